@@ -1,0 +1,158 @@
+// Package framing reads length-prefixed data from a stream without trusting
+// the lengths: memory grows with the bytes that arrive, never with the number
+// that a peer declared.
+package framing
+
+import (
+	"errors"
+	"io"
+
+	"github.com/triwire/triwire/internal/bufpool"
+)
+
+const (
+	// keepSize is the largest buffer kept once the frame that needed it is gone.
+	keepSize = 1 << 20
+	// readAhead bounds what is read past a large frame, because all of that
+	// has to be moved to the front of the buffer before the next one.
+	readAhead = 4 << 10
+	// maxEmptyReads is how often a source may return (0, nil) in a row.
+	maxEmptyReads = 100
+)
+
+// A Reader buffers a stream so that frames can be parsed in place.
+//
+// It remembers no error, and a failed Peek consumes nothing. A caller that
+// peeks at a whole frame before discarding it can therefore try again after a
+// timeout.
+type Reader struct {
+	src     io.Reader
+	size    int
+	pooled  *bufpool.Buffer
+	buf     []byte // buf[pos:] is unread
+	pos     int
+	base    int64 // stream offset of buf[0]
+	pending error // came with data, and is due once that data runs out
+}
+
+// NewReader returns a Reader whose buffer starts at size bytes.
+func NewReader(src io.Reader, size int) *Reader {
+	return &Reader{src: src, size: size}
+}
+
+// Offset is the number of bytes consumed so far.
+func (r *Reader) Offset() int64 { return r.base + int64(r.pos) }
+
+// Buffered returns the unread bytes at hand. Like the result of Peek, they
+// stay valid until the Reader next turns to its source or is released.
+func (r *Reader) Buffered() []byte { return r.buf[r.pos:] }
+
+// Discard consumes n of the buffered bytes.
+func (r *Reader) Discard(n int) { r.pos += n }
+
+// Peek returns the next n bytes without consuming them. If it cannot, it
+// returns those it has and the source's error, which is io.EOF at the end of
+// the stream.
+func (r *Reader) Peek(n int) ([]byte, error) {
+	for len(r.buf)-r.pos < n {
+		if err := r.fill(n); err != nil {
+			return r.Buffered(), err
+		}
+	}
+	return r.buf[r.pos : r.pos+n : r.pos+n], nil
+}
+
+// Skip consumes n bytes without keeping them.
+func (r *Reader) Skip(n int) error {
+	for n > 0 {
+		if _, err := r.Peek(1); err != nil {
+			return err
+		}
+		step := min(n, len(r.Buffered()))
+		r.Discard(step)
+		n -= step
+	}
+	return nil
+}
+
+// Read returns buffered bytes, and after those reads straight from the source.
+func (r *Reader) Read(p []byte) (int, error) {
+	if len(r.Buffered()) > 0 {
+		n := copy(p, r.Buffered())
+		r.Discard(n)
+		return n, nil
+	}
+	if err := r.takePending(); err != nil {
+		return 0, err
+	}
+	n, err := r.src.Read(p)
+	r.base += int64(n)
+	return n, err
+}
+
+// Release gives the buffer back to the pool, dropping any unread bytes.
+// The Reader stays usable.
+func (r *Reader) Release() {
+	if r.pooled != nil {
+		r.pooled.Release()
+	}
+	r.base, r.pooled, r.buf, r.pos = r.Offset(), nil, nil, 0
+}
+
+// fill reads at least one byte towards having need of them unread.
+func (r *Reader) fill(need int) error {
+	if err := r.takePending(); err != nil {
+		return err
+	}
+	r.makeRoom(need)
+	room := r.buf[len(r.buf):cap(r.buf)]
+	if missing := need - len(r.Buffered()); need > readAhead && len(room)-readAhead > missing {
+		room = room[:missing+readAhead]
+	}
+	for range maxEmptyReads {
+		n, err := r.src.Read(room)
+		if n > 0 {
+			r.buf, r.pending = r.buf[:len(r.buf)+n], err
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return io.ErrNoProgress
+}
+
+// makeRoom moves the unread bytes to the front of a buffer with space left.
+// The buffer doubles only when bytes that really arrived have filled it.
+func (r *Reader) makeRoom(need int) {
+	unread := r.Buffered()
+	r.base += int64(r.pos)
+	full := len(unread) == cap(r.buf)
+	oversized := cap(r.buf) > max(keepSize, r.size) && need < r.size
+	switch {
+	case full || oversized:
+		next := bufpool.Get(max(r.size, 2*len(unread)))
+		r.buf = append(next.B, unread...)
+		if r.pooled != nil {
+			r.pooled.Release()
+		}
+		r.pooled = next
+	case r.pos > 0:
+		r.buf = append(r.buf[:0], unread...)
+	}
+	r.pos = 0
+}
+
+func (r *Reader) takePending() error {
+	err := r.pending
+	r.pending = nil
+	return err
+}
+
+// NoEOF turns io.EOF into io.ErrUnexpectedEOF, for reads inside a frame.
+func NoEOF(err error) error {
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
