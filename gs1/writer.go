@@ -91,6 +91,6 @@ func (w *Writer) send(p []byte) {
 	if w.err != nil || len(p) == 0 {
 		return
 	}
-	w.err = framing.WriteAll(w.dst, p)
+	_, w.err = framing.Write(w.dst, p)
 	w.offset += int64(len(p))
 }

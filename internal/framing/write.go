@@ -2,12 +2,12 @@ package framing
 
 import "io"
 
-// WriteAll writes p, and reports a short write even if w does not: half a
-// frame must never pass for a whole one.
-func WriteAll(w io.Writer, p []byte) error {
+// Write writes p, and reports a short write even if w does not: half a frame
+// must never pass for a whole one.
+func Write(w io.Writer, p []byte) (int, error) {
 	n, err := w.Write(p)
 	if err == nil && n < len(p) {
-		return io.ErrShortWrite
+		err = io.ErrShortWrite
 	}
-	return err
+	return n, err
 }

@@ -1,0 +1,59 @@
+package lazily
+
+import (
+	"errors"
+	"fmt"
+)
+
+var (
+	// ErrInvalid matches every message that cannot be decoded, encoded or applied.
+	ErrInvalid = errors.New("lazily: invalid message")
+
+	// ErrUnsupportedKind matches a CrdtSync or DeltaSinceRequest message. These
+	// do not move the epoch, so a connection can skip them.
+	ErrUnsupportedKind = errors.New("lazily: unsupported kind of message")
+
+	// ErrUnsupportedOp matches a Delta that has a queue op. The Delta is lost,
+	// so a connection should treat it as a gap.
+	ErrUnsupportedOp = errors.New("lazily: unsupported op")
+
+	// ErrFrameTooLarge matches a message above StreamOptions.MaxFrameBytes.
+	ErrFrameTooLarge = errors.New("lazily: frame too large")
+)
+
+// A DecodeError reports bytes that are not a message. It matches [ErrInvalid].
+type DecodeError struct {
+	Codec Codec
+	// Offset is where the fault is, counted from the start of the message.
+	Offset int
+	// Reason says what is wrong.
+	Reason string
+
+	class error // ErrUnsupportedKind, ErrUnsupportedOp or nil
+}
+
+func (e *DecodeError) Error() string {
+	return fmt.Sprintf("lazily: %s message, byte %d: %s", e.Codec, e.Offset, e.Reason)
+}
+
+// Is reports whether target is [ErrInvalid] or the more specific error that applies.
+func (e *DecodeError) Is(target error) bool {
+	return target == ErrInvalid || e.class != nil && target == e.class
+}
+
+// A FrameError reports a fault in the framing of a stream, which ends it. It
+// matches [ErrFrameTooLarge], [ErrInvalid] or [io.ErrUnexpectedEOF].
+type FrameError struct {
+	// Offset is where the frame starts in the stream.
+	Offset int64
+	// Reason says what is wrong.
+	Reason string
+
+	class error
+}
+
+func (e *FrameError) Error() string {
+	return fmt.Sprintf("lazily: frame at byte %d: %s", e.Offset, e.Reason)
+}
+
+func (e *FrameError) Unwrap() error { return e.class }

@@ -1,0 +1,64 @@
+package lazily
+
+import (
+	"bytes"
+	"strconv"
+)
+
+// A Value is a node's state: bytes, a reference to bytes in shared memory, or
+// opaque. At most one field is set, and the zero Value is an empty payload.
+//
+// It stands for both the NodeState and the IpcValue of the specification.
+type Value struct {
+	Payload []byte
+	Blob    *BlobRef
+	// Opaque marks a node whose value cannot be serialized.
+	Opaque bool
+}
+
+// Payload returns a Value that carries b inline.
+func Payload(b []byte) Value { return Value{Payload: b} }
+
+func (v Value) clone() Value {
+	v.Payload = bytes.Clone(v.Payload)
+	if v.Blob != nil {
+		v.Blob = new(*v.Blob)
+	}
+	return v
+}
+
+// A BlobRef locates a payload in a shared-memory arena.
+type BlobRef struct {
+	// Offset and Len are in bytes, from the start of the arena.
+	Offset, Len uint64
+	// Generation counts writes to the arena, so that a stale reference is noticed.
+	Generation uint64
+	// Epoch is that of the message that published the blob.
+	Epoch uint64
+	// Checksum is the 64-bit FNV-1a hash of the payload.
+	Checksum uint64
+	// Backend is where the blob lives. Only [JSON] can carry any but [BackendShm].
+	Backend Backend
+}
+
+// A Backend is a kind of storage for blobs.
+type Backend uint8
+
+// The backends that lazily peers know.
+const (
+	BackendShm Backend = iota
+	BackendArrow
+	BackendInProcess
+)
+
+var backendNames = []string{"shm", "arrow", "in_process"}
+
+// String returns the name that the backend has on the wire.
+func (b Backend) String() string { return enumName(backendNames, "Backend", b) }
+
+func enumName[T ~uint8](names []string, typeName string, v T) string {
+	if int(v) >= len(names) {
+		return typeName + "(" + strconv.Itoa(int(v)) + ")"
+	}
+	return names[v]
+}
