@@ -1,0 +1,70 @@
+package wire
+
+import "fmt"
+
+// A Code is an error code, as in CONNECTION_CLOSE, RESET_STREAM and STOP_SENDING.
+type Code uint32
+
+// The codes of section 11.4 of the draft.
+const (
+	NoError Code = iota
+	Internal
+	IdleTimeout
+	ControlReset
+	Integrity
+	EntityInvalid
+	EntityTooLarge
+	DepthExceeded
+	WindowExceeded
+	ScopeInvalid
+	ClaimExpired
+	ClaimNotFound
+	LayerUnsupported
+)
+
+// Our own codes, in the range that the draft leaves for private use.
+const (
+	HandlerFailed Code = 0x40 + iota
+	Canceled
+	PolicyNotMet
+	TimedOut
+	Draining
+)
+
+// Unknown stands for a failure whose cause the peer did not give.
+const Unknown Code = 1<<32 - 1
+
+var codeNames = map[Code]string{
+	NoError: "NO_ERROR", Internal: "INTERNAL_ERROR", IdleTimeout: "IDLE_TIMEOUT", ControlReset: "CONTROL_RESET",
+	Integrity: "INTEGRITY_ERROR", EntityInvalid: "ENTITY_INVALID", EntityTooLarge: "ENTITY_TOO_LARGE",
+	DepthExceeded: "DEPTH_EXCEEDED", WindowExceeded: "WINDOW_EXCEEDED", ScopeInvalid: "SCOPE_INVALID",
+	ClaimExpired: "CLAIM_EXPIRED", ClaimNotFound: "CLAIM_NOT_FOUND", LayerUnsupported: "LAYER_UNSUPPORTED",
+	HandlerFailed: "HANDLER_FAILED", Canceled: "CANCELED", PolicyNotMet: "POLICY_NOT_MET", TimedOut: "TIMED_OUT",
+	Draining: "DRAINING", Unknown: "UNKNOWN",
+}
+
+func (c Code) String() string {
+	if name, ok := codeNames[c]; ok {
+		return "PIPESTREAM_" + name
+	}
+	return fmt.Sprintf("PIPESTREAM_ERROR_0x%02X", uint32(c))
+}
+
+// An Error is a failure with its protocol code.
+type Error struct {
+	Code   Code
+	Reason string
+	// Remote says that the peer reported it.
+	Remote bool
+	// Cause is the local error behind it, if there is one.
+	Cause error
+}
+
+func (e *Error) Error() string { return e.Code.String() + ": " + e.Reason }
+
+func (e *Error) Unwrap() error { return e.Cause }
+
+// Errorf returns an Error with a formatted reason.
+func Errorf(code Code, format string, args ...any) *Error {
+	return &Error{Code: code, Reason: fmt.Sprintf(format, args...)}
+}

@@ -1,0 +1,36 @@
+package wire
+
+import "fmt"
+
+const (
+	// MaxID is the highest entity ID. After it comes 1.
+	MaxID = 0xFFFFFFFC
+	// MaxScope is the highest scope ID.
+	MaxScope = 0xFFFF
+	// MaxDepth is the depth of the deepest scope.
+	MaxDepth = 7
+	// ConnectionLevel is the entity ID of a heartbeat.
+	ConnectionLevel = 0xFFFFFFFF
+)
+
+// ValidID reports whether id can name an entity.
+func ValidID(id uint32) bool { return id >= 1 && id <= MaxID }
+
+// A Ref names an entity among those of one originator.
+type Ref struct {
+	Scope uint16
+	ID    uint32
+}
+
+func (r Ref) String() string { return fmt.Sprintf("%d/%d", r.Scope, r.ID) }
+
+// checkScope judges a scope ID that came in a 32-bit Protobuf field.
+func checkScope(scope uint32, limits Limits) *Error {
+	if scope > MaxScope {
+		return Errorf(ScopeInvalid, "scope %d is above %d", scope, MaxScope)
+	}
+	if scope != 0 {
+		return limits.need(1, "a scope other than 0")
+	}
+	return nil
+}

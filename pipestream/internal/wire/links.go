@@ -1,0 +1,89 @@
+package wire
+
+import (
+	"strconv"
+	"strings"
+
+	"github.com/triwire/triwire/internal/printable"
+)
+
+// The draft's header cannot say how entities hang together across scopes, or
+// which input a result answers. We say it in metadata, which other peers ignore.
+const (
+	// ReservedPrefix starts each key that is ours and not the application's.
+	ReservedPrefix = "ps-"
+	// KeyDocID holds a root's document ID.
+	KeyDocID = "ps-doc-id"
+
+	keyScope       = "ps-scope"
+	keyParentScope = "ps-parent-scope"
+	keyReplyTo     = "ps-reply-to"
+)
+
+// Links are an entity's ties to others.
+type Links struct {
+	// IsParent marks an entity whose children will be in ChildScope.
+	IsParent   bool
+	ChildScope uint16
+	// Parent has the ID 0 for a root. Its scope is known only if ParentScoped.
+	Parent       Ref
+	ParentScoped bool
+	// ReplyTo is the receiver's entity that this one is a result of, or has the ID 0.
+	ReplyTo Ref
+}
+
+// SetMetadata adds an entry to the header's metadata.
+func (h Header) SetMetadata(key, value string) {
+	if h.Metadata == nil {
+		h.Metadata = make(map[string]string)
+	}
+	h.Metadata[key] = value
+}
+
+// SetLinks records l in the header.
+func (h Header) SetLinks(l Links) {
+	if l.IsParent {
+		h.SetMetadata(keyScope, strconv.Itoa(int(l.ChildScope)))
+	}
+	if l.Parent.ID != 0 {
+		h.ParentId = &l.Parent.ID
+		h.SetMetadata(keyParentScope, strconv.Itoa(int(l.Parent.Scope)))
+	}
+	if l.ReplyTo.ID != 0 {
+		h.SetMetadata(keyReplyTo, l.ReplyTo.String())
+	}
+}
+
+// Links reads what SetLinks recorded.
+func (h Header) Links() (l Links, fault *Error) {
+	l.Parent.ID = h.GetParentId()
+	if text, ok := h.Metadata[keyReplyTo]; ok {
+		scopeText, idText, _ := strings.Cut(text, "/")
+		scope, scopeErr := strconv.ParseUint(scopeText, 10, 16)
+		id, idErr := strconv.ParseUint(idText, 10, 32)
+		if scopeErr != nil || idErr != nil || !ValidID(uint32(id)) {
+			return l, Errorf(EntityInvalid, "%s is %s, not scope/entity", keyReplyTo, printable.Excerpt([]byte(text)))
+		}
+		l.ReplyTo = Ref{uint16(scope), uint32(id)}
+	}
+	if l.ChildScope, l.IsParent, fault = h.scopeAt(keyScope); fault != nil {
+		return l, fault
+	}
+	l.Parent.Scope, l.ParentScoped, fault = h.scopeAt(keyParentScope)
+	if l.ParentScoped && l.Parent.ID == 0 {
+		fault = Errorf(ScopeInvalid, "%s is set, and parent_id is not", keyParentScope)
+	}
+	return l, fault
+}
+
+func (h Header) scopeAt(key string) (scope uint16, present bool, fault *Error) {
+	text, ok := h.Metadata[key]
+	if !ok {
+		return 0, false, nil
+	}
+	n, err := strconv.ParseUint(text, 10, 16)
+	if err != nil {
+		return 0, false, Errorf(ScopeInvalid, "%s is %s, not a number up to %d", key, printable.Excerpt([]byte(text)), MaxScope)
+	}
+	return uint16(n), true, nil
+}
