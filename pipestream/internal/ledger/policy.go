@@ -1,0 +1,61 @@
+package ledger
+
+import (
+	"github.com/triwire/triwire/pipestream/internal/wire"
+	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
+)
+
+// resolution judges a parent whose children are all final. A nil policy is STRICT.
+func resolution(policy *pb.CompletionPolicy, children, complete uint64) pb.ResolutionState {
+	if complete == children {
+		return pb.ResolutionState_RESOLUTION_STATE_RESOLVED
+	}
+	var enough bool
+	switch policy.GetMode() {
+	case pb.CompletionMode_COMPLETION_MODE_LENIENT:
+		enough = complete >= 1
+	case pb.CompletionMode_COMPLETION_MODE_BEST_EFFORT:
+		enough = true
+	case pb.CompletionMode_COMPLETION_MODE_QUORUM:
+		// The ratio travels as a float32, in which 0.6 is a little above 3/5.
+		// Rounding the share in the same way lets 3 of 5 meet it.
+		ratio := policy.GetMinSuccessRatio()
+		enough = ratio < 1 && float32(float64(complete)/float64(children)) >= ratio
+	}
+	if enough {
+		return pb.ResolutionState_RESOLUTION_STATE_PARTIAL
+	}
+	return pb.ResolutionState_RESOLUTION_STATE_FAILED
+}
+
+// A manifest is the draft's Assembly Manifest entry: one parent's children.
+// There is no frame for it, so each end builds its own from the control stream.
+type manifest[T any] struct {
+	children, complete uint64
+	finals             tally
+	open               map[*T]struct{}
+}
+
+func (m *manifest[T]) add(child *T) {
+	if m.open == nil {
+		m.open = make(map[*T]struct{})
+	}
+	m.open[child] = struct{}{}
+	m.children++
+}
+
+func (m *manifest[T]) close(child *T, complete bool) {
+	delete(m.open, child)
+	if complete {
+		m.complete++
+	}
+}
+
+// verdict returns why the parent fails, or nil. Other policies than STRICT
+// belong to Layer 2, which a Ledger does not offer.
+func (m *manifest[T]) verdict() *wire.Error {
+	if resolution(nil, m.children, m.complete) != pb.ResolutionState_RESOLUTION_STATE_FAILED {
+		return nil
+	}
+	return wire.Errorf(wire.PolicyNotMet, "%d of its %d parts failed", m.children-m.complete, m.children)
+}

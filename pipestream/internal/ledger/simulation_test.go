@@ -1,0 +1,238 @@
+package ledger
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/triwire/triwire/pipestream/internal/wire"
+	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
+)
+
+func header(ref wire.Ref, links wire.Links) wire.Header {
+	h := wire.Header{EntityHeader: &pb.EntityHeader{EntityId: &ref.ID, ScopeId: new(uint32(ref.Scope))}}
+	h.SetLinks(links)
+	return h
+}
+
+// output decodes what l has to send.
+func output(t *testing.T, l *Ledger) (frames []wire.Frame) {
+	if !l.HasOutput() {
+		return nil
+	}
+	r := wire.NewControlReader(bytes.NewReader(l.TakeOutput(nil)), l.cfg.Limits)
+	for {
+		f, err := r.Next()
+		if err == io.EOF {
+			return frames
+		}
+		require.NoError(t, err)
+		frames = append(frames, f)
+	}
+}
+
+// An end is one side of a simulated connection. Its control frames arrive in
+// order; its streams arrive in any order, or not at all once they are reset.
+type end struct {
+	*Ledger
+	t    *testing.T
+	rng  *rand.Rand
+	peer *end
+
+	faults  bool
+	frames  []wire.Frame
+	streams []*Out
+	work    []*In
+	trees   []*Out // not sealed
+	syncs   []*Sync
+
+	sent     []*Out
+	resolved map[*Out]int
+	ended    map[wire.Ref][]wire.Stat
+}
+
+func take[T any](rng *rand.Rand, list *[]T) T {
+	i := rng.IntN(len(*list))
+	item := (*list)[i]
+	*list = slices.Delete(*list, i, i+1)
+	return item
+}
+
+func (e *end) collect() {
+	require.Nil(e.t, e.Err())
+	e.frames = append(e.frames, output(e.t, e.Ledger)...)
+	for _, event := range e.TakeEvents(nil) {
+		switch event.Kind {
+		case Started:
+			e.work = append(e.work, event.In)
+		case Ended:
+			e.ended[event.In.Ref] = append(e.ended[event.In.Ref], event.In.Status)
+		case Resolved:
+			e.resolved[event.Out]++
+		}
+	}
+}
+
+func (e *end) open(p Plan) *Out {
+	if ok, _ := e.CanOpen(p); !ok {
+		return nil
+	}
+	o := e.Open(p)
+	e.sent, e.streams = append(e.sent, o), append(e.streams, o)
+	return o
+}
+
+func (e *end) unlucky() bool { return e.faults && e.rng.IntN(12) == 0 }
+
+// act does something that an application might.
+func (e *end) act() {
+	var parent *Out
+	if len(e.trees) > 0 && e.rng.IntN(4) > 0 {
+		parent = e.trees[e.rng.IntN(len(e.trees))]
+	}
+	switch n := e.rng.IntN(20); {
+	case n < 10:
+		e.open(Plan{Parent: parent})
+	case n < 14:
+		if o := e.open(Plan{Parent: parent, IsParent: true}); o != nil {
+			e.trees = append(e.trees, o)
+		}
+	case n < 17 && len(e.trees) > 0:
+		e.Seal(take(e.rng, &e.trees))
+	case n == 17 && e.faults && len(e.sent) > 0:
+		if o := e.sent[e.rng.IntN(len(e.sent))]; o.answers == nil {
+			e.Withdraw(o, wire.Errorf(wire.Canceled, "simulated"))
+		}
+	case n == 18 && parent != nil:
+		e.syncs = append(e.syncs, e.Barrier(parent))
+	case n == 19 && e.rng.IntN(3) == 0:
+		e.syncs = append(e.syncs, e.Checkpoint(parent, time.Minute))
+	}
+}
+
+// step does one thing that the network or a handler might, if there is any.
+func (e *end) step(what int) bool {
+	switch {
+	case what == 0 && len(e.frames) > 0:
+		e.peer.Receive(e.frames[0])
+		e.frames = e.frames[1:]
+	case what == 1 && len(e.streams) > 0:
+		o := take(e.rng, &e.streams)
+		var fault *wire.Error
+		if e.unlucky() {
+			fault = wire.Errorf(wire.EntityTooLarge, "simulated")
+		}
+		if !o.withdrawn || e.rng.IntN(2) == 0 {
+			if _, stop := e.peer.Header(header(o.Ref, o.Links), fault); stop != nil && e.rng.IntN(2) == 0 {
+				e.Stopped(o, stop.Code)
+			}
+		}
+	case what == 2 && len(e.work) > 0:
+		in := take(e.rng, &e.work)
+		switch {
+		case e.unlucky():
+			e.Fail(in, wire.Errorf(wire.HandlerFailed, "simulated"))
+		case in.IsParent() || in.ReplyTo != nil || !in.isOpen() || e.open(Plan{Answers: in}) != nil:
+			e.Done(in)
+		default:
+			e.work = append(e.work, in) // until there is room for its result
+			return false
+		}
+	default:
+		return false
+	}
+	e.collect()
+	e.peer.collect()
+	return true
+}
+
+func TestTwoLedgersInRandomOrder(t *testing.T) {
+	for seed := range uint64(1000) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) { simulate(t, rand.New(rand.NewPCG(seed, 4))) })
+	}
+}
+
+func simulate(t *testing.T, rng *rand.Rand) {
+	limits := wire.Limits{Layer: 1, Depth: rng.IntN(4), Entities: wire.MaxEntities, Window: 1 + uint32(rng.IntN(12)), Extension: true}
+	faults, bothSend := rng.IntN(3) > 0, rng.IntN(3) == 0
+	var ends [2]*end
+	for i := range ends {
+		cfg := Config{Limits: limits, Server: i == 1, Answers: bothSend, MaxInFlight: 6, MaxOpen: 1000, MaxBacklog: 1 << 20, Timeout: time.Minute}
+		if i == 0 && rng.IntN(2) == 0 {
+			cfg.FirstID = wire.MaxID - uint32(rng.IntN(5))
+		}
+		ends[i] = &end{Ledger: New(cfg, time.Unix(1, 0)), t: t, rng: rng, faults: faults, resolved: map[*Out]int{}, ended: map[wire.Ref][]wire.Stat{}}
+	}
+	ends[0].peer, ends[1].peer = ends[1], ends[0]
+
+	// Uneven odds let one channel fall far behind the others.
+	var odds []int
+	for what := range 8 {
+		odds = append(odds, slices.Repeat([]int{what}, 1+rng.IntN(6))...)
+	}
+	for range 400 {
+		n := odds[rng.IntN(len(odds))]
+		if e := ends[n%2]; n < 6 {
+			e.step(n / 2)
+		} else if n == 6 || bothSend {
+			e.act()
+			e.collect()
+		}
+	}
+	for _, e := range ends {
+		for _, tree := range e.trees {
+			e.Seal(tree)
+		}
+		e.Drain()
+		e.collect()
+	}
+	for idle := 0; idle < 200; idle++ {
+		if ends[rng.IntN(2)].step(rng.IntN(3)) {
+			idle = 0
+		}
+		// With work both ways, tiny windows can leave neither end room to answer.
+		// A handler then gives up.
+		if e := ends[idle%2]; idle > 190 && bothSend && len(e.work) > 0 {
+			e.Fail(take(rng, &e.work), wire.Errorf(wire.WindowExceeded, "simulated"))
+			e.collect()
+			idle, faults = 0, true
+		}
+	}
+	for _, e := range ends {
+		e.checkAllIsOver(faults)
+	}
+}
+
+func (e *end) checkAllIsOver(faults bool) {
+	t := e.t
+	require.True(t, e.Drained(), "stuck with %v and %v", e.openOuts(), e.openIns())
+	for _, o := range e.sent {
+		require.Equal(t, 1, e.resolved[o])
+		require.Equal(t, []wire.Stat{o.Status}, e.peer.ended[o.Ref], "entity %v", o.Ref)
+		if !faults {
+			require.Nil(t, o.Err)
+		}
+		if o.Err == nil && o.children == nil && o.answers == nil {
+			require.Len(t, o.Results, 1)
+		}
+		if o.Err == nil && o.children != nil {
+			require.Equal(t, o.children.children, o.children.complete)
+			require.Equal(t, e.cfg.Depth > 0, o.Digest != nil)
+		}
+	}
+	for _, s := range e.syncs {
+		require.True(t, s.Done)
+		require.Nil(t, s.Err)
+	}
+	e.Advance(time.Unix(1000, 0))
+	require.Nil(t, e.Err())
+	require.Zero(t, e.inFlight+e.openResults+e.looseCount+e.holds+e.echoBytes)
+	require.Zero(t, len(e.headless)+len(e.waiting)+len(e.orphans)+len(e.dehydrating))
+	require.Len(t, e.freeScopes, len(e.outScopes)-1)
+}
