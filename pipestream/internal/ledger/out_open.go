@@ -36,7 +36,7 @@ type Out struct {
 	sealed, withdrawn, gated, resolved bool
 
 	held     []wire.Stat // statuses that would be mistaken for a processor's just now
-	deadline time.Time   // for the answer to a withdrawal
+	deadline time.Time   // for those to go, or for the answer to a withdrawal
 }
 
 // An outScope is one of our ID spaces. It outlives the parent that uses it, and
@@ -113,6 +113,7 @@ func (l *Ledger) CanOpen(p Plan) (bool, *wire.Error) {
 		return false, err
 	}
 	s, size := l.scopeFor(p), l.cfg.Window
+	l.skipPeerIDs(s)
 	if s.id == 0 && p.Answers == nil && l.cfg.Answers {
 		// If both ends filled their windows with work, neither could answer.
 		size = (size + 1) / 2
@@ -125,6 +126,16 @@ func (l *Ledger) CanOpen(p Plan) (bool, *wire.Error) {
 		(s.id != 0 || uint32(s.open.len()) < l.cfg.Entities) &&
 		(!p.IsParent || l.cfg.Depth == 0 || l.hasFreeScope()) &&
 		(p.Answers != nil || !s.holds(p.Parent) && (p.IsParent || l.inFlight < l.cfg.MaxInFlight)), nil
+}
+
+// skipPeerIDs passes over names that the peer has open, as happens once the two
+// numberings have drifted into each other. A tree and a result of one name would
+// each hold back the seal that the other is waiting for. A plain peer may expect
+// IDs without gaps, and sends no trees as results.
+func (l *Ledger) skipPeerIDs(s *outScope) {
+	for l.cfg.Extension && l.in(wire.Ref{Scope: s.id, ID: s.next}) != nil {
+		s.next = nextID(s.next)
+	}
 }
 
 func (l *Ledger) checkPlan(p Plan) *wire.Error {
@@ -245,6 +256,9 @@ func (l *Ledger) Seal(o *Out) {
 func (l *Ledger) tell(o *Out, stat wire.Stat) {
 	if l.in(o.Ref) != nil {
 		o.held = append(o.held, stat)
+		if l.cfg.Extension { // we took the name at the same moment, and it may be holding too
+			o.deadline = l.after(l.cfg.Timeout)
+		}
 		return
 	}
 	l.sendStatus(o.Ref, o.depth, stat)
@@ -256,7 +270,9 @@ func (l *Ledger) tellHeld(ref wire.Ref) {
 		for _, stat := range o.held {
 			l.sendStatus(o.Ref, o.depth, stat)
 		}
-		o.held = nil
+		if o.held = nil; !o.withdrawn {
+			o.deadline = time.Time{}
+		}
 	}
 }
 

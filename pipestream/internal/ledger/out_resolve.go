@@ -166,7 +166,7 @@ func (l *Ledger) writeOff(o *Out, cause *wire.Error) {
 func (l *Ledger) expireOut(s *outScope) {
 	for _, o := range s.open.all() {
 		if o.Status == 0 && l.due(o.deadline) {
-			l.writeOff(o, o.Err)
+			l.writeOff(o, wire.Errorf(wire.TimedOut, "the peer has an open entity of the same name (Options.Timeout)"))
 		}
 	}
 	l.checkOutSyncs(s)

@@ -18,11 +18,11 @@ var ErrFull = errors.New("the spool is full")
 // A Store shares its budgets among buffers. It has a file only while some
 // buffer is using it, so there is nothing to close.
 type Store struct {
-	dir string
+	dir                string
+	maxMemory, maxDisk int64
 
 	mu       sync.Mutex
-	memory   int64 // what is left of the budget
-	maxDisk  int64
+	memory   int64 // in use
 	file     *os.File
 	unlinked bool
 	blocks   int   // in the file
@@ -32,16 +32,23 @@ type Store struct {
 // NewStore returns a Store whose file goes in dir, or in the system's temporary
 // folder if that is empty.
 func NewStore(dir string, memory, disk int64) *Store {
-	return &Store{dir: dir, memory: memory, maxDisk: disk}
+	return &Store{dir: dir, maxMemory: memory, maxDisk: disk}
+}
+
+// Idle reports whether every buffer has given its space back.
+func (s *Store) Idle() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.memory == 0 && s.file == nil
 }
 
 func (s *Store) takeMemory(n int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if int64(n) > s.memory {
+	if s.memory+int64(n) > s.maxMemory {
 		return false
 	}
-	s.memory -= int64(n)
+	s.memory += int64(n)
 	return true
 }
 
@@ -71,7 +78,7 @@ func (s *Store) takeBlock() (*os.File, int, error) {
 func (s *Store) giveBack(memory int64, blocks []int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.memory += memory
+	s.memory -= memory
 	if s.free = append(s.free, blocks...); s.file == nil || len(s.free) < s.blocks {
 		return
 	}

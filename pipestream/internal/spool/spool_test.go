@@ -42,8 +42,7 @@ func TestBuffersSharingAStore(t *testing.T) {
 			b.Close()
 			b.Close()
 		}
-		require.Equal(t, memory, store.memory)
-		require.Nil(t, store.file)
+		require.True(t, store.Idle())
 		left, err := os.ReadDir(dir)
 		require.NoError(t, err)
 		require.Empty(t, left)

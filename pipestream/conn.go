@@ -1,0 +1,269 @@
+package pipestream
+
+import (
+	"context"
+	"crypto/tls"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/spool"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// A Conn is one end of a connection. It is safe for concurrent use.
+type Conn struct {
+	// The ledger makes every decision. The goroutines around it move bytes, and
+	// report to it between lock and unlock, which never block on the network or
+	// on a handler.
+
+	quic    *quic.Conn
+	control *quic.Stream
+	frames  *wire.ControlReader
+	limits  wire.Limits
+	opts    Options
+	session string
+	log     *slog.Logger
+
+	sending, receiving *spool.Store
+
+	ctx          context.Context // done once the ledger is closed
+	cancel       context.CancelCauseFunc
+	tasks        sync.WaitGroup // our goroutines, but not the handlers
+	output       chan struct{}  // wakes the control stream's writer
+	peerFinished chan struct{}
+	done         chan struct{}
+
+	mu       sync.Mutex
+	ledger   *ledger.Ledger
+	events   []ledger.Event
+	waiters  []*waiter
+	timer    *time.Timer
+	timerSet time.Time
+
+	inbound     map[*ledger.In]*inbound
+	queue       []*inbound // for a handler
+	handlers    int
+	headerBytes int64 // held by inbound
+	chunks      int   // held by inbound
+
+	outbound    map[*ledger.Out]*outbound
+	unsentBytes int64
+	roots       map[*Tree]struct{} // unfinished
+
+	failures    []error // to be logged
+	unconfirmed []Unconfirmed
+}
+
+func newConn(qc *quic.Conn, control *quic.Stream, frames *wire.ControlReader, opts Options, session string, server bool) *Conn {
+	c := &Conn{
+		quic: qc, control: control, frames: frames, limits: frames.Limits, opts: opts, session: session,
+		log:          opts.Logger.With("peer", qc.RemoteAddr().String()),
+		sending:      spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
+		receiving:    spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
+		output:       make(chan struct{}, 1),
+		peerFinished: make(chan struct{}),
+		done:         make(chan struct{}),
+		inbound:      make(map[*ledger.In]*inbound),
+		outbound:     make(map[*ledger.Out]*outbound),
+		roots:        make(map[*Tree]struct{}),
+		ledger: ledger.New(ledger.Config{
+			Limits: frames.Limits, Server: server, Answers: opts.Handler != nil, MaxInFlight: opts.MaxInFlight,
+			MaxOpen: opts.MaxOpenEntities, MaxBacklog: opts.MaxControlBytes, Timeout: opts.Timeout, FirstID: opts.firstID,
+		}, time.Now()),
+	}
+	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	return c
+}
+
+// run serves the connection until it is closed, and then calls release.
+func (c *Conn) run(release func()) {
+	for _, task := range []func(){c.readControl, c.writeControl, c.acceptStreams, c.refuseSecondControl} {
+		c.tasks.Go(task)
+	}
+	select {
+	case <-c.quic.Context().Done():
+		c.fail(transportFault(context.Cause(c.quic.Context())))
+	case <-c.ctx.Done():
+	}
+	c.mu.Lock()
+	fault := c.ledger.Err()
+	c.mu.Unlock()
+	if fault.Code != wire.NoError {
+		c.log.Warn("pipestream: connection failed", "error", exportError(wire.Ref{}, fault))
+	}
+	closeQUIC(c.quic, fault)
+	c.tasks.Wait()
+	release()
+	close(c.done)
+}
+
+// fail closes the connection, unless it is closed already.
+func (c *Conn) fail(fault *wire.Error) {
+	c.lock()
+	defer c.unlock()
+	c.ledger.Close(fault)
+}
+
+func (c *Conn) lock() {
+	c.mu.Lock()
+	c.ledger.Advance(time.Now())
+}
+
+// unlock first acts on all that the ledger decided meanwhile.
+func (c *Conn) unlock() {
+	for {
+		c.ledger.CheckBacklog()
+		c.events = c.ledger.TakeEvents(c.events)
+		for _, event := range c.events {
+			c.dispatch(event)
+		}
+		if len(c.events) == 0 && !c.stopTrees() && !c.wakeWaiters() {
+			break
+		}
+	}
+	if c.ledger.HasOutput() || c.ledger.Drained() {
+		select {
+		case c.output <- struct{}{}:
+		default:
+		}
+	}
+	c.setTimer()
+	failures := c.failures
+	c.failures = nil
+	c.mu.Unlock()
+
+	for _, err := range failures {
+		c.log.Warn("pipestream: entity failed", "error", err)
+	}
+}
+
+func (c *Conn) dispatch(e ledger.Event) {
+	switch e.Kind {
+	case ledger.Started:
+		c.started(e.In)
+	case ledger.Ended:
+		c.ended(e.In)
+	case ledger.Withdrawn:
+		c.outbound[e.Out].stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
+	case ledger.Resolved:
+		c.resolved(e.Out)
+	}
+}
+
+// stopTrees passes the ledger's end on, and reports whether it just did.
+func (c *Conn) stopTrees() bool {
+	fault := c.ledger.Err()
+	if fault == nil || c.ctx.Err() != nil {
+		return false
+	}
+	c.cancel(exportError(wire.Ref{}, fault))
+	for root := range c.roots {
+		root.stop(fault)
+	}
+	return true
+}
+
+func (c *Conn) setTimer() {
+	wake := c.ledger.Wake()
+	if c.ledger.Err() != nil {
+		wake = time.Time{}
+	}
+	if wake.Equal(c.timerSet) {
+		return
+	}
+	if c.timer != nil {
+		c.timer.Stop()
+	}
+	if c.timerSet = wake; !wake.IsZero() {
+		c.timer = time.AfterFunc(time.Until(wake), func() { c.update(func() {}) })
+	}
+}
+
+// update runs f with the lock held.
+func (c *Conn) update(f func()) {
+	c.lock()
+	defer c.unlock()
+	f()
+}
+
+// A waiter is a goroutine in await.
+type waiter struct {
+	try  func() bool
+	done chan struct{}
+}
+
+// await calls try with the lock held, now and after each change, until it
+// returns true. Whoever made the change makes the call, so that try can take
+// what it was waiting for before anyone else, and no goroutine wakes in vain.
+func (c *Conn) await(ctx context.Context, try func() bool) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	c.lock()
+	if try() {
+		c.unlock()
+		return nil
+	}
+	w := &waiter{try, make(chan struct{})}
+	c.waiters = append(c.waiters, w)
+	c.unlock()
+
+	select {
+	case <-w.done:
+		return nil
+	case <-ctx.Done():
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	i := slices.Index(c.waiters, w)
+	if i < 0 {
+		return nil
+	}
+	c.waiters = slices.Delete(c.waiters, i, i+1)
+	return context.Cause(ctx)
+}
+
+// wakeWaiters reports whether any of them got its way.
+func (c *Conn) wakeWaiters() bool {
+	before := len(c.waiters)
+	c.waiters = slices.DeleteFunc(c.waiters, func(w *waiter) bool {
+		if !w.try() {
+			return false
+		}
+		close(w.done)
+		return true
+	})
+	return len(c.waiters) < before
+}
+
+// Limits are what the two ends of a connection agreed on.
+type Limits struct {
+	// Layer is the highest protocol layer: 0 or 1.
+	Layer int
+	// MaxDepth is how deep trees may nest. At 0, a tree cannot have trees as parts.
+	MaxDepth            int
+	MaxEntitiesPerScope int64
+	Window              int
+}
+
+// Limits returns what was negotiated.
+func (c *Conn) Limits() Limits {
+	l := c.limits
+	return Limits{Layer: l.Layer, MaxDepth: l.Depth, MaxEntitiesPerScope: int64(l.Entities), Window: int(l.Window)}
+}
+
+// Session returns the session of the URI that the client dialled. On a server
+// it is whatever text the client sent, and empty if it sent none.
+func (c *Conn) Session() string { return c.session }
+
+// RemoteAddr returns the peer's address.
+func (c *Conn) RemoteAddr() net.Addr { return c.quic.RemoteAddr() }
+
+// TLS returns the state of the connection's TLS, which has the peer's certificates.
+func (c *Conn) TLS() tls.ConnectionState { return c.quic.ConnectionState().TLS }

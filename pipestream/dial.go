@@ -1,0 +1,110 @@
+package pipestream
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/internal/backoff"
+)
+
+// Dial connects to the processor that uri names, which must have a port, and
+// negotiates capabilities. A nil tlsConf trusts the system's roots.
+//
+// ctx bounds the dialling, and has no effect on the connection afterwards.
+// While a busy server refuses connections, Dial tries again for up to
+// [Options.Timeout].
+func Dial(ctx context.Context, uri string, tlsConf *tls.Config, opts *Options) (*Conn, error) {
+	u, err := ParseURI(uri)
+	if err != nil {
+		return nil, err
+	}
+	if u.Port == 0 {
+		return nil, &URIError{URI: uri, Reason: "it needs a port, since the protocol has no default"}
+	}
+	tlsConf = secure(tlsConf)
+	tlsConf.ServerName = cmp.Or(tlsConf.ServerName, u.Host)
+
+	conn, err := dialHost(ctx, u, tlsConf, opts.withDefaults())
+	if err != nil {
+		return nil, fmt.Errorf("dial %s: %w", u, err)
+	}
+	return conn, nil
+}
+
+// dialHost tries the host's addresses until one answers.
+func dialHost(ctx context.Context, u URI, tlsConf *tls.Config, opts Options) (*Conn, error) {
+	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", u.Host)
+	if err != nil {
+		return nil, err
+	}
+	// A dead address costs a whole timeout over UDP, and IPv4 is the likelier to work.
+	slices.SortStableFunc(addrs, func(a, b netip.Addr) int { return a.Unmap().BitLen() - b.Unmap().BitLen() })
+	var firstErr error
+	for _, addr := range addrs {
+		conn, err := dialAddr(ctx, netip.AddrPortFrom(addr.Unmap(), u.Port), u.Session, tlsConf, opts)
+		if err == nil || !errors.Is(err, CodeIdleTimeout) && firstErr == nil {
+			return conn, err
+		}
+		firstErr = cmp.Or(firstErr, err)
+	}
+	return nil, firstErr
+}
+
+func dialAddr(ctx context.Context, addr netip.AddrPort, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
+	network, local := "udp6", &net.UDPAddr{}
+	if addr.Addr().Is4() {
+		network = "udp4"
+	}
+	if addr.Addr().IsLoopback() { // open no port to the network for a peer on this machine
+		local.IP = addr.Addr().AsSlice()
+	}
+	socket, err := net.ListenUDP(network, local)
+	if err != nil {
+		return nil, err
+	}
+	return dialOn(ctx, socket, net.UDPAddrFromAddrPort(addr), session, tlsConf, opts)
+}
+
+// dialOn takes over the socket.
+func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
+	transport := &quic.Transport{Conn: socket}
+	release := func() {
+		// Closing is all that is left to do with them, so an error changes nothing.
+		_ = transport.Close()
+		_ = socket.Close()
+	}
+	qc, err := dialUntilAccepted(ctx, transport, addr, tlsConf, opts)
+	var conn *Conn
+	if err == nil {
+		conn, err = handshake(ctx, qc, opts, session)
+	}
+	if err != nil {
+		release()
+		return nil, handshakeError(ctx, err)
+	}
+	go conn.run(release)
+	return conn, nil
+}
+
+func dialUntilAccepted(ctx context.Context, t *quic.Transport, addr net.Addr, tlsConf *tls.Config, opts Options) (*quic.Conn, error) {
+	pause := backoff.Backoff{Min: 50 * time.Millisecond, Max: 2 * time.Second}
+	for deadline := time.Now().Add(opts.Timeout); ; {
+		qc, err := t.Dial(ctx, addr, tlsConf, opts.quicConfig())
+		refusal, ok := errors.AsType[*quic.TransportError](err)
+		if !ok || refusal.ErrorCode != quic.ConnectionRefused || time.Now().After(deadline) {
+			return qc, err
+		}
+		if err := pause.Wait(ctx); err != nil {
+			return nil, err
+		}
+	}
+}

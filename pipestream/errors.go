@@ -1,0 +1,140 @@
+package pipestream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/internal/printable"
+	"github.com/triwire/triwire/pipestream/internal/spool"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// A Code is one of the protocol's error codes. It is an error, so
+// errors.Is(err, pipestream.CodeIntegrity) tests for it.
+type Code uint32
+
+// The codes of section 11.4 of the draft.
+const (
+	CodeNoError          Code = 0x00 // a graceful close
+	CodeInternal         Code = 0x01 // a fault of the machine or the network
+	CodeIdleTimeout      Code = 0x02 // the peer went silent
+	CodeControlReset     Code = 0x03 // the control stream became unusable
+	CodeIntegrity        Code = 0x04 // a checksum or a digest is wrong
+	CodeEntityInvalid    Code = 0x05 // a frame or a header is malformed
+	CodeEntityTooLarge   Code = 0x06 // a size or a count is above its limit
+	CodeDepthExceeded    Code = 0x07 // trees are nested too deep
+	CodeWindowExceeded   Code = 0x08 // too many entities are open
+	CodeScopeInvalid     Code = 0x09 // an entity does not fit its scope
+	CodeClaimExpired     Code = 0x0A // a claim check has run out
+	CodeClaimNotFound    Code = 0x0B // a claim check is unknown
+	CodeLayerUnsupported Code = 0x0C // the connection lacks a protocol layer
+)
+
+// This package's codes, in the range that the draft leaves for private use.
+const (
+	CodeHandlerFailed Code = 0x40 // the Handler returned an error, or panicked
+	CodeCanceled      Code = 0x41 // the entity was withdrawn, or the connection closed
+	CodePolicyNotMet  Code = 0x42 // parts of a tree failed
+	CodeTimedOut      Code = 0x43 // a checkpoint, or something the peer owed, took too long
+	CodeDraining      Code = 0x44 // the connection is shutting down
+)
+
+// CodeUnknown stands for a failure whose cause the peer did not give.
+const CodeUnknown Code = 1<<32 - 1
+
+// Error returns the code's name, such as "PIPESTREAM_INTEGRITY_ERROR".
+func (c Code) Error() string { return wire.Code(c).String() }
+
+// An Error is the failure of an entity or of a connection.
+type Error struct {
+	Code Code
+	// Entity is the one that failed. It is zero if none is concerned, or if it had no ID yet.
+	Entity ID
+	// Remote says that the peer reported the failure, and so chose Code and Reason.
+	Remote bool
+	// Reason says what went wrong.
+	Reason string
+	// Err is the local error behind it, if there is one.
+	Err error
+}
+
+func (e *Error) Error() string {
+	text := "pipestream: "
+	if e.Entity != (ID{}) {
+		text += "entity " + e.Entity.String() + ": "
+	}
+	if e.Remote {
+		text += "the peer reports "
+	}
+	return text + e.Code.Error() + ": " + printable.String(e.Reason)
+}
+
+// Is reports whether target is the error's code.
+func (e *Error) Is(target error) bool { return target == e.Code }
+
+func (e *Error) Unwrap() error { return e.Err }
+
+// exportError returns nil for a nil fault.
+func exportError(ref wire.Ref, fault *wire.Error) error {
+	if fault == nil {
+		return nil
+	}
+	e := &Error{Code: Code(fault.Code), Entity: exportID(ref), Remote: fault.Remote, Reason: fault.Reason, Err: fault.Cause}
+	if e.Code == CodeNoError { // graceful for the connection, but not for what it cut off
+		e.Code = CodeCanceled
+	}
+	return e
+}
+
+// asFault gives err the protocol's code for it, or else fallback.
+func asFault(err error, fallback wire.Code) *wire.Error {
+	if e, ok := errors.AsType[*Error](err); ok {
+		fault := &wire.Error{Code: wire.Code(e.Code), Reason: err.Error(), Cause: err}
+		if err == error(e) && !e.Remote { //nolint:errorlint // unwrapped, its text would only repeat the code
+			fault.Reason = e.Reason
+		}
+		return fault
+	}
+	if fault, ok := errors.AsType[*wire.Error](err); ok {
+		return fault
+	}
+	fault := &wire.Error{Code: fallback, Reason: err.Error(), Cause: err}
+	if code, ok := errors.AsType[Code](err); ok {
+		fault.Code = wire.Code(code)
+	} else if errors.Is(err, spool.ErrFull) {
+		fault.Code, fault.Reason = wire.EntityTooLarge, fault.Reason+" (Options.MaxSpoolBytes)"
+	}
+	return fault
+}
+
+// transportFault explains an error that came from reading or writing a stream.
+func transportFault(err error) *wire.Error {
+	if reset, ok := errors.AsType[*quic.StreamError](err); ok {
+		return &wire.Error{Code: wire.Canceled, Reason: fmt.Sprintf("its stream was reset with %v", peerCode(reset.ErrorCode))}
+	}
+	if closed, ok := errors.AsType[*quic.ApplicationError](err); ok {
+		fault := &wire.Error{Code: peerCode(closed.ErrorCode), Reason: "the connection was closed", Remote: closed.Remote, Cause: net.ErrClosed}
+		if closed.ErrorMessage != "" {
+			fault.Reason += ": " + closed.ErrorMessage
+		}
+		return fault
+	}
+	if _, ok := errors.AsType[*quic.IdleTimeoutError](err); ok {
+		return &wire.Error{Code: wire.IdleTimeout, Reason: "nothing came from the peer for too long", Cause: err}
+	}
+	return asFault(err, wire.Internal)
+}
+
+func peerCode[T ~uint64](code T) wire.Code { return wire.Code(min(uint64(code), uint64(wire.Unknown))) }
+
+// canceled is the fault of work that the application gave up.
+func canceled(cause error) *wire.Error {
+	if cause == nil {
+		cause = context.Canceled
+	}
+	return &wire.Error{Code: wire.Canceled, Reason: cause.Error(), Cause: cause}
+}

@@ -1,0 +1,166 @@
+package pipestream
+
+import (
+	"cmp"
+	"crypto/tls"
+	"log/slog"
+	"runtime"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// ALPN is the protocol's name in the TLS handshake.
+const ALPN = "pipestream/1"
+
+// Options configure one end of a connection. Nil and the zero value give the
+// defaults. Every limit applies to each connection separately.
+type Options struct {
+	// Handler processes the entities that the peer sends, results aside. Without
+	// one they are refused. A [Server]'s own Handler takes its place.
+	Handler Handler
+	// VerifyFirst holds each payload, on disk if need be, and checks its SHA-256
+	// before the Handler starts. Otherwise the Handler reads it as it arrives.
+	VerifyFirst bool
+	// MaxHandlers is how many calls of the Handler run at once. The default is
+	// 16, or twice the number of CPUs if that is more.
+	MaxHandlers int
+	// Logger is told of failed entities and connections. By default nothing is logged.
+	Logger *slog.Logger
+
+	// CoreOnly offers Layer 0 alone: no scopes, digests or barriers.
+	CoreOnly bool
+	// MaxDepth is how deep trees may nest, from 1 to the default of 7.
+	// This and the next two are negotiated: the lower offer wins.
+	MaxDepth int
+	// MaxEntitiesPerScope bounds the parts of one tree, and the open roots.
+	// The default is the protocol's most, 4,294,967,292.
+	MaxEntitiesPerScope int
+	// Window is how far the IDs of a scope may run ahead of the oldest that is
+	// unresolved. The default is 16,384, and the most is 16,777,216.
+	Window int
+
+	// PartSize is the size of the parts into which a stream is cut. The default is 1 MiB.
+	PartSize int64
+	// MaxInFlight is how many payloads may await their outcome at once. The peer
+	// may open twice as many streams, which leaves room for results; if both ends
+	// send, give both the same value. The default is 128.
+	MaxInFlight int
+	// MaxUndeliveredBytes is how much may wait for [Tree.Results] before sending
+	// on that tree pauses. Each part counts 1 KiB more than its result. The
+	// default is 64 MiB.
+	MaxUndeliveredBytes int64
+
+	// BufferBytes is the memory for payloads that wait, in each direction. What
+	// does not fit goes to a temporary file. The default is 32 MiB.
+	BufferBytes int64
+	// MaxSpoolBytes bounds each of those two files. The default is 16 GiB.
+	MaxSpoolBytes int64
+	// SpoolDir is where they go. The default is the system's temporary folder.
+	SpoolDir string
+
+	// MaxEntityBytes is the largest payload accepted. By default there is no limit.
+	MaxEntityBytes int64
+	// MaxHeaderBytes is the largest entity header, with its metadata. The default is 1 MiB.
+	MaxHeaderBytes int
+	// MaxOpenEntities bounds the peer's unfinished entities over all scopes, and
+	// separately their chunks. The default is 65,536.
+	MaxOpenEntities int
+	// MaxControlBytes is how far the peer may fall behind in reading the control
+	// stream before the connection is closed. The default is 16 MiB.
+	MaxControlBytes int
+
+	// Timeout bounds a checkpoint, and each wait for what the peer owes at once:
+	// its capabilities, a header, a next chunk, room for a result, the answer to a
+	// withdrawal. It never limits a Handler. The default is 30 seconds.
+	Timeout time.Duration
+	// IdleTimeout is how long the peer may be unreachable. Keep-alives are sent,
+	// so work may be silent for any time. The default is 30 seconds.
+	IdleTimeout time.Duration
+
+	firstID uint32 // for tests
+}
+
+func (o *Options) withDefaults() (opts Options) {
+	if o != nil {
+		opts = *o
+	}
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	setDefault(&opts.MaxHandlers, max(16, 2*runtime.GOMAXPROCS(0)))
+	setDefault(&opts.MaxDepth, wire.MaxDepth)
+	setDefault(&opts.Window, 16<<10)
+	setDefault(&opts.PartSize, 1<<20)
+	setDefault(&opts.MaxInFlight, 128)
+	setDefault(&opts.MaxUndeliveredBytes, 64<<20)
+	setDefault(&opts.BufferBytes, 32<<20)
+	setDefault(&opts.MaxSpoolBytes, 16<<30)
+	setDefault(&opts.MaxHeaderBytes, 1<<20)
+	setDefault(&opts.MaxOpenEntities, 64<<10)
+	setDefault(&opts.MaxControlBytes, 16<<20)
+	setDefault(&opts.Timeout, 30*time.Second)
+	setDefault(&opts.IdleTimeout, 30*time.Second)
+	return opts
+}
+
+func setDefault[T ~int | ~int64](option *T, value T) {
+	if *option <= 0 {
+		*option = value
+	}
+}
+
+// offer returns what goes in our Capabilities frame.
+func (o *Options) offer() wire.Limits {
+	l := wire.Limits{Entities: wire.MaxEntities, Window: uint32(min(o.Window, ledger.MaxWindow)), Extension: true}
+	if o.MaxEntitiesPerScope > 0 {
+		l.Entities = uint32(min(int64(o.MaxEntitiesPerScope), wire.MaxEntities))
+	}
+	if !o.CoreOnly {
+		l.Layer, l.Depth = 1, min(o.MaxDepth, wire.MaxDepth)
+	}
+	return l
+}
+
+// A stream that waits for a handler holds its first window of bytes, unread.
+// Only one that is being read grows towards the second.
+const (
+	initialStreamWindow = 256 << 10
+	maxStreamWindow     = 4 << 20
+)
+
+func (o *Options) maxStreams() int64 { return 2 * int64(o.MaxInFlight) }
+
+func (o *Options) quicConfig() *quic.Config {
+	// The connection has more credit than all its streams can hold, so that
+	// unread payloads never starve the control stream. Credit is renewed only
+	// once a good share of it is used, hence twice as much.
+	connectionWindow := 2 * uint64(o.maxStreams()+1) * maxStreamWindow
+	return &quic.Config{
+		MaxIdleTimeout:                 o.IdleTimeout,
+		KeepAlivePeriod:                o.IdleTimeout / 3,
+		InitialStreamReceiveWindow:     initialStreamWindow,
+		MaxStreamReceiveWindow:         maxStreamWindow,
+		InitialConnectionReceiveWindow: connectionWindow,
+		MaxConnectionReceiveWindow:     connectionWindow,
+		MaxIncomingUniStreams:          o.maxStreams(),
+		MaxIncomingStreams:             2, // a second is let in to be refused with the protocol's code
+	}
+}
+
+// secure returns a copy of conf for TLS 1.3 and our ALPN.
+func secure(conf *tls.Config) *tls.Config {
+	conf = cmp.Or(conf.Clone(), &tls.Config{})
+	conf.MinVersion, conf.NextProtos = tls.VersionTLS13, []string{ALPN}
+	if forClient := conf.GetConfigForClient; forClient != nil {
+		conf.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			chosen, err := forClient(hello)
+			if chosen != nil {
+				chosen = secure(chosen)
+			}
+			return chosen, err
+		}
+	}
+	return conf
+}

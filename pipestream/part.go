@@ -1,0 +1,178 @@
+package pipestream
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/spool"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// partOverhead is about what a part costs in memory while it waits to be taken.
+const partOverhead = 1 << 10
+
+// A part is a leaf or a tree, from when it is sent until its result is taken.
+type part struct {
+	doc    *document
+	parent *Tree // nil for the outermost tree
+	tree   *Tree // if it is one
+	rec    *ledger.Out
+	input  Header
+	index  int64
+
+	unsent int64 // its share of Conn.unsentBytes
+	charge int64 // its share of document.undelivered
+
+	resolved, done bool
+	err            error
+	header         Header
+	bodies         []*spool.Buffer
+}
+
+func (d *document) newPart(parent *Tree, h Header) *part {
+	return &part{doc: d, parent: parent, input: h}
+}
+
+func (p *part) ref() wire.Ref {
+	if p.rec == nil {
+		return wire.Ref{}
+	}
+	return p.rec.Ref
+}
+
+// open waits for the part's turn, and announces it.
+func (p *part) open(ctx context.Context, isParent bool) (o *outbound, err error) {
+	c := p.doc.conn
+	if p.input, err = p.input.checked(c.opts.MaxHeaderBytes); err != nil {
+		return nil, err
+	}
+	o = &outbound{header: p.input, part: p}
+	plan := ledger.Plan{IsParent: isParent}
+	if t := p.parent; t != nil {
+		// The peer inherits a document's ID from the trees that it can see.
+		if plan.Parent = t.rec; t.flattened() {
+			o.header.DocID = cmp.Or(o.header.DocID, t.docID)
+		}
+	}
+	return o, c.open(ctx, o, plan, p)
+}
+
+// openTree opens a part that has parts.
+func (p *part) openTree(ctx context.Context, flattened bool) (*Tree, error) {
+	c := p.doc.conn
+	t := &Tree{conn: c, self: p, docID: p.input.DocID, open: make(map[*part]struct{}), done: make(chan struct{})}
+	if p.tree = t; p.parent != nil {
+		t.docID, t.rec, t.host = cmp.Or(t.docID, p.parent.docID), p.parent.rec, p.parent.host
+	}
+	if flattened {
+		if err := p.openFlattened(ctx); err != nil {
+			return nil, err
+		}
+		return t, nil
+	}
+	t.host = t
+	o, err := p.open(ctx, true)
+	if err != nil {
+		return nil, err
+	}
+	if empty := c.newPayload(); !c.tryTransmit(o, empty) {
+		c.spawn(func() { _ = c.transmit(o, empty) }) // there is no source that could fail
+	}
+	return t, nil
+}
+
+func (p *part) openFlattened(ctx context.Context) (err error) {
+	c := p.doc.conn
+	if p.input, err = p.input.checked(c.opts.MaxHeaderBytes); err != nil {
+		return err
+	}
+	var fault *wire.Error
+	err = c.await(ctx, func() (ok bool) {
+		ok, fault = p.ready()
+		if fault = cmp.Or(fault, c.ledger.Err()); fault == nil && ok {
+			p.admit(&outbound{})
+		}
+		return ok || fault != nil
+	})
+	return cmp.Or(err, exportError(wire.Ref{}, fault))
+}
+
+// ready implements admission.
+func (p *part) ready() (bool, *wire.Error) {
+	switch t := p.parent; {
+	case t == nil:
+		return true, nil
+	case t.stopped != nil:
+		return false, t.stopped
+	case t.sealed:
+		return false, wire.Errorf(wire.ScopeInvalid, "the tree is sealed")
+	}
+	c := p.doc.conn
+	return p.doc.hasRoom() && c.unsentBytes+p.unsent <= c.maxUnsent(), nil
+}
+
+// admit implements admission.
+func (p *part) admit(o *outbound) {
+	c, t := p.doc.conn, p.parent
+	c.unsentBytes += p.unsent
+	p.addCharge(partOverhead + int64(p.input.size()))
+	if p.rec = o.rec; p.tree == nil {
+		p.doc.enqueue(p)
+	} else if o.rec != nil {
+		p.tree.rec = o.rec
+	}
+	if t == nil {
+		c.roots[p.tree] = struct{}{}
+		return
+	}
+	t.open[p] = struct{}{}
+	p.index = t.outcome.Parts
+	if t.outcome.Parts++; p.tree != nil {
+		t.unclosed++
+	}
+}
+
+func (p *part) addCharge(n int64) {
+	p.charge += n
+	p.doc.undelivered += n
+}
+
+// resolve takes the ledger's last word on the part.
+func (p *part) resolve(rec *ledger.Out, replies []*reply) {
+	p.resolved, p.err, p.bodies = true, exportError(rec.Ref, rec.Err), appendBodies(nil, replies)
+	if len(replies) > 0 {
+		p.header = replies[0].header
+		p.addCharge(int64(p.header.size()))
+	}
+	for _, b := range p.bodies {
+		p.addCharge(b.Len())
+	}
+	if p.tree == nil {
+		p.finish()
+		return
+	}
+	if rec.Err != nil {
+		p.tree.stop(rec.Err)
+	}
+	p.tree.advance()
+}
+
+func (p *part) finish() {
+	p.done = true
+	if p.err != nil || p.doc.discard {
+		p.dropResult()
+	}
+	if p.parent != nil {
+		p.parent.partFinished(p)
+	} else {
+		p.doc.releaseIfDone()
+	}
+}
+
+func (p *part) dropResult() {
+	for _, b := range p.bodies {
+		b.Close()
+	}
+	p.header, p.bodies = Header{}, nil
+}

@@ -1,0 +1,106 @@
+package pipestream
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"hash"
+	"io"
+
+	"github.com/triwire/triwire/internal/bufpool"
+	"github.com/triwire/triwire/pipestream/internal/spool"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+const copyBuffer = 64 << 10
+
+func copyBytes(dst io.Writer, src io.Reader) (int64, error) {
+	buf := bufpool.Get(copyBuffer)
+	defer buf.Release()
+	return io.CopyBuffer(dst, src, buf.B[:copyBuffer])
+}
+
+// A payload is bytes that are ready to send: their size and checksum are known,
+// as the header that precedes them requires.
+type payload struct {
+	size int64
+	hash hash.Hash
+	copy *spool.Buffer
+	// source, if set, is read a second time in place of copy.
+	source io.Reader
+}
+
+func (c *Conn) newPayload() *payload {
+	return &payload{hash: sha256.New(), copy: c.sending.NewBuffer()}
+}
+
+func (p *payload) Write(b []byte) (int, error) {
+	n, err := p.copy.Write(b)
+	p.hash.Write(b[:n])
+	if p.size += int64(n); err != nil {
+		return n, exportError(wire.Ref{}, asFault(err, wire.Internal))
+	}
+	return n, nil
+}
+
+// fill adds up to limit bytes of src, and fewer only at its end.
+func (p *payload) fill(ctx context.Context, src io.Reader, limit int64) error {
+	_, err := copyBytes(p, io.LimitReader(source{ctx, src}, limit))
+	return err
+}
+
+// measure takes in the rest of a source that can be rewound, of which p holds
+// the first bytes, and keeps no copy.
+func (p *payload) measure(ctx context.Context, src io.ReadSeeker) error {
+	n, err := copyBytes(p.hash, source{ctx, src})
+	if err != nil {
+		return err
+	}
+	p.copy.Close()
+	p.size, p.source = p.size+n, source{ctx, src}
+	if _, err := src.Seek(-p.size, io.SeekCurrent); err != nil {
+		return sourceError(err)
+	}
+	return nil
+}
+
+func (p *payload) reader() io.Reader {
+	if p.source != nil {
+		return p.source
+	}
+	return p.copy.Reader()
+}
+
+func (p *payload) close() { p.copy.Close() }
+
+// rewindable reports whether src can be read twice. A pipe has a Seek method too.
+func rewindable(src io.Reader) (io.ReadSeeker, bool) {
+	seeker, ok := src.(io.ReadSeeker)
+	if !ok {
+		return nil, false
+	}
+	position, err := seeker.Seek(0, io.SeekCurrent)
+	return seeker, err == nil && position > 0
+}
+
+// A source is the application's reader. Nil is an empty one.
+type source struct {
+	ctx context.Context
+	src io.Reader
+}
+
+func (s source) Read(p []byte) (int, error) {
+	if s.ctx.Err() != nil {
+		return 0, context.Cause(s.ctx)
+	}
+	if s.src == nil {
+		return 0, io.EOF
+	}
+	n, err := s.src.Read(p)
+	if err != nil && err != io.EOF {
+		err = sourceError(err)
+	}
+	return n, err
+}
+
+func sourceError(err error) error { return fmt.Errorf("pipestream: reading the payload: %w", err) }

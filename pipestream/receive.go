@@ -1,0 +1,200 @@
+package pipestream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// headerBuffer takes a usual header, and a small payload with it, in one read.
+const headerBuffer = 2 << 10
+
+// An inbound is an entity of the peer's whose header has come.
+type inbound struct {
+	rec         *ledger.In
+	header      wire.Header
+	headerBytes int64
+
+	// Its payload is on one stream, or in chunks.
+	stream *quic.ReceiveStream
+	reader *framing.Reader
+	chunks *assembly
+
+	entity *Entity                 // once it has started
+	reply  *reply                  // if it is a result
+	cancel context.CancelCauseFunc // once it has a handler
+}
+
+func (c *Conn) acceptStreams() {
+	for {
+		stream, err := c.quic.AcceptUniStream(c.ctx)
+		if err != nil {
+			return
+		}
+		c.tasks.Go(func() { c.readHeader(stream) })
+	}
+}
+
+// readHeader needs no handler, so that what a stream is for is known at once.
+// The payload then waits in QUIC's buffers, which is what slows a fast sender.
+func (c *Conn) readHeader(stream *quic.ReceiveStream) {
+	reader := framing.NewReader(stream, headerBuffer)
+	_ = stream.SetReadDeadline(time.Now().Add(c.opts.Timeout)) // it never fails
+	header, err := wire.ReadHeader(reader, c.opts.MaxHeaderBytes, c.limits)
+	_ = stream.SetReadDeadline(time.Time{})
+
+	var fault *wire.Error
+	switch {
+	case err == nil:
+		fault = wire.CheckSize(header.Size(), c.opts.MaxEntityBytes)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		fault = wire.Errorf(wire.TimedOut, "the entity header did not come within %v (Options.Timeout)", c.opts.Timeout)
+	default:
+		fault = transportFault(err)
+	}
+
+	var in *inbound
+	if _, named := header.Ref(); named {
+		c.update(func() { in, fault = c.admit(header, fault, stream, reader) })
+	} else if fault.Code != wire.Canceled && c.ctx.Err() == nil {
+		c.log.Warn("pipestream: stream refused", "error", exportError(wire.Ref{}, fault))
+	}
+	switch {
+	case fault != nil:
+		stream.CancelRead(quic.StreamErrorCode(fault.Code))
+		reader.Release()
+	case in.chunks != nil:
+		c.readChunk(in, header, stream, reader)
+	}
+}
+
+func (c *Conn) admit(h wire.Header, fault *wire.Error, stream *quic.ReceiveStream, reader *framing.Reader) (*inbound, *wire.Error) {
+	// A header outlives its stream, so the limit on streams does not bound them.
+	budget := max(c.opts.maxStreams()*int64(c.opts.MaxHeaderBytes), c.opts.BufferBytes)
+	if fault == nil && c.headerBytes+reader.Offset() > budget {
+		fault = wire.Errorf(wire.EntityTooLarge, "the headers of open entities are above %d bytes in all (Options.MaxHeaderBytes)", budget)
+	}
+	rec, fault := c.ledger.Header(h, fault)
+	if fault != nil {
+		return nil, fault
+	}
+	in := c.inbound[rec]
+	if in == nil {
+		in = &inbound{rec: rec, header: h, headerBytes: reader.Offset()}
+		c.inbound[rec] = in
+		c.headerBytes += in.headerBytes
+	}
+	if h.ChunkInfo == nil {
+		in.stream, in.reader = stream, reader
+	} else if fault = c.beginChunk(in, h, stream); fault != nil {
+		c.ledger.Fail(rec, fault)
+	}
+	return in, fault
+}
+
+func (c *Conn) started(rec *ledger.In) {
+	if rec.Status != 0 {
+		return
+	}
+	in, parent := c.inbound[rec], c.inbound[rec.Parent]
+	in.entity = &Entity{ID: exportID(rec.Ref), Size: in.header.Size(), Checksum: [32]byte(in.header.Checksum), Conn: c}
+	var docID string
+	if parent != nil && parent.entity != nil {
+		in.entity.Parent, docID = parent.entity, parent.entity.DocID
+	}
+	in.entity.Header = decodeHeader(in.header, docID)
+	if rec.ReplyTo != nil {
+		c.beginReply(in, parent)
+	}
+	c.consumeIfReady(in)
+}
+
+// consumeIfReady has the payload read once the ledger allows it and all its
+// chunks are there. Only leaves of work wait for a handler: a parent or a
+// result that did could starve the very entities it is waiting for.
+func (c *Conn) consumeIfReady(in *inbound) {
+	switch {
+	case in.entity == nil || in.chunks != nil && !in.chunks.complete || in.rec.Status != 0:
+	case in.reply != nil && in.reply.body != nil:
+		c.tasks.Go(func() { c.consume(in, in.reply.body) })
+	case in.reply != nil || in.rec.IsParent():
+		c.tasks.Go(func() { c.consume(in, io.Discard) })
+	case c.opts.Handler == nil:
+		c.ledger.Fail(in.rec, wire.Errorf(wire.HandlerFailed, "this end has no handler"))
+	default:
+		c.queue = append(c.queue, in)
+		c.startHandlers()
+	}
+}
+
+func (c *Conn) consume(in *inbound, dst io.Writer) {
+	var fault *wire.Error
+	if _, err := copyBytes(dst, c.payloadOf(in)); err != nil {
+		fault = transportFault(err)
+	}
+	c.conclude(in, fault)
+}
+
+func (c *Conn) payloadOf(in *inbound) *wire.Payload {
+	if in.chunks != nil {
+		return wire.NewPayload(in.chunks.reader(), in.header, c.opts.MaxEntityBytes)
+	}
+	return wire.NewPayload(in.reader, in.header, c.opts.MaxEntityBytes)
+}
+
+// conclude tells the ledger what became of a payload.
+func (c *Conn) conclude(in *inbound, fault *wire.Error) {
+	if fault != nil {
+		c.update(func() { c.ledger.Fail(in.rec, fault) })
+		return
+	}
+	if in.reader != nil {
+		in.reader.Release()
+	}
+	c.update(func() { c.ledger.Done(in.rec) })
+}
+
+// ended gives back all that a final entity held, whatever ended it.
+func (c *Conn) ended(rec *ledger.In) {
+	in := cmp.Or(c.inbound[rec], &inbound{})
+	delete(c.inbound, rec)
+	c.headerBytes -= in.headerBytes
+	if in.chunks != nil {
+		c.dropChunks(in)
+	}
+	if in.reply != nil {
+		in.reply.end()
+	}
+	if rec.Err == nil {
+		return
+	}
+
+	err := exportError(rec.Ref, rec.Err)
+	if in.stream != nil {
+		in.stream.CancelRead(quic.StreamErrorCode(rec.Err.Code))
+	}
+	if in.cancel != nil {
+		in.cancel(err)
+	} else if i := slices.Index(c.queue, in); i >= 0 {
+		c.queue = slices.Delete(c.queue, i, i+1)
+	}
+	if c.ledger.Err() != nil {
+		cut := Unconfirmed{ID: exportID(rec.Ref), Received: true}
+		if in.header.EntityHeader != nil {
+			cut.Header = decodeHeader(in.header, "")
+		}
+		c.unconfirmed = append(c.unconfirmed, cut)
+	} else if rec.Err.Code != wire.Canceled && rec.Err.Code != wire.PolicyNotMet {
+		c.failures = append(c.failures, err)
+	}
+}

@@ -1,0 +1,184 @@
+package pipestream
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"sync/atomic"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/internal/bufpool"
+	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+const (
+	// smallPayload is the most that is handed to QUIC without waiting for it to be sent.
+	smallPayload = 16 << 10
+	// writeBuffer is the most that goes to a stream in one write.
+	writeBuffer = 256 << 10
+)
+
+// An outbound is an entity of ours that is not resolved yet.
+type outbound struct {
+	rec      *ledger.Out
+	stream   *quic.SendStream
+	header   Header
+	isResult bool
+	written  atomic.Bool
+
+	part    *part // its place in a tree, unless it is a result
+	replies []*reply
+}
+
+// An admission is a further condition for opening an entity. It is called with the lock held.
+type admission interface {
+	ready() (bool, *wire.Error)
+	admit(*outbound)
+}
+
+// open waits until the entity may be sent, and gives it a stream and an ID.
+//
+// The stream comes first, so that whatever is announced can be sent at once.
+// But none is held during a wait for anything else, or waiting senders could
+// use up the streams of those they are waiting for.
+func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan, extra admission) error {
+	var fault *wire.Error
+	try := func() bool {
+		ok := true
+		if extra != nil {
+			ok, fault = extra.ready()
+		}
+		if fault == nil {
+			var allowed bool
+			allowed, fault = c.ledger.CanOpen(plan)
+			ok = ok && allowed
+		}
+		if !ok || fault != nil {
+			o.dropStream()
+			return fault != nil
+		}
+		if o.stream == nil {
+			var err error
+			if o.stream, err = c.quic.OpenUniStream(); err != nil {
+				return true
+			}
+		}
+		o.rec = c.ledger.Open(plan)
+		if c.outbound[o.rec] = o; extra != nil {
+			extra.admit(o)
+		}
+		return true
+	}
+	for {
+		if err := c.await(ctx, try); err != nil {
+			o.dropStream()
+			return err
+		}
+		if o.rec != nil || fault != nil {
+			return exportError(wire.Ref{}, fault)
+		}
+		var err error
+		if o.stream, err = c.quic.OpenUniStreamSync(ctx); err != nil {
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			return exportError(wire.Ref{}, transportFault(err))
+		}
+	}
+}
+
+func (o *outbound) dropStream() {
+	if o.stream != nil {
+		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
+		o.stream = nil
+	}
+}
+
+// tryTransmit sends a small entity if that takes no waiting.
+func (c *Conn) tryTransmit(o *outbound, p *payload) bool {
+	if p.size > smallPayload || p.source != nil {
+		return false
+	}
+	buf := bufpool.Get(o.header.size() + int(p.size))
+	defer buf.Release()
+	buf.B = o.header.encode(buf.B, o.rec.Ref, o.rec.Links, p)
+	if appendFrom(buf, p.reader(), p.size) != nil || o.stream.TryWriteAll(buf.B) != nil {
+		return false
+	}
+	c.endStream(o)
+	return true
+}
+
+// transmit writes the entity to its stream. The error is the source's: what
+// the peer or the network does to the entity is its outcome, which the ledger has.
+func (c *Conn) transmit(o *outbound, p *payload) error {
+	if c.tryTransmit(o, p) {
+		return nil
+	}
+	buf := bufpool.Get(int(min(int64(o.header.size())+p.size, writeBuffer)))
+	defer buf.Release()
+	buf.B = o.header.encode(buf.B, o.rec.Ref, o.rec.Links, p)
+	for src, left := p.reader(), p.size; left > 0 || len(buf.B) > 0; buf.B = buf.B[:0] {
+		n := min(left, int64(cap(buf.B)-len(buf.B)))
+		err := appendFrom(buf, src, n)
+		if errors.Is(err, io.ErrUnexpectedEOF) {
+			err = sourceError(fmt.Errorf("it became shorter after it was hashed: %w", err))
+		}
+		if err != nil {
+			c.withdraw(o.rec, err)
+			return err
+		}
+		left -= n
+		if _, err := o.stream.Write(buf.B); err != nil {
+			c.streamFailed(o, err)
+			return nil
+		}
+	}
+	c.endStream(o)
+	return nil
+}
+
+// appendFrom appends exactly n bytes of src.
+func appendFrom(buf *bufpool.Buffer, src io.Reader, n int64) error {
+	start := len(buf.B)
+	buf.B = slices.Grow(buf.B, int(n))[:start+int(n)]
+	_, err := io.ReadFull(src, buf.B[start:])
+	return framing.NoEOF(err)
+}
+
+func (c *Conn) endStream(o *outbound) {
+	o.written.Store(true)
+	if o.stream.Close() != nil {
+		c.streamFailed(o, context.Cause(o.stream.Context()))
+	}
+}
+
+func (c *Conn) streamFailed(o *outbound, err error) {
+	if stop, ok := errors.AsType[*quic.StreamError](err); ok && stop.Remote {
+		c.update(func() { c.ledger.Stopped(o.rec, peerCode(stop.ErrorCode)) })
+	}
+}
+
+func (c *Conn) withdraw(rec *ledger.Out, cause error) {
+	c.update(func() { c.ledger.Withdraw(rec, canceled(cause)) })
+}
+
+func (c *Conn) resolved(rec *ledger.Out) {
+	o := c.outbound[rec]
+	delete(c.outbound, rec)
+	if !o.written.Load() {
+		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
+	}
+	// The draft does not oblige a peer to confirm results.
+	if rec.Err != nil && c.ledger.Err() != nil && (!o.isResult || c.limits.Extension) {
+		c.unconfirmed = append(c.unconfirmed, Unconfirmed{ID: exportID(rec.Ref), Header: o.header})
+	}
+	if o.part != nil {
+		o.part.resolve(rec, o.replies)
+	}
+}

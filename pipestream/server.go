@@ -1,0 +1,205 @@
+package pipestream
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// ErrServerClosed is what [Server.Serve] returns after a Shutdown or Close.
+var ErrServerClosed = errors.New("pipestream: server closed")
+
+// A Server accepts connections and processes their entities. Its fields must
+// not change once it is serving.
+type Server struct {
+	// Handler processes the entities that clients send.
+	Handler Handler
+	// TLSConfig is required, and needs a certificate. Set ClientAuth and
+	// ClientCAs to admit known clients only.
+	TLSConfig *tls.Config
+	// Options apply to each connection.
+	Options *Options
+	// MaxConns bounds the open connections; more are refused. The default is 1,024.
+	MaxConns int
+	// OnConnect, if set, runs in a goroutine of its own for each connection,
+	// which it may use to send to the client. ctx ends with the connection.
+	OnConnect func(ctx context.Context, conn *Conn)
+
+	once             sync.Once
+	draining, closed context.Context
+	drain, close     context.CancelCauseFunc
+	serving          sync.WaitGroup
+	admitted         atomic.Int64 // connections, those in the QUIC handshake too
+
+	mu          sync.Mutex
+	conns       map[*Conn]struct{}
+	past        Stats
+	unconfirmed *ShutdownError
+}
+
+func (s *Server) init() {
+	s.once.Do(func() {
+		s.closed, s.close = context.WithCancelCause(context.Background())
+		s.draining, s.drain = context.WithCancelCause(s.closed)
+		s.conns = make(map[*Conn]struct{})
+	})
+}
+
+// ListenAndServe listens on a UDP address and calls [Server.Serve].
+func (s *Server) ListenAndServe(addr string) error {
+	socket, err := net.ListenPacket("udp", addr)
+	if err != nil {
+		return err
+	}
+	return s.Serve(socket)
+}
+
+// Serve accepts connections on socket, which it closes when it returns. After
+// a Shutdown or Close it returns [ErrServerClosed], once its connections have ended.
+func (s *Server) Serve(socket net.PacketConn) error {
+	defer socket.Close() //nolint:errcheck // nothing is left to send
+	if s.TLSConfig == nil {
+		return errors.New("pipestream: Server.TLSConfig is required")
+	}
+	if !s.enter() {
+		return ErrServerClosed
+	}
+	defer s.serving.Done()
+
+	opts := s.Options.withDefaults()
+	if s.Handler != nil {
+		opts.Handler = s.Handler
+	}
+	transport := s.transport(socket)
+	defer transport.Close() //nolint:errcheck // likewise
+	listener, err := transport.Listen(secure(s.TLSConfig), opts.quicConfig())
+	if err != nil {
+		return err
+	}
+	stop := context.AfterFunc(s.draining, func() { _ = listener.Close() })
+	defer stop()
+
+	var conns sync.WaitGroup
+	defer conns.Wait()
+	for {
+		qc, err := listener.Accept(context.Background())
+		switch {
+		case err == nil:
+			conns.Go(func() { s.serveConn(qc, opts) })
+		case s.draining.Err() != nil:
+			return ErrServerClosed
+		default:
+			return err
+		}
+	}
+}
+
+// enter counts a call of Serve, unless the server is shutting down.
+func (s *Server) enter() bool {
+	s.init()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.draining.Err() != nil {
+		return false
+	}
+	s.serving.Add(1)
+	return true
+}
+
+func (s *Server) transport(socket net.PacketConn) *quic.Transport {
+	limit := int64(s.MaxConns)
+	setDefault(&limit, 1024)
+	return &quic.Transport{
+		Conn: socket,
+		// Under load a client has to prove its address before it takes a place.
+		VerifySourceAddress: func(net.Addr) bool { return s.admitted.Load() > limit/2 },
+		ConnContext: func(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+			if s.admitted.Add(1) > limit {
+				s.admitted.Add(-1)
+				return nil, errors.New("too many connections (Server.MaxConns)")
+			}
+			context.AfterFunc(ctx, func() { s.admitted.Add(-1) })
+			return ctx, nil
+		},
+	}
+}
+
+func (s *Server) serveConn(qc *quic.Conn, opts Options) {
+	conn, err := handshake(s.draining, qc, opts, "")
+	if err != nil {
+		opts.Logger.Warn("pipestream: handshake failed", "peer", qc.RemoteAddr().String(), "error", handshakeError(s.draining, err))
+		return
+	}
+	s.mu.Lock()
+	s.conns[conn] = struct{}{}
+	s.mu.Unlock()
+
+	go conn.run(func() {})
+	if s.OnConnect != nil {
+		go conn.guard(func() { s.OnConnect(conn.ctx, conn) }, conn.fail)
+	}
+	select {
+	case <-conn.done:
+	case <-s.draining.Done():
+		err = conn.Shutdown(s.closed)
+	}
+
+	stats := conn.Stats()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.conns, conn)
+	s.past = s.past.plus(Stats{Sent: stats.Sent, Received: stats.Received})
+	if cut, ok := errors.AsType[*ShutdownError](err); ok {
+		if s.unconfirmed == nil {
+			s.unconfirmed = &ShutdownError{Err: cut.Err}
+		}
+		s.unconfirmed.Unconfirmed = append(s.unconfirmed.Unconfirmed, cut.Unconfirmed...)
+	}
+}
+
+// Shutdown stops accepting connections, and does a [Conn.Shutdown] of each.
+// If anything is cut off, the error is a [*ShutdownError] that names it.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.init()
+	stop := context.AfterFunc(ctx, func() { s.close(context.Cause(ctx)) })
+	defer stop()
+	s.wait()
+	if s.unconfirmed == nil {
+		return nil
+	}
+	return s.unconfirmed
+}
+
+// Close stops the server, and does a [Conn.Close] of each connection.
+// It may be called more than once, and always returns nil.
+func (s *Server) Close() error {
+	s.init()
+	s.close(ErrServerClosed)
+	s.wait()
+	return nil
+}
+
+func (s *Server) wait() {
+	s.mu.Lock()
+	s.drain(wire.Errorf(wire.Draining, "the server is shutting down"))
+	s.mu.Unlock()
+	s.serving.Wait()
+}
+
+// Stats returns the sums over the server's connections, past ones included.
+func (s *Server) Stats() Stats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sum := s.past
+	for conn := range s.conns {
+		sum = sum.plus(conn.Stats())
+	}
+	return sum
+}

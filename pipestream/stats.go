@@ -1,0 +1,41 @@
+package pipestream
+
+import "github.com/triwire/triwire/pipestream/internal/ledger"
+
+// Stats are the figures of a [Conn], or the sums of a [Server]'s.
+type Stats struct {
+	// Conns is the number of open connections.
+	Conns int
+	// Handlers is the number of calls of the Handler that are running.
+	Handlers int
+	// Sent and Received count entities: leaves, parents and results alike.
+	Sent, Received Counts
+}
+
+// Counts are numbers of entities. Open rises and falls; the others only rise.
+type Counts struct {
+	Open, Complete, Failed int64
+}
+
+// Stats returns the connection's figures.
+func (c *Conn) Stats() Stats {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := Stats{Handlers: c.handlers, Sent: exportCounts(c.ledger.Sent), Received: exportCounts(c.ledger.Received)}
+	if c.ledger.Err() == nil {
+		s.Conns = 1
+	}
+	return s
+}
+
+func exportCounts(c ledger.Counts) Counts {
+	return Counts{Open: int64(c.Open()), Complete: int64(c.Complete), Failed: int64(c.Failed)}
+}
+
+func (c Counts) plus(d Counts) Counts {
+	return Counts{c.Open + d.Open, c.Complete + d.Complete, c.Failed + d.Failed}
+}
+
+func (s Stats) plus(t Stats) Stats {
+	return Stats{s.Conns + t.Conns, s.Handlers + t.Handlers, s.Sent.plus(t.Sent), s.Received.plus(t.Received)}
+}
