@@ -1,0 +1,84 @@
+package main
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+// filter runs f from the file that args name, or standard input, to standard
+// output. What f wrote goes out even if it then fails.
+func filter(args []string, f func(w io.Writer, r io.Reader) error) error {
+	in := os.Stdin
+	if len(args) > 0 && args[0] != "-" {
+		var err error
+		if in, err = os.Open(args[0]); err != nil {
+			return err
+		}
+		defer in.Close()
+	}
+	out := bufio.NewWriterSize(os.Stdout, 64<<10)
+	err := f(out, flushingReader{in, out})
+	return cmp.Or(out.Flush(), err)
+}
+
+// A flushingReader flushes the output before each wait for input, so that a
+// live stream is answered at once and a file is still written in large pieces.
+type flushingReader struct {
+	in  io.Reader
+	out *bufio.Writer
+}
+
+func (r flushingReader) Read(p []byte) (int, error) {
+	if err := r.out.Flush(); err != nil {
+		return 0, err
+	}
+	return r.in.Read(p)
+}
+
+// savedText reads text as an editor may have saved it: UTF-8 or UTF-16, with a
+// byte-order mark.
+func savedText(r io.Reader) io.Reader {
+	return transform.NewReader(r, unicode.BOMOverride(transform.Nop))
+}
+
+// checkText names the cause where a parser would only stumble.
+func checkText(text []byte) error {
+	if bytes.IndexByte(text[:min(len(text), 4)], 0) >= 0 {
+		return errors.New("it has NUL bytes, so it is binary, UTF-32, or UTF-16 without a byte-order mark: save it as UTF-8")
+	}
+	return nil
+}
+
+// eachLine calls f with each line of saved text that is not blank.
+// limitFlag is the flag that raises limit.
+func eachLine(r io.Reader, limit int, limitFlag string, f func(line []byte) error) error {
+	lines := bufio.NewScanner(savedText(r))
+	lines.Buffer(make([]byte, 0, min(limit, 64<<10)), limit+len("\r\n"))
+	number := 1
+	for ; lines.Scan(); number++ {
+		// Files that were joined have a byte-order mark at each seam.
+		line := bytes.TrimPrefix(lines.Bytes(), []byte("\ufeff"))
+		if len(bytes.TrimSpace(line)) == 0 {
+			continue
+		}
+		err := checkText(line)
+		if err == nil {
+			err = f(line)
+		}
+		if err != nil {
+			return fmt.Errorf("line %d: %w", number, err)
+		}
+	}
+	if errors.Is(lines.Err(), bufio.ErrTooLong) {
+		return fmt.Errorf("line %d is longer than %s allows", number, limitFlag)
+	}
+	return lines.Err()
+}

@@ -1,0 +1,118 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"iter"
+	"os"
+	"path/filepath"
+)
+
+// A source is one entry of what is to be sent.
+type source struct {
+	name string // relative to the folder, or the base name of a lone file
+	path string // "-" is standard input
+	size int64  // when it was listed; 0 for a stream
+	kind sourceKind
+	err  error // why it could not be listed
+}
+
+type sourceKind int
+
+const (
+	regular sourceKind = iota // or a stream that was named on the command line
+	folder
+	special // a link, socket or device inside a folder
+)
+
+func (s source) open() (io.ReadCloser, error) {
+	switch {
+	case s.err != nil:
+		return nil, s.err
+	case s.path == "-":
+		return io.NopCloser(os.Stdin), nil
+	}
+	return os.Open(s.path)
+}
+
+// An input is the PATH of a command: a folder, a file or a stream.
+type input struct {
+	path     string
+	isFolder bool
+	size     int64
+	skipGit  bool
+	output   fs.FileInfo // a folder that is left out, or nil
+}
+
+func newInput(path string) (*input, error) {
+	if path == "-" {
+		return &input{path: path}, nil
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return nil, err
+	}
+	in := &input{path: path, isFolder: info.IsDir(), size: info.Size()}
+	if in.isFolder { // a walk does not follow links, not even at its start
+		in.path, err = filepath.EvalSymlinks(path)
+	}
+	return in, err
+}
+
+// leaveOut creates the output folder, and keeps it from being read as input.
+func (in *input) leaveOut(dir string) (err error) {
+	if err := os.MkdirAll(dir, 0o777); err != nil {
+		return err
+	}
+	if in.output, err = os.Stat(dir); err != nil {
+		return err
+	}
+	if top, err := os.Stat(in.path); err == nil && os.SameFile(top, in.output) {
+		return usageError("--out must not be the folder that is read")
+	}
+	return nil
+}
+
+// sources lists the input as it goes, so that no list of it is ever held.
+func (in *input) sources() iter.Seq[source] {
+	return func(yield func(source) bool) {
+		if !in.isFolder {
+			yield(source{name: filepath.Base(in.path), path: in.path, size: in.size})
+			return
+		}
+		// An error belongs to its source, so the walk itself has none.
+		_ = filepath.WalkDir(in.path, func(path string, entry fs.DirEntry, err error) error {
+			s, skip := in.describe(path, entry, err)
+			switch {
+			case skip && entry.IsDir():
+				return fs.SkipDir
+			case !skip && !yield(s):
+				return fs.SkipAll
+			}
+			return nil
+		})
+	}
+}
+
+func (in *input) describe(path string, entry fs.DirEntry, err error) (s source, skip bool) {
+	name, relErr := filepath.Rel(in.path, path)
+	s = source{name: name, path: path, err: errors.Join(err, relErr)}
+	if s.err != nil {
+		return s, false
+	}
+	info, err := entry.Info()
+	switch {
+	case err != nil:
+		s.err = err
+	case in.skipGit && entry.Name() == ".git" && name != ".", os.SameFile(info, in.output):
+		return s, true
+	case info.IsDir():
+		s.kind = folder
+	case info.Mode().IsRegular():
+		s.size = info.Size()
+	default:
+		s.kind = special
+	}
+	return s, false
+}
