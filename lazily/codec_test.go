@@ -190,7 +190,7 @@ func BenchmarkCodec(b *testing.B) {
 		m := delta(1, 2)
 		for id := range lazily.NodeID(ops) {
 			payload := make([]byte, size)
-			rng.Read(payload)
+			_, _ = rng.Read(payload)
 			m.Delta.Ops = append(m.Delta.Ops, lazily.CellSet(id, lazily.Payload(payload)))
 		}
 		return m
@@ -200,12 +200,14 @@ func BenchmarkCodec(b *testing.B) {
 			wire := []byte(encode(b, codec, m))
 			b.Run(name+"/"+codec.String()+"/encode", func(b *testing.B) {
 				for b.Loop() {
-					codec.Append(wire[:0], m)
+					_, err := codec.Append(wire[:0], m)
+					require.NoError(b, err)
 				}
 			})
 			b.Run(name+"/"+codec.String()+"/decode", func(b *testing.B) {
 				for b.Loop() {
-					codec.Decode(wire)
+					_, err := codec.Decode(wire)
+					require.NoError(b, err)
 				}
 			})
 		}

@@ -97,11 +97,11 @@ func TestInterruptedRecvLosesNothing(t *testing.T) {
 		wire := frames(encode(t, lazily.JSON, delta(1, 2))).Bytes()
 		r := lazily.NewReader(b, nil)
 
-		go a.Write(wire[:10])
+		go func() { _, _ = a.Write(wire[:10]) }()
 		_, err := r.Recv(briefly(t))
 		require.ErrorIs(t, err, context.DeadlineExceeded)
 
-		go a.Write(wire[10:])
+		go func() { _, _ = a.Write(wire[10:]) }()
 		m, err := r.Recv(briefly(t))
 		require.NoError(t, err)
 		require.Equal(t, delta(1, 2), m)
@@ -115,7 +115,7 @@ func TestInterruptedSend(t *testing.T) {
 		require.ErrorIs(t, w.Send(briefly(t), delta(1, 2)), context.DeadlineExceeded)
 
 		// Nothing went out, so the stream is whole. After half a frame it is not.
-		go b.Read(make([]byte, 5))
+		go func() { _, _ = b.Read(make([]byte, 5)) }()
 		require.ErrorIs(t, w.Send(briefly(t), delta(1, 2)), context.DeadlineExceeded)
 		require.ErrorIs(t, w.Send(briefly(t), delta(1, 2)), io.ErrUnexpectedEOF)
 	})

@@ -82,7 +82,7 @@ func (a *assembly) spool(src io.Reader, size, limit int64) (pieces []io.Reader, 
 	defer buf.Release()
 	for {
 		n, readErr := io.ReadFull(src, buf.B[:copyBuffer])
-		if readErr != nil && readErr != io.EOF && readErr != io.ErrUnexpectedEOF { //nolint:errorlint // ReadFull's own
+		if readErr != nil && readErr != io.EOF && readErr != io.ErrUnexpectedEOF { // ReadFull's own
 			return nil, 0, readErr
 		}
 		offset, err := a.append(buf.B[:n], size, limit)

@@ -94,7 +94,7 @@ func exportError(ref wire.Ref, fault *wire.Error) error {
 func asFault(err error, fallback wire.Code) *wire.Error {
 	if e, ok := errors.AsType[*Error](err); ok {
 		fault := &wire.Error{Code: wire.Code(e.Code), Reason: err.Error(), Cause: err}
-		if err == error(e) && !e.Remote { //nolint:errorlint // unwrapped, its text would only repeat the code
+		if err == error(e) && !e.Remote { // unwrapped, its text would only repeat the code
 			fault.Reason = e.Reason
 		}
 		return fault

@@ -87,7 +87,7 @@ func (l *link) SendPacket(p simnet.Packet) error {
 	lost, delay := l.rng.Int32N(100) < l.lossPercent.Load(), time.Duration(5+l.rng.IntN(3))*time.Millisecond
 	l.mu.Unlock()
 	if !lost {
-		time.AfterFunc(delay, func() { l.PerfectRouter.SendPacket(p) })
+		time.AfterFunc(delay, func() { _ = l.PerfectRouter.SendPacket(p) })
 	}
 	return nil
 }
@@ -142,7 +142,7 @@ func text(s string) io.Reader { return strings.NewReader(s) }
 
 func noise(n int) string {
 	b := make([]byte, n)
-	rand.NewChaCha8([32]byte{byte(n)}).Read(b)
+	_, _ = rand.NewChaCha8([32]byte{byte(n)}).Read(b)
 	return string(b)
 }
 

@@ -47,7 +47,7 @@ func dialPlain(t *testing.T, s *Server) plain {
 	require.NoError(t, err)
 	control, err := conn.OpenStream()
 	require.NoError(t, err)
-	control.SetDeadline(time.Now().Add(time.Minute))
+	require.NoError(t, control.SetDeadline(time.Now().Add(time.Minute)))
 	return plain{t, conn, control}
 }
 
@@ -101,7 +101,7 @@ func (p plain) final() string {
 func (p plain) stream(bytes []byte) *quic.SendStream {
 	s, err := p.conn.OpenUniStreamSync(bounded(p.T))
 	require.NoError(p, err)
-	s.Write(bytes) // it may be stopped
+	_, _ = s.Write(bytes) // it may be stopped
 	return s
 }
 
@@ -220,7 +220,7 @@ func TestPlainClientControlFaults(t *testing.T) {
 
 	for want, breakIt := range map[Code]func(plain){
 		CodeControlReset:  func(p plain) { p.control.CancelWrite(0) },
-		CodeEntityInvalid: func(p plain) { s, _ := p.conn.OpenStream(); s.Write([]byte{0}) },
+		CodeEntityInvalid: func(p plain) { s, _ := p.conn.OpenStream(); _, _ = s.Write([]byte{0}) },
 	} {
 		p := dialPlain(t, &Server{Handler: sink}).handshake(layer0Only)
 		breakIt(p)
@@ -233,7 +233,7 @@ func TestPlainClientThatNeverReadsIsDropped(t *testing.T) {
 	p := dialPlain(t, &Server{Options: &Options{MaxControlBytes: 1 << 20}}).handshake(layer0Only)
 	checkpoint := append(unhex("81 00010006 0a808004"), append(make([]byte, 1<<16), 0x18, 1)...)
 	for range 200 {
-		p.control.Write(checkpoint)
+		_, _ = p.control.Write(checkpoint) // until it is closed on
 	}
 	p.expectClose(CodeControlReset)
 }
@@ -255,7 +255,7 @@ func TestPlainClientDuringShutdown(t *testing.T) {
 	require.Equal(t, "1:3", p.final())
 	_, err := p.control.Read(make([]byte, 1))
 	require.Equal(t, io.EOF, err)
-	p.conn.CloseWithError(0, "")
+	require.NoError(t, p.conn.CloseWithError(0, ""))
 	require.NoError(t, <-done)
 }
 

@@ -75,7 +75,7 @@ func TestHandlerFailuresReachTheSender(t *testing.T) {
 	s := &Server{Options: &Options{MaxHandlers: 1, PartSize: 1000}, Handler: HandlerFunc(func(ctx context.Context, w *ResultWriter, e *Entity) error {
 		switch e.Metadata["do"] {
 		case "error":
-			w.Write(make([]byte, 5000)) // some of it is on its way already
+			_, _ = w.Write(make([]byte, 5000)) // some of it is on its way already
 			return errors.New("no\x1b[2J good")
 		case "code":
 			return fmt.Errorf("too many pages: %w", CodeEntityTooLarge)

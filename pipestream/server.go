@@ -64,7 +64,7 @@ func (s *Server) ListenAndServe(addr string) error {
 // Serve accepts connections on socket, which it closes when it returns. After
 // a Shutdown or Close it returns [ErrServerClosed], once its connections have ended.
 func (s *Server) Serve(socket net.PacketConn) error {
-	defer socket.Close() //nolint:errcheck // nothing is left to send
+	defer socket.Close()
 	if s.TLSConfig == nil {
 		return errors.New("pipestream: Server.TLSConfig is required")
 	}
@@ -78,7 +78,7 @@ func (s *Server) Serve(socket net.PacketConn) error {
 		opts.Handler = s.Handler
 	}
 	transport := s.transport(socket)
-	defer transport.Close() //nolint:errcheck // likewise
+	defer transport.Close()
 	listener, err := transport.Listen(secure(s.TLSConfig), opts.quicConfig())
 	if err != nil {
 		return err

@@ -229,7 +229,8 @@ func TestUnreadResultsBlockTheSender(t *testing.T) {
 		send(t, tree, Header{}, large)
 		require.NoError(t, tree.Barrier(t.Context()))
 		require.True(t, blocked(t, sendOne(tree)))
-		for r := range tree.Results(t.Context()) {
+		for r, err := range tree.Results(t.Context()) {
+			require.NoError(t, err)
 			got, err := io.ReadAll(r.Body)
 			require.NoError(t, err)
 			require.True(t, string(got) == large)

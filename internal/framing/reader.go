@@ -132,7 +132,8 @@ func (r *Reader) makeRoom(need int) {
 	switch {
 	case full || oversized:
 		next := bufpool.Get(max(r.size, 2*len(unread)))
-		r.buf = append(next.B, unread...)
+		r.buf = next.B[:len(unread)]
+		copy(r.buf, unread)
 		if r.pooled != nil {
 			r.pooled.Release()
 		}

@@ -27,7 +27,7 @@ func TestBuffersSharingAStore(t *testing.T) {
 				buffers[i], want[i] = store.NewBuffer(), nil
 			}
 			p := make([]byte, rng.IntN(100_000)>>rng.IntN(10))
-			source.Read(p)
+			_, _ = source.Read(p)
 			_, err := buffers[i].Write(p)
 			require.NoError(t, err)
 			want[i] = append(want[i], p...)
@@ -52,7 +52,7 @@ func TestBuffersSharingAStore(t *testing.T) {
 func TestReader(t *testing.T) {
 	b := NewStore(t.TempDir(), 512, 1<<20).NewBuffer()
 	content := make([]byte, 600)
-	rand.NewChaCha8([32]byte{}).Read(content)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(content)
 	for _, p := range [][]byte{content[:500], content[500:]} {
 		_, err := b.Write(p)
 		require.NoError(t, err)

@@ -1,0 +1,46 @@
+version: "2"
+
+linters:
+  default: standard
+  enable:
+    - copyloopvar
+    - depguard
+    - gocritic
+    - misspell
+    - nilerr
+    - nolintlint
+    - revive
+    - unconvert
+    - usetesting
+  settings:
+    depguard:
+      rules:
+        # The protocols never import each other, and two need only the standard library.
+        standard-library-only:
+          list-mode: strict
+          files: ["${config-path}/gs1/*.go", "${config-path}/lazily/*.go", "${config-path}/internal/**", "!$test"]
+          allow: [$gostd, github.com/triwire/triwire/internal]
+        pipestream:
+          files: ["${config-path}/pipestream/**"]
+          deny:
+            - pkg: github.com/triwire/triwire/gs1
+            - pkg: github.com/triwire/triwire/lazily
+  exclusions:
+    presets:
+      - std-error-handling
+    rules:
+      # Examples are read more than run, and keep to the standard library's style.
+      - path: example_test\.go
+        text: exitAfterDefer|Error return value
+
+formatters:
+  enable:
+    - gofmt
+    - goimports
+  settings:
+    goimports:
+      local-prefixes: [github.com/triwire/triwire]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

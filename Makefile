@@ -1,0 +1,48 @@
+# The tools are built once, by `go install`, into build/tools.
+LINT_VERSION := v2.15.0
+BUF_VERSION  := v1.75.0
+LINT := $(CURDIR)/build/tools/golangci-lint-$(LINT_VERSION)/golangci-lint
+BUF  := $(CURDIR)/build/tools/buf-$(BUF_VERSION)/buf
+
+FUZZTIME ?= 30s
+
+.PHONY: test conformance lint generate fuzz clean
+
+test:
+	go test -race ./...
+
+# TRIWIRE_VECTORS may name a folder of other vectors, laid out like testdata.
+conformance:
+	go test -race -count=1 -run '^TestConformance' ./...
+
+lint: | build/tools/golangci-lint-$(LINT_VERSION) build/tools/buf-$(BUF_VERSION)
+	go build ./...
+	go vet ./...
+	"$(LINT)" run ./...
+	go mod tidy -diff
+	rm -rf build/_generated
+	cp -R proto build/_generated
+	find build/_generated -name '*.pb.go' -delete
+	cd proto && "$(BUF)" generate --output ../build/_generated
+	diff -r proto build/_generated || { echo 'The generated code is stale: run make generate.' >&2; exit 1; }
+	rm -rf build/_generated
+
+generate: | build/tools/buf-$(BUF_VERSION)
+	cd proto && "$(BUF)" generate
+
+fuzz:
+	@set -e; for package in $$(go list ./...); do \
+		for target in $$(go test -list '^Fuzz' $$package | grep '^Fuzz'); do \
+			echo "$$package $$target"; \
+			go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done
+
+clean:
+	rm -rf build
+
+build/tools/golangci-lint-$(LINT_VERSION):
+	GOBIN="$(CURDIR)/$@" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+build/tools/buf-$(BUF_VERSION):
+	GOBIN="$(CURDIR)/$@" go install github.com/bufbuild/buf/cmd/buf@$(BUF_VERSION)
