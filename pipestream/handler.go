@@ -77,14 +77,14 @@ func (c *Conn) handle(ctx context.Context, in *inbound) {
 func (c *Conn) serve(ctx context.Context, w *ResultWriter, in *inbound) *wire.Error {
 	payload := c.payloadOf(in)
 	entity := *in.entity
-	entity.Body = body{payload, in.rec.Ref}
+	entity.Body = pooledCopier{body{payload, in.rec.Ref}}
 	if c.opts.VerifyFirst {
 		verified := c.receiving.NewBuffer()
 		defer verified.Close()
 		if _, err := copyBytes(verified, payload); err != nil {
 			return transportFault(err)
 		}
-		entity.Body = verified.Reader()
+		entity.Body = pooledCopier{verified.Reader()}
 	}
 
 	err := c.opts.Handler.ServeEntity(ctx, w, &entity)

@@ -14,11 +14,18 @@ import (
 
 const copyBuffer = 64 << 10
 
+// copyBytes is io.Copy without its allocation of a buffer, which for a small
+// entity would cost more than all else. Hence it hides WriteTo and ReadFrom.
 func copyBytes(dst io.Writer, src io.Reader) (int64, error) {
 	buf := bufpool.Get(copyBuffer)
 	defer buf.Release()
-	return io.CopyBuffer(dst, src, buf.B[:copyBuffer])
+	return io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, buf.B[:copyBuffer])
 }
+
+// A pooledCopier makes the application's io.Copy use copyBytes.
+type pooledCopier struct{ io.Reader }
+
+func (r pooledCopier) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, r.Reader) }
 
 // A payload is bytes that are ready to send: their size and checksum are known,
 // as the header that precedes them requires.

@@ -220,22 +220,3 @@ func TestAnEndWithoutAHandlerRefusesWork(t *testing.T) {
 	_, err := process(t, connect(t, &Server{}, nil), Header{}, text("x"))
 	require.ErrorContains(t, err, "has no handler")
 }
-
-func BenchmarkTree(b *testing.B) {
-	for name, size := range map[string]int{"1KiB": 1 << 10, "1MiB": 1 << 20} {
-		b.Run(name, func(b *testing.B) {
-			conn := connect(b, &Server{Handler: HandlerFunc(func(context.Context, *ResultWriter, *Entity) error { return nil })}, nil)
-			tree, err := conn.Dehydrate(b.Context(), Header{}, &TreeOptions{DiscardResults: true})
-			require.NoError(b, err)
-			payload := noise(size)
-			b.SetBytes(int64(size))
-			b.ResetTimer()
-			for range b.N { // not b.Loop, since the wait for the last parts counts
-				require.NoError(b, tree.Send(b.Context(), Header{}, text(payload)))
-			}
-			tree.Seal()
-			_, err = tree.Wait(b.Context())
-			require.NoError(b, err)
-		})
-	}
-}

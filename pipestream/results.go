@@ -130,7 +130,7 @@ func (d *document) deliver(p *part, yield func(Result, error) bool) bool {
 		readers[i] = b.Reader()
 		r.Size += b.Len()
 	}
-	r.Body = io.MultiReader(readers...)
+	r.Body = pooledCopier{io.MultiReader(readers...)}
 	return p == d.root && p.err == nil && r.Size == 0 || yield(r, p.err)
 }
 
