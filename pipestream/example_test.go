@@ -47,7 +47,7 @@ func Example() {
 		log.Fatal(err)
 	}
 	srv := &pipestream.Server{TLSConfig: serverTLS, Handler: pipestream.HandlerFunc(shout)}
-	go srv.Serve(socket)
+	go srv.Serve(ctx, socket)
 	defer srv.Shutdown(ctx)
 
 	conn, err := pipestream.Dial(ctx, "pipestream://"+socket.LocalAddr().String()+"/job-7", clientTLS, nil)
@@ -70,7 +70,7 @@ func connect(ctx context.Context) (conn *pipestream.Conn, stop func() error) {
 		log.Fatal(err)
 	}
 	srv := &pipestream.Server{TLSConfig: serverTLS, Handler: pipestream.HandlerFunc(shout)}
-	go srv.Serve(socket)
+	go srv.Serve(ctx, socket)
 	if conn, err = pipestream.Dial(ctx, "pipestream://"+socket.LocalAddr().String()+"/job-7", clientTLS, nil); err != nil {
 		log.Fatal(err)
 	}

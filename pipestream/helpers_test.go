@@ -46,7 +46,7 @@ func serveOn(t testing.TB, s *Server, socket net.PacketConn) *tls.Config {
 	var client *tls.Config
 	s.TLSConfig, client = tlsPair(t)
 	served := make(chan error, 1)
-	go func() { served <- s.Serve(socket) }()
+	go func() { served <- s.Serve(t.Context(), socket) }()
 	t.Cleanup(func() {
 		assert.NoError(t, s.Close())
 		assert.Equal(t, ErrServerClosed, <-served)

@@ -134,3 +134,12 @@ func TestPanicInOnConnectClosesThatConnection(t *testing.T) {
 	_, err := process(t, conn, do("wait"), nil)
 	require.ErrorIs(t, err, CodeHandlerFailed)
 }
+
+func TestListenAndServeEndsWithItsContext(t *testing.T) {
+	require.ErrorContains(t, new(Server).ListenAndServe(t.Context(), "127.0.0.1:0"), "TLSConfig is required")
+
+	conf, _ := tlsPair(t)
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	require.Equal(t, ErrServerClosed, (&Server{TLSConfig: conf}).ListenAndServe(ctx, "127.0.0.1:0"))
+}

@@ -125,6 +125,9 @@ func (c *Conn) transmit(o *outbound, p *payload) error {
 	buf.B = o.header.encode(buf.B, o.rec.Ref, o.rec.Links, p)
 	for src, left := p.reader(), p.size; left > 0 || len(buf.B) > 0; buf.B = buf.B[:0] {
 		n := min(left, int64(cap(buf.B)-len(buf.B)))
+		if p.source != nil && len(buf.B) > 0 {
+			n = 0 // the peer is waiting for the header, and the source may be slow
+		}
 		err := appendFrom(buf, src, n)
 		if errors.Is(err, io.ErrUnexpectedEOF) {
 			err = sourceError(fmt.Errorf("it became shorter after it was hashed: %w", err))

@@ -53,17 +53,18 @@ func (s *Server) init() {
 }
 
 // ListenAndServe listens on a UDP address and calls [Server.Serve].
-func (s *Server) ListenAndServe(addr string) error {
-	socket, err := net.ListenPacket("udp", addr)
+func (s *Server) ListenAndServe(ctx context.Context, addr string) error {
+	socket, err := new(net.ListenConfig).ListenPacket(ctx, "udp", addr)
 	if err != nil {
 		return err
 	}
-	return s.Serve(socket)
+	return s.Serve(ctx, socket)
 }
 
-// Serve accepts connections on socket, which it closes when it returns. After
-// a Shutdown or Close it returns [ErrServerClosed], once its connections have ended.
-func (s *Server) Serve(socket net.PacketConn) error {
+// Serve accepts connections on socket, which it closes when it returns. The end
+// of ctx closes the server, as [Server.Close] does. After that or a Shutdown,
+// Serve returns [ErrServerClosed] once its connections have ended.
+func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 	defer socket.Close()
 	if s.TLSConfig == nil {
 		return errors.New("pipestream: Server.TLSConfig is required")
@@ -72,6 +73,8 @@ func (s *Server) Serve(socket net.PacketConn) error {
 		return ErrServerClosed
 	}
 	defer s.serving.Done()
+	unwatch := context.AfterFunc(ctx, func() { s.close(context.Cause(ctx)) })
+	defer unwatch()
 
 	opts := s.Options.withDefaults()
 	if s.Handler != nil {

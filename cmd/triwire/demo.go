@@ -143,7 +143,7 @@ func startWorkers(ctx context.Context) (conn *pipestream.Conn, stop func(), err 
 		Handler:   new(gzipHandler),
 		Options:   &pipestream.Options{MaxHandlers: min(2*runtime.GOMAXPROCS(0), 16)},
 	}
-	go server.Serve(socket) //nolint:errcheck // if it fails, so does Dial
+	go server.Serve(ctx, socket) //nolint:errcheck // if it fails, so does Dial
 
 	uri := "pipestream://" + socket.LocalAddr().String() + "/demo"
 	if conn, err = pipestream.Dial(ctx, uri, clientTLS, &pipestream.Options{PartSize: defaultPartSize}); err != nil {

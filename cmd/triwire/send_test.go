@@ -4,6 +4,7 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"io"
 	"net"
 	"os"
@@ -198,17 +199,30 @@ func TestInterruptedSendCleansUpAtBothEnds(t *testing.T) {
 	requireGone(t, pid)
 }
 
-func TestSendToAProcessorWithoutScopes(t *testing.T) {
+// embed runs a processor in this process.
+func embed(t *testing.T, opts *pipestream.Options) *processor {
 	p := &processor{t: t, certs: makeCerts(t)}
 	conf, err := certs.Load(p.certs, certs.Server)
 	require.NoError(t, err)
 	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
 	require.NoError(t, err)
-	server := &pipestream.Server{TLSConfig: conf, Handler: pipestream.HandlerFunc(echo), Options: &pipestream.Options{CoreOnly: true, Window: 4}}
-	go func() { _ = server.Serve(socket) }()
-	defer server.Close()
+	server := &pipestream.Server{TLSConfig: conf, Options: opts}
+	go func() { _ = server.Serve(t.Context(), socket) }()
+	t.Cleanup(func() { server.Close() })
 	p.addr = socket.LocalAddr().String()
+	return p
+}
 
+func TestSendNoticesResultsThatItCannotPlace(t *testing.T) {
+	p := embed(t, &pipestream.Options{Handler: pipestream.HandlerFunc(func(ctx context.Context, _ *pipestream.ResultWriter, e *pipestream.Entity) error {
+		_, _ = e.Conn.Process(ctx, nil, pipestream.Header{}, e.Body) // as new work, which is refused
+		return nil
+	})})
+	p.send("x", "-", "-").failed(t, "results are missing")
+}
+
+func TestSendToAProcessorWithoutScopes(t *testing.T) {
+	p := embed(t, &pipestream.Options{Handler: pipestream.HandlerFunc(echo), CoreOnly: true, Window: 4})
 	files, out := map[string]string{"a": noise(100), "b/c": noise(55)}, t.TempDir()
 	p.send("", out, writeTree(t, files), "--part-size", "10").ok(t)
 	requireSameFiles(t, files, readTree(t, out))

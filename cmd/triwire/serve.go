@@ -97,7 +97,7 @@ func serve(ctx context.Context, server *pipestream.Server, listen string, drainT
 	first, stop := interruptible(ctx)
 	defer stop()
 	served := make(chan error, 1)
-	go func() { served <- server.Serve(socket) }()
+	go func() { served <- server.Serve(ctx, socket) }()
 	announce(socket.LocalAddr())
 	select {
 	case err := <-served:

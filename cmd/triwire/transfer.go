@@ -58,10 +58,14 @@ func (t *transfer) run(ctx context.Context, conn *pipestream.Conn) error {
 	if err := <-stopped; err != nil {
 		return err
 	}
-	if _, err := root.Wait(ctx); t.failed == 0 {
-		return err
+	_, err = root.Wait(ctx)
+	switch refused := conn.Stats().Received.Failed; {
+	case t.failed > 0: // which is all that err says
+		return nil
+	case err == nil && refused > 0:
+		return fmt.Errorf("results are missing: the processor sent %d entities that do not say which part they answer", refused)
 	}
-	return nil
+	return err
 }
 
 func untilDone(ctx context.Context, sources <-chan source) iter.Seq[source] {
