@@ -54,10 +54,15 @@ func serveOn(t testing.TB, s *Server, socket net.PacketConn) *tls.Config {
 	return client
 }
 
-// listen serves on loopback.
-func listen(t testing.TB, s *Server) (addr string, client *tls.Config) {
+func loopback(t testing.TB) net.PacketConn {
 	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
 	require.NoError(t, err)
+	return socket
+}
+
+// listen serves on loopback.
+func listen(t testing.TB, s *Server) (addr string, client *tls.Config) {
+	socket := loopback(t)
 	return socket.LocalAddr().String(), serveOn(t, s, socket)
 }
 
@@ -82,6 +87,8 @@ type link struct {
 	rng *rand.Rand
 }
 
+func newLink() *link { return &link{rng: rand.New(rand.NewPCG(1, 5))} }
+
 func (l *link) SendPacket(p simnet.Packet) error {
 	l.mu.Lock()
 	lost, delay := l.rng.Int32N(100) < l.lossPercent.Load(), time.Duration(5+l.rng.IntN(3))*time.Millisecond
@@ -97,7 +104,7 @@ func (l *link) node(port int) *simnet.SimConn {
 }
 
 func connectSimulated(t *testing.T, s *Server, opts *Options) (*Conn, *link) {
-	l := &link{rng: rand.New(rand.NewPCG(1, 5))}
+	l := newLink()
 	socket := l.node(1)
 	client := serveOn(t, s, socket)
 	conn, err := dialOn(t.Context(), l.node(2), socket.LocalAddr(), "test", secure(client), opts.withDefaults())

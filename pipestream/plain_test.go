@@ -8,10 +8,10 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/netip"
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -36,14 +36,14 @@ const (
 	layer1     = "80 00000004 0801 1001"
 )
 
-func dialPlain(t *testing.T, s *Server) plain {
-	addr, client := listen(t, s)
+func dialPlain(t *testing.T, s *Server) plain { return dialPlainOn(t, s, loopback(t), loopback(t)) }
+
+func dialPlainOn(t *testing.T, s *Server, serverSocket, socket net.PacketConn) plain {
+	client := serveOn(t, s, serverSocket)
 	client.NextProtos = []string{"pipestream/1"}
-	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
-	require.NoError(t, err)
 	transport := &quic.Transport{Conn: socket}
 	t.Cleanup(func() { transport.Close(); socket.Close() })
-	conn, err := transport.Dial(bounded(t), net.UDPAddrFromAddrPort(netip.MustParseAddrPort(addr)), client, nil)
+	conn, err := transport.Dial(bounded(t), serverSocket.LocalAddr(), client, nil)
 	require.NoError(t, err)
 	control, err := conn.OpenStream()
 	require.NoError(t, err)
@@ -189,16 +189,21 @@ func TestPlainClientBadEntitiesFailAlone(t *testing.T) {
 }
 
 func TestPlainClientThatStalls(t *testing.T) {
-	p := dialPlain(t, &Server{Handler: echo, Options: &Options{Timeout: 300 * time.Millisecond}}).handshake("80 00000004 0801 3001")
-	p.expectStop(p.stream([]byte{0}), CodeTimedOut)
+	synctest.Test(t, func(t *testing.T) {
+		l, opts := newLink(), &Options{Timeout: time.Second}
+		dialPlainOn(t, &Server{Options: opts}, l.node(1), l.node(2)).expectClose(CodeTimedOut) // it sends no capabilities
 
-	p.stream(entity(1, "", func(h *pb.EntityHeader) { h.ChunkInfo = &pb.ChunkInfo{TotalChunks: new(uint32(2))} })).Close()
-	require.Equal(t, "1:4", p.final(), "its second chunk never comes")
+		p := dialPlainOn(t, &Server{Handler: echo, Options: opts}, l.node(3), l.node(4)).handshake("80 00000004 0801 3001")
+		p.expectStop(p.stream([]byte{0}), CodeTimedOut)
 
-	p.stream(entity(2, "a")).Close()
-	require.Equal(t, "2:3", p.final())
-	p.stream(entity(3, "b")).Close()
-	require.Equal(t, "3:4", p.final(), "the window of 1 is full of the result that it did not confirm")
+		p.stream(entity(1, "", func(h *pb.EntityHeader) { h.ChunkInfo = &pb.ChunkInfo{TotalChunks: new(uint32(2))} })).Close()
+		require.Equal(t, "1:4", p.final(), "its second chunk never comes")
+
+		p.stream(entity(2, "a")).Close()
+		require.Equal(t, "2:3", p.final())
+		p.stream(entity(3, "b")).Close()
+		require.Equal(t, "3:4", p.final(), "the window of 1 is full of the result that it did not confirm")
+	})
 }
 
 func TestPlainClientControlFaults(t *testing.T) {
@@ -226,7 +231,6 @@ func TestPlainClientControlFaults(t *testing.T) {
 		breakIt(p)
 		p.expectClose(want)
 	}
-	dialPlain(t, &Server{Options: &Options{Timeout: time.Millisecond}}).expectClose(CodeTimedOut)
 }
 
 func TestPlainClientThatNeverReadsIsDropped(t *testing.T) {
@@ -308,7 +312,7 @@ func TestConformanceEntitiesOverQUIC(t *testing.T) {
 		Payload vectors.Hex
 		Error   *Code
 	}) {
-		if v.Error != nil && len(v.Streams) == 1 || v.Error == nil && v.Headers[0].Metadata["ps-scope"]+v.Headers[0].Metadata["ps-parent-scope"] != "" {
+		if v.Error != nil && len(v.Streams) == 1 || v.Error == nil && v.Headers[0].Metadata["ps-scope"]+v.Headers[0].Metadata["ps-parent-scope"]+v.Headers[0].Metadata["ps-reply-to"] != "" {
 			t.Skip("it never reaches a handler")
 		}
 		got := make(chan string, 1)

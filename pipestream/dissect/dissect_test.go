@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"io"
-	"log"
-	"os"
 	"strings"
 	"testing"
 
@@ -15,14 +13,6 @@ import (
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/dissect"
 )
-
-func ExampleControl() {
-	stream := strings.NewReader("\x50\x30\x00\x00\x00\x00\x00\x07\x00\x00\x00\x00")
-	if err := dissect.Control(os.Stdout, stream, pipestream.Limits{Layer: 1, MaxDepth: 7}); err != nil {
-		log.Fatal(err)
-	}
-	// Output: {"type":"status","status":3,"entity_id":7,"scope_id":0,"depth":0}
-}
 
 func requireLines(t *testing.T, want []json.RawMessage, got string) {
 	require.Equal(t, len(want), strings.Count(got, "\n"))

@@ -190,7 +190,6 @@ func (l *Ledger) settle(o *Out) {
 			o.Err = &wire.Error{Code: result.Err.Code, Reason: "its result: " + result.Err.Reason, Cause: result.Err.Cause}
 		}
 	}
-	slices.SortFunc(o.Results, CompareIDs)
 
 	o.resolved = true
 	o.scope.open.remove(o.ID)
