@@ -184,6 +184,9 @@ func TestPlainClientBadEntitiesFailAlone(t *testing.T) {
 	cut.CancelWrite(0)
 	require.Equal(t, "4:4", p.final())
 
+	p.expectStop(p.stream(entity(6, "x", func(h *pb.EntityHeader) { h.Checksum[0]++ })), CodeIntegrity)
+	require.Equal(t, "6:4", p.final())
+
 	p.stream(entity(5, "fine", func(h *pb.EntityHeader) { h.PayloadLength = nil })).Close()
 	require.Equal(t, "5:3", p.final())
 }

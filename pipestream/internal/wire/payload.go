@@ -43,12 +43,17 @@ func (p *Payload) Read(b []byte) (int, error) {
 	n, err := p.src.Read(b)
 	p.hash.Write(b[:n])
 	p.read += int64(n)
-	for err == nil && p.read == p.size { // only the end of the stream may follow
+	// A wrong checksum is reported without waiting for the end of the stream,
+	// while stopping that can still tell the sender the code.
+	fault := p.check(err == io.EOF || p.read == p.size)
+	for fault == nil && err == nil && p.read == p.size { // only the end may follow
 		var extra int
-		extra, err = p.src.Read(make([]byte, 1))
-		p.read += int64(extra)
+		if extra, err = p.src.Read(make([]byte, 1)); extra > 0 {
+			p.read++
+			fault = p.check(false)
+		}
 	}
-	if fault := p.check(err == io.EOF); fault != nil {
+	if fault != nil {
 		err = fault
 	}
 	if p.err = err; err != nil && err != io.EOF {
