@@ -52,7 +52,7 @@ func TestChecklist2EnforcesLengthLimits(t *testing.T) {
 
 func TestChecklist3VerifiesCRC(t *testing.T) {
 	const wire = "@frame{v=1 sid=1 seq=5 kind=patch len=20 crc=bfa2da66}\n@patch\nset .x 1\n@end\n"
-	require.EqualValues(t, 0xbfa2da66, readOne(t, wire).CRC())
+	require.Equal(t, uint32(0xbfa2da66), readOne(t, wire).CRC())
 	_, err := readAll(strings.NewReader(strings.Replace(wire, ".x", ".y", 1)), gs1.Text)
 	require.ErrorIs(t, err, gs1.ErrCRC)
 }
