@@ -42,20 +42,20 @@ func (p *part) ref() wire.Ref {
 }
 
 // open waits for the part's turn, and announces it.
-func (p *part) open(ctx context.Context, isParent bool) (o *outbound, err error) {
+func (p *part) open(ctx context.Context) (o *outbound, err error) {
 	c := p.doc.conn
 	if p.input, err = p.input.checked(c.opts.MaxHeaderBytes); err != nil {
 		return nil, err
 	}
 	o = &outbound{header: p.input, part: p}
-	plan := ledger.Plan{IsParent: isParent}
+	plan := ledger.Plan{IsParent: p.tree != nil}
 	if t := p.parent; t != nil {
 		// The peer inherits a document's ID from the trees that it can see.
 		if plan.Parent = t.rec; t.flattened() {
 			o.header.DocID = cmp.Or(o.header.DocID, t.docID)
 		}
 	}
-	return o, c.open(ctx, o, plan, p)
+	return o, c.open(ctx, o, plan)
 }
 
 // openTree opens a part that has parts.
@@ -72,7 +72,7 @@ func (p *part) openTree(ctx context.Context, flattened bool) (*Tree, error) {
 		return t, nil
 	}
 	t.host = t
-	o, err := p.open(ctx, true)
+	o, err := p.open(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -91,14 +91,14 @@ func (p *part) openFlattened(ctx context.Context) (err error) {
 	err = c.await(ctx, func() (ok bool) {
 		ok, fault = p.ready()
 		if fault = cmp.Or(fault, c.ledger.Err()); fault == nil && ok {
-			p.admit(&outbound{})
+			p.admit(nil)
 		}
 		return ok || fault != nil
 	})
 	return cmp.Or(err, exportError(wire.Ref{}, fault))
 }
 
-// ready implements admission.
+// ready reports whether the part's tree can take it now. With an error it never can.
 func (p *part) ready() (bool, *wire.Error) {
 	switch t := p.parent; {
 	case t == nil:
@@ -112,15 +112,15 @@ func (p *part) ready() (bool, *wire.Error) {
 	return p.doc.hasRoom() && c.unsentBytes+p.unsent <= c.maxUnsent(), nil
 }
 
-// admit implements admission.
-func (p *part) admit(o *outbound) {
+// admit enters the part in its tree, as the entity rec. A flattened tree has none.
+func (p *part) admit(rec *ledger.Out) {
 	c, t := p.doc.conn, p.parent
 	c.unsentBytes += p.unsent
 	p.addCharge(partOverhead + int64(p.input.size()))
-	if p.rec = o.rec; p.tree == nil {
+	if p.rec = rec; p.tree == nil {
 		p.doc.enqueue(p)
-	} else if o.rec != nil {
-		p.tree.rec = o.rec
+	} else if rec != nil {
+		p.tree.rec = rec
 	}
 	if t == nil {
 		c.roots[p.tree] = struct{}{}
@@ -139,8 +139,8 @@ func (p *part) addCharge(n int64) {
 }
 
 // resolve takes the ledger's last word on the part.
-func (p *part) resolve(rec *ledger.Out, replies []*reply) {
-	p.resolved, p.err, p.bodies = true, exportError(rec.Ref, rec.Err), appendBodies(nil, replies)
+func (p *part) resolve(replies []*reply) {
+	p.resolved, p.err, p.bodies = true, exportError(p.rec.Ref, p.rec.Err), appendBodies(nil, replies)
 	if len(replies) > 0 {
 		p.header = replies[0].header
 		p.addCharge(int64(p.header.size()))
@@ -152,8 +152,8 @@ func (p *part) resolve(rec *ledger.Out, replies []*reply) {
 		p.finish()
 		return
 	}
-	if rec.Err != nil {
-		p.tree.stop(rec.Err)
+	if p.rec.Err != nil {
+		p.tree.stop(p.rec.Err)
 	}
 	p.tree.advance()
 }

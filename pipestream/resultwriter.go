@@ -94,7 +94,7 @@ func (w *ResultWriter) send(plan ledger.Plan, h Header, p *payload) (*ledger.Out
 		return nil, err
 	}
 	plan.Answers = w.input
-	o := &outbound{header: h, isResult: true}
+	o := &outbound{header: h}
 	if err := w.open(o, plan); err != nil {
 		return nil, err
 	}
@@ -109,7 +109,7 @@ func (w *ResultWriter) open(o *outbound, plan ledger.Plan) error {
 	c := w.conn
 	for {
 		ctx, cancel := context.WithTimeoutCause(w.ctx, c.opts.Timeout, errNoRoom)
-		err := c.open(ctx, o, plan, nil)
+		err := c.open(ctx, o, plan)
 		cancel()
 		if !errors.Is(err, errNoRoom) {
 			return err

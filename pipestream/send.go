@@ -25,20 +25,13 @@ const (
 
 // An outbound is an entity of ours that is not resolved yet.
 type outbound struct {
-	rec      *ledger.Out
-	stream   *quic.SendStream
-	header   Header
-	isResult bool
-	written  atomic.Bool
+	rec     *ledger.Out
+	stream  *quic.SendStream
+	header  Header
+	written atomic.Bool
 
 	part    *part // its place in a tree, unless it is a result
 	replies []*reply
-}
-
-// An admission is a further condition for opening an entity. It is called with the lock held.
-type admission interface {
-	ready() (bool, *wire.Error)
-	admit(*outbound)
 }
 
 // open waits until the entity may be sent, and gives it a stream and an ID.
@@ -46,12 +39,12 @@ type admission interface {
 // The stream comes first, so that whatever is announced can be sent at once.
 // But none is held during a wait for anything else, or waiting senders could
 // use up the streams of those they are waiting for.
-func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan, extra admission) error {
+func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan) error {
 	var fault *wire.Error
 	try := func() bool {
 		ok := true
-		if extra != nil {
-			ok, fault = extra.ready()
+		if o.part != nil {
+			ok, fault = o.part.ready()
 		}
 		if fault == nil {
 			var allowed bool
@@ -69,8 +62,8 @@ func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan, extra ad
 			}
 		}
 		o.rec = c.ledger.Open(plan)
-		if c.outbound[o.rec] = o; extra != nil {
-			extra.admit(o)
+		if c.outbound[o.rec] = o; o.part != nil {
+			o.part.admit(o.rec)
 		}
 		return true
 	}
@@ -178,10 +171,10 @@ func (c *Conn) resolved(rec *ledger.Out) {
 		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 	}
 	// The draft does not oblige a peer to confirm results.
-	if rec.Err != nil && c.ledger.Err() != nil && (!o.isResult || c.limits.Extension) {
+	if rec.Err != nil && c.ledger.Err() != nil && (o.part != nil || c.limits.Extension) {
 		c.unconfirmed = append(c.unconfirmed, Unconfirmed{ID: exportID(rec.Ref), Header: o.header})
 	}
 	if o.part != nil {
-		o.part.resolve(rec, o.replies)
+		o.part.resolve(o.replies)
 	}
 }

@@ -78,7 +78,7 @@ func (t *Tree) sendLeaf(ctx context.Context, h Header, p *payload) error {
 	if background && p.size > smallPayload {
 		leaf.unsent = p.size
 	}
-	o, err := leaf.open(ctx, false)
+	o, err := leaf.open(ctx)
 	if err != nil || background && c.tryTransmit(o, p) {
 		p.close()
 		return err
