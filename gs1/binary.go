@@ -32,7 +32,7 @@ func appendBinaryHeader(b []byte, f *Frame) []byte {
 	b = binary.BigEndian.AppendUint64(b, f.Seq)
 	b = binary.BigEndian.AppendUint32(b, uint32(len(f.Payload)))
 	if f.HasCRC {
-		b = binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(f.Payload))
+		b = binary.BigEndian.AppendUint32(b, f.CRC())
 	}
 	if f.HasBase {
 		b = append(b, f.Base[:]...)

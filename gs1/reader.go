@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"iter"
 
@@ -42,16 +41,9 @@ func NewReader(r io.Reader, opts *ReaderOptions) *Reader {
 	if opts != nil {
 		o = *opts
 	}
-	o.MaxPayloadBytes = limitOr(o.MaxPayloadBytes, defaultMaxPayload)
-	o.MaxHeaderBytes = limitOr(o.MaxHeaderBytes, defaultMaxHeader)
+	o.MaxPayloadBytes = framing.Limit(o.MaxPayloadBytes, defaultMaxPayload)
+	o.MaxHeaderBytes = framing.Limit(o.MaxHeaderBytes, defaultMaxHeader)
 	return &Reader{in: framing.NewReader(r, bufferSize), opts: o}
-}
-
-func limitOr(limit, fallback int) int {
-	if limit <= 0 {
-		return fallback
-	}
-	return min(limit, framing.MaxLen)
 }
 
 // Read returns the next frame, or io.EOF if the stream ends between frames.
@@ -184,7 +176,7 @@ func (r *Reader) readPayload(h *header, start int) error {
 	}
 	h.Payload = b[start:end:end]
 	if h.HasCRC {
-		if sum := crc32.ChecksumIEEE(h.Payload); sum != h.crc {
+		if sum := h.CRC(); sum != h.crc {
 			fault := &FrameError{Code: ErrCRC, Reason: fmt.Sprintf("crc is %08x, header says %08x", sum, h.crc)}
 			err := fault.at(r.in.Offset(), h)
 			r.in.Discard(size)

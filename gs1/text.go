@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
-	"hash/crc32"
 	"math"
 	"math/bits"
 	"strconv"
@@ -23,7 +22,7 @@ func appendTextHeader(b []byte, f *Frame) []byte {
 	b = strconv.AppendUint(append(b, " len="...), uint64(len(f.Payload)), 10)
 	if f.HasCRC {
 		var sum [4]byte
-		binary.BigEndian.PutUint32(sum[:], crc32.ChecksumIEEE(f.Payload))
+		binary.BigEndian.PutUint32(sum[:], f.CRC())
 		b = hex.AppendEncode(append(b, " crc="...), sum[:])
 	}
 	if f.HasBase {

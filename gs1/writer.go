@@ -37,7 +37,7 @@ func NewWriter(w io.Writer, opts *WriterOptions) *Writer {
 	if opts != nil {
 		o = *opts
 	}
-	o.MaxPayloadBytes = limitOr(o.MaxPayloadBytes, defaultMaxPayload)
+	o.MaxPayloadBytes = framing.Limit(o.MaxPayloadBytes, defaultMaxPayload)
 	return &Writer{dst: w, opts: o}
 }
 

@@ -41,10 +41,7 @@ func (o *StreamOptions) withDefaults() (opts StreamOptions) {
 	if o != nil {
 		opts = *o
 	}
-	if opts.MaxFrameBytes <= 0 {
-		opts.MaxFrameBytes = defaultMaxFrame
-	}
-	opts.MaxFrameBytes = min(opts.MaxFrameBytes, framing.MaxLen)
+	opts.MaxFrameBytes = framing.Limit(opts.MaxFrameBytes, defaultMaxFrame)
 	return opts
 }
 

@@ -97,7 +97,7 @@ func (o *Options) withDefaults() (opts Options) {
 	setDefault(&opts.MaxUndeliveredBytes, 64<<20)
 	setDefault(&opts.BufferBytes, 32<<20)
 	setDefault(&opts.MaxSpoolBytes, 16<<30)
-	setDefault(&opts.MaxHeaderBytes, 1<<20)
+	setDefault(&opts.MaxHeaderBytes, wire.DefaultMaxHeader)
 	setDefault(&opts.MaxOpenEntities, 64<<10)
 	setDefault(&opts.MaxControlBytes, 16<<20)
 	setDefault(&opts.Timeout, 30*time.Second)

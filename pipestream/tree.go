@@ -194,11 +194,9 @@ func (t *Tree) advance() {
 	}
 }
 
+// verdict needs every part to have finished.
 func (t *Tree) verdict() *wire.Error {
-	if t.stopped != nil || len(t.outcome.Failures) == 0 {
-		return t.stopped
-	}
-	return wire.Errorf(wire.PolicyNotMet, "%d of its %d parts failed", len(t.outcome.Failures), t.outcome.Parts)
+	return cmp.Or(t.stopped, ledger.Verdict(uint64(t.outcome.Parts), uint64(t.outcome.Complete)))
 }
 
 func (t *Tree) finish() {

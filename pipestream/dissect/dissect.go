@@ -10,9 +10,6 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-// maxHeaderBytes is the default of a connection.
-const maxHeaderBytes = 1 << 20
-
 // Control writes a JSON line to w for each frame of a control stream, as a
 // connection with the Layer and MaxDepth of limits would read it. Layer may be 2.
 // A bad frame gives a [*pipestream.Error], after the lines of those before it.
@@ -44,7 +41,7 @@ func Control(w io.Writer, r io.Reader, limits pipestream.Limits) error {
 func Entity(w io.Writer, r io.Reader, limits pipestream.Limits) error {
 	in := framing.NewReader(r, 4<<10)
 	defer in.Release()
-	h, err := wire.ReadHeader(in, maxHeaderBytes, wire.Limits{Layer: limits.Layer, Depth: limits.MaxDepth})
+	h, err := wire.ReadHeader(in, wire.DefaultMaxHeader, wire.Limits{Layer: limits.Layer, Depth: limits.MaxDepth})
 	if err != nil {
 		return export(err)
 	}

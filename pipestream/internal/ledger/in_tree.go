@@ -34,12 +34,13 @@ func (l *Ledger) forgetParent(e *In) {
 // bindScope gives a parent the scope that its header names.
 func (l *Ledger) bindScope(e *In) *wire.Error {
 	id := e.links.ChildScope
+	if err := l.cfg.CheckScope(uint32(id)); err != nil {
+		return err
+	}
 	switch {
 	case id == 0 && (e.Parent != nil || e.Scope != 0):
 		return errFlatTree
 	case id == 0:
-	case l.cfg.Layer < 1:
-		return wire.Errorf(wire.LayerUnsupported, "a scope other than 0 needs Layer 1, and the connection has Layer 0")
 	case id == e.Scope || l.inScope(id).owner != nil:
 		return wire.Errorf(wire.ScopeInvalid, "scope %d is in use", id)
 	default:

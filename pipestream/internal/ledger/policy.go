@@ -51,11 +51,13 @@ func (m *manifest[T]) close(child *T, complete bool) {
 	}
 }
 
-// verdict returns why the parent fails, or nil. Other policies than STRICT
-// belong to Layer 2, which a Ledger does not offer.
-func (m *manifest[T]) verdict() *wire.Error {
-	if resolution(nil, m.children, m.complete) != pb.ResolutionState_RESOLUTION_STATE_FAILED {
+func (m *manifest[T]) verdict() *wire.Error { return Verdict(m.children, m.complete) }
+
+// Verdict returns why a parent whose children are all final fails, or nil. Other
+// policies than STRICT belong to Layer 2, which a Ledger does not offer.
+func Verdict(children, complete uint64) *wire.Error {
+	if resolution(nil, children, complete) != pb.ResolutionState_RESOLUTION_STATE_FAILED {
 		return nil
 	}
-	return wire.Errorf(wire.PolicyNotMet, "%d of its %d parts failed", m.children-m.complete, m.children)
+	return wire.Errorf(wire.PolicyNotMet, "%d of its %d parts failed", children-complete, children)
 }

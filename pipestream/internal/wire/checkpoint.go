@@ -28,5 +28,5 @@ func parseCheckpoint(b []byte, limits Limits) (Frame, *Error) {
 	if id := c.GetCheckpointEntityId(); !ValidID(id) {
 		return nil, Errorf(EntityInvalid, "checkpoint_entity_id %#x is absent or not an entity ID", id)
 	}
-	return c, checkScope(c.GetScopeId(), limits)
+	return c, limits.CheckScope(c.GetScopeId())
 }

@@ -10,7 +10,8 @@ import (
 // They may come in any order. Each repeats the same header, whose length and
 // checksum are those of the whole.
 type Chunks struct {
-	first  Header
+	shared *pb.EntityHeader // as the first chunk had it
+	total  uint32
 	chunks map[uint32]span
 	ended  uint32
 }
@@ -19,14 +20,15 @@ type span struct{ offset, length uint64 }
 
 // Begin takes note of one stream's header.
 func (c *Chunks) Begin(h Header) *Error {
+	mine, total := shared(h), h.GetChunkInfo().GetTotalChunks()
 	if c.chunks == nil {
-		c.first, c.chunks = h, make(map[uint32]span)
+		c.shared, c.total, c.chunks = mine, total, make(map[uint32]span)
 	}
 	index := h.GetChunkInfo().GetChunkIndex()
 	if _, seen := c.chunks[index]; seen {
 		return Errorf(EntityInvalid, "chunk %d came twice", index)
 	}
-	if h.GetChunkInfo().GetTotalChunks() != c.Total() || !proto.Equal(shared(h), shared(c.first)) {
+	if total != c.total || !proto.Equal(mine, c.shared) {
 		return Errorf(EntityInvalid, "the header of chunk %d differs from that of an earlier chunk", index)
 	}
 	c.chunks[index] = span{offset: h.GetChunkInfo().GetChunkOffset()}
@@ -41,7 +43,7 @@ func shared(h Header) *pb.EntityHeader {
 }
 
 // Total returns the number of chunks that the entity has.
-func (c *Chunks) Total() uint32 { return c.first.GetChunkInfo().GetTotalChunks() }
+func (c *Chunks) Total() uint32 { return c.total }
 
 // End takes note that a chunk's stream ended after length bytes. It reports
 // whether that was the last, in which case the chunks tile the payload.

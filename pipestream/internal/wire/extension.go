@@ -37,7 +37,7 @@ func parseDetail(b []byte, limits Limits) (Frame, *Error) {
 		return nil, fault
 	}
 	ref := Ref{Scope: uint16(m.GetScopeId()), ID: m.GetEntityId()}
-	return Detail{ref, Code(m.GetCode()), Reason(m.GetMessage())}, checkScope(m.GetScopeId(), limits)
+	return Detail{ref, Code(m.GetCode()), Reason(m.GetMessage())}, limits.CheckScope(m.GetScopeId())
 }
 
 // Drain says that its sender will start no more roots, other than results.

@@ -20,6 +20,9 @@ type Header struct {
 	Partial bool
 }
 
+// DefaultMaxHeader is the longest header accepted unless an option says otherwise.
+const DefaultMaxHeader = 1 << 20
+
 const maxDataLayer = 3
 
 // Append appends the header and its length. Its strings must be UTF-8.
@@ -118,7 +121,7 @@ func (h Header) check(limits Limits) *Error {
 	if fault := checkPolicy(h.CompletionPolicy, limits); fault != nil {
 		return fault
 	}
-	if fault := checkScope(h.GetScopeId(), limits); fault != nil {
+	if fault := limits.CheckScope(h.GetScopeId()); fault != nil {
 		return fault
 	}
 	if h.GetPayloadLength() > math.MaxInt64 {

@@ -24,13 +24,13 @@ type Ref struct {
 
 func (r Ref) String() string { return fmt.Sprintf("%d/%d", r.Scope, r.ID) }
 
-// checkScope judges a scope ID that came in a 32-bit Protobuf field.
-func checkScope(scope uint32, limits Limits) *Error {
+// CheckScope judges a scope ID, which a Protobuf field lets have 32 bits.
+func (l Limits) CheckScope(scope uint32) *Error {
 	if scope > MaxScope {
 		return Errorf(ScopeInvalid, "scope %d is above %d", scope, MaxScope)
 	}
 	if scope != 0 {
-		return limits.need(1, "a scope other than 0")
+		return l.need(1, "a scope other than 0")
 	}
 	return nil
 }
