@@ -18,7 +18,8 @@ type TreeOptions struct {
 	// header. Without Flatten, opening it fails with [CodeDepthExceeded].
 	//
 	// On a connection without scopes, Flatten sends each leaf as a root, so that
-	// a tree can have more parts than the window has room for.
+	// a tree can have more parts than the window has room for. A shutdown then
+	// refuses the tree's further parts, as it does any new root.
 	Flatten bool
 	// DiscardResults verifies results and drops them, for a sender that wants
 	// only the [Outcome]. [Tree.Results] then yields nothing.
