@@ -1,0 +1,31 @@
+package glyph
+
+// Options configure the reading of text and Go values. Nil and the zero value give the defaults.
+type Options struct {
+	// MaxDepth is the most containers that may nest. A table and its rows count
+	// as two. The default is 128, which is about what other implementations read.
+	MaxDepth int
+	// ExactIntegers makes [ParseJSON] keep every integer that fits an int64, and
+	// refuse larger ones. Other implementations turn those past 2^53-1 into
+	// floats, so their hash of such JSON differs.
+	ExactIntegers bool
+	// OnRound, if set, is called by [ParseJSON] with each integer that lost digits.
+	OnRound func(integer string)
+}
+
+const (
+	defaultMaxDepth = 128
+	// stackSafeDepth caps MaxDepth, since overflowing the stack cannot be recovered from.
+	stackSafeDepth = 100_000
+)
+
+func (o *Options) withDefaults() (opts Options) {
+	if o != nil {
+		opts = *o
+	}
+	if opts.MaxDepth <= 0 {
+		opts.MaxDepth = defaultMaxDepth
+	}
+	opts.MaxDepth = min(opts.MaxDepth, stackSafeDepth)
+	return opts
+}
