@@ -27,7 +27,7 @@ type (
 		Shadowed string
 		Renamed  int       `json:"two words"`
 		Skipped  int       `json:"-"`
-		Dash     int       `json:"-,"`
+		Dash     int       `json:"-,"` //nolint:staticcheck // this is how encoding/json names a field "-"
 		Empty    []int     `json:",omitempty"`
 		Zero     time.Time `json:",omitzero"`
 		Number   int64     `json:",string"`

@@ -5,6 +5,10 @@ type Options struct {
 	// MaxDepth is the most containers that may nest. A table and its rows count
 	// as two. The default is 128, which is about what other implementations read.
 	MaxDepth int
+	// MaxTableBytes bounds the column names of a text's tables, counted once for
+	// each row. Other forms repeat them, so a short text could otherwise stand
+	// for terabytes. The default is 256 MiB.
+	MaxTableBytes int
 	// ExactIntegers makes [ParseJSON] keep every integer that fits an int64, and
 	// refuse larger ones. Other implementations turn those past 2^53-1 into
 	// floats, so their hash of such JSON differs.
@@ -25,6 +29,9 @@ func (o *Options) withDefaults() (opts Options) {
 	}
 	if opts.MaxDepth <= 0 {
 		opts.MaxDepth = defaultMaxDepth
+	}
+	if opts.MaxTableBytes <= 0 {
+		opts.MaxTableBytes = 256 << 20
 	}
 	opts.MaxDepth = min(opts.MaxDepth, stackSafeDepth)
 	return opts

@@ -32,8 +32,15 @@ func (p *parser) table() (Value, *Error) {
 	}
 	columns = pick(columns, order)
 
-	rows := 0
+	rows, names := 0, 0
+	for _, k := range columns {
+		names += len(k.text)
+	}
 	for p.skipSpace(); !p.accept("@end"); p.skipSpace() {
+		if names > p.MaxTableBytes-p.tableBytes {
+			return Value{}, p.errorf("column names, counted once for each row, are above the limit of %d bytes (Options.MaxTableBytes)", p.MaxTableBytes)
+		}
+		p.tableBytes += names
 		cells, err := p.tableRow(len(columns))
 		if err != nil {
 			return Value{}, err
@@ -137,7 +144,7 @@ func (p *parser) cell(raw string) (v Value, err *Error) {
 			}
 			offset++
 		}
-		err.at(pos + offset)
+		err.offset = pos + offset
 	}
 	return v, err
 }

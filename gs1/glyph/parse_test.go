@@ -102,6 +102,17 @@ func TestNestingLimit(t *testing.T) {
 	}
 }
 
+func TestShortTableCannotStandForAHugeValue(t *testing.T) {
+	bomb := "@tab _ [" + strings.Repeat("k", 1<<20) + "]" + strings.Repeat("||", 1<<20) + "@end"
+	_, err := glyph.Parse([]byte(bomb), nil)
+	require.ErrorContains(t, err, "Options.MaxTableBytes")
+
+	two := []byte("[@tab _ [abc] |1| |2| @end @tab _ [de] |3| @end]")
+	must(glyph.Parse(two, &glyph.Options{MaxTableBytes: 8}))
+	_, err = glyph.Parse(two, &glyph.Options{MaxTableBytes: 7})
+	require.ErrorContains(t, err, "column 40")
+}
+
 func TestWireForm(t *testing.T) {
 	for text, want := range map[string]string{
 		"{b=_ _a=_b}":                  `{"_a"="_b" b=∅}`,

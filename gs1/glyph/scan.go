@@ -14,9 +14,10 @@ import (
 // patches have in common.
 type parser struct {
 	Options
-	src   string
-	pos   int
-	depth int
+	src        string
+	pos        int
+	depth      int
+	tableBytes int // counts towards MaxTableBytes
 	// copyText keeps strings from pointing into src. A state would otherwise
 	// hold on to every patch that left a string in it.
 	copyText bool

@@ -25,3 +25,6 @@ func (b *Backoff) Wait(ctx context.Context) error {
 		return context.Cause(ctx)
 	}
 }
+
+// Reset makes the next wait the shortest again.
+func (b *Backoff) Reset() { b.delay = 0 }
