@@ -1,19 +1,25 @@
-// Package gs1 reads and writes GS1 streams: frames that carry GLYPH documents,
-// patches, rows and events over any byte stream.
+// Package gs1 streams state, rows and events over GS1, so that every client ends
+// with exactly the sender's state or is told why not. It has three levels.
 //
-// A [Writer] writes a [Frame] and a [Reader] reads it back, much as
-// encoding/csv does with records. Neither allocates per frame. Both speak the
-// text format, GS1-T, unless told to use the binary layout, GS1-B:
+// A [Feed] publishes to many clients, and keeps a log from which they resume
+// after a break. A [Follower] is such a client. Package gs1http puts both on SSE
+// and WebSocket.
+//
+// A [Session] joins two ends over one [Conn], which may be a socket, a pipe or a
+// file. It numbers, checks and acknowledges frames, and notices a silent peer.
+//
+// On both, a [Stream] sends the frames of one SID. Give it each new state, and it
+// sends what changed. The receiver gets each frame with the state after it, as an [Update].
+//
+// Below them, a [Writer] writes a [Frame] and a [Reader] reads it back, much as
+// encoding/csv does with records. Payloads are opaque there, and neither
+// allocates per frame. The text format, GS1-T, looks like this:
 //
 //	@frame{v=1 sid=1 seq=5 kind=patch len=20 crc=bfa2da66}
 //	@patch
 //	set .x 1
 //	@end
 //
-// Payloads are opaque at this level. The Reader checks framing, lengths and
-// CRCs, and leaves sequence numbers and base hashes to its caller. A fault in
-// the stream is a [*FrameError] that says where and why.
-//
 // The package implements specification gs1-1.0.0 and needs only the standard
-// library.
+// library. Package glyph has the language of the payloads.
 package gs1

@@ -22,7 +22,105 @@ const (
 	ErrHeaderTooLarge Code = "HEADER_TOO_LARGE"
 )
 
+// The faults of a SID, after which a [Session] or [Follower] goes on.
+const (
+	// ErrGap is frames that were missed.
+	ErrGap Code = "SEQ_GAP"
+	// ErrDuplicate is a frame whose seq has been passed. It is not delivered.
+	ErrDuplicate Code = "SEQ_DUP"
+	// ErrBase is a patch for another state than the receiver's. It is not applied.
+	ErrBase Code = "BASE_MISMATCH"
+	// ErrNoState is a patch with no current state to apply to, or a SID that ends without one.
+	ErrNoState Code = "NO_STATE"
+	// ErrPayload is a doc or patch that is malformed, or a patch that does not apply.
+	ErrPayload Code = "PAYLOAD_INVALID"
+	// ErrFinal is a frame, received or to be sent, on a SID that has ended.
+	ErrFinal Code = "AFTER_FINAL"
+	// ErrLimit is a SID, state or client past a limit of [Options].
+	ErrLimit Code = "LIMIT_EXCEEDED"
+)
+
+// The faults of a connection.
+const (
+	// ErrCut is an end that came before some SID's final frame. See [CutError].
+	ErrCut Code = "STREAM_CUT"
+	// ErrSilent is a peer that sent nothing, or read nothing, for [Options.Timeout].
+	ErrSilent Code = "PEER_SILENT"
+	// ErrRefused is a server's answer that another attempt would not change.
+	ErrRefused Code = "REFUSED"
+)
+
 func (c Code) Error() string { return "gs1: " + string(c) }
+
+// A codedError is a Code with its explanation.
+type codedError struct {
+	code Code
+	text string
+}
+
+func (c Code) errorf(format string, args ...any) error {
+	return &codedError{c, fmt.Sprintf(format, args...)}
+}
+
+func (e *codedError) Error() string { return "gs1: " + e.text }
+
+func (e *codedError) Unwrap() error { return e.code }
+
+// A StreamError reports a fault after which receiving goes on.
+type StreamError struct {
+	Code Code
+	// SID and Seq name the frame. SID is [ControlSID] for a fault of all SIDs,
+	// or one that the peer reported about the connection.
+	SID, Seq uint64
+	// Reason says what is wrong.
+	Reason string
+
+	unnumbered bool // no frame is meant, so Seq is not
+	cause      error
+}
+
+func (e *StreamError) Error() string {
+	switch {
+	case e.SID == ControlSID:
+		return "gs1: " + e.Reason
+	case e.unnumbered:
+		return fmt.Sprintf("gs1: sid %d: %s", e.SID, e.Reason)
+	}
+	return fmt.Sprintf("gs1: sid %d, seq %d: %s", e.SID, e.Seq, e.Reason)
+}
+
+// Unwrap returns the code and, for [ErrPayload], the [*glyph.Error].
+func (e *StreamError) Unwrap() []error { return withCause(e.Code, e.cause) }
+
+func (c Code) about(f *Frame, format string, args ...any) *StreamError {
+	return &StreamError{Code: c, SID: f.SID, Seq: f.Seq, Reason: fmt.Sprintf(format, args...)}
+}
+
+// A CutError reports SIDs whose final frame never came. It matches [ErrCut].
+type CutError struct {
+	SIDs []uint64 // in order
+	// Err is what ended the connection: [io.ErrUnexpectedEOF] if it was closed.
+	Err error
+}
+
+func (e *CutError) Error() string {
+	const shown = 8
+	sids := fmt.Sprint(e.SIDs[:min(len(e.SIDs), shown)])
+	if len(e.SIDs) > shown {
+		sids += fmt.Sprintf(" and %d more", len(e.SIDs)-shown)
+	}
+	return fmt.Sprintf("gs1: the stream was cut before the final frame of sid %s: %v", sids, e.Err)
+}
+
+// Unwrap returns ErrCut and Err.
+func (e *CutError) Unwrap() []error { return withCause(ErrCut, e.Err) }
+
+func withCause(code Code, cause error) []error {
+	if cause == nil {
+		return []error{code}
+	}
+	return []error{code, cause}
+}
 
 // A FrameError reports a frame that could not be read or written.
 type FrameError struct {
@@ -46,11 +144,10 @@ func (e *FrameError) Error() string {
 }
 
 // Unwrap returns the code and, for a frame cut short, io.ErrUnexpectedEOF.
-func (e *FrameError) Unwrap() []error {
-	if e.cause != nil {
-		return []error{e.Code, e.cause}
-	}
-	return []error{e.Code}
+func (e *FrameError) Unwrap() []error { return withCause(e.Code, e.cause) }
+
+func (e *FrameError) ofStream() *StreamError {
+	return &StreamError{Code: e.Code, SID: e.SID, Seq: e.Seq, Reason: e.Reason}
 }
 
 // at places the error in the stream.

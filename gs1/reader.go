@@ -33,6 +33,8 @@ type Reader struct {
 	in   *framing.Reader
 	opts ReaderOptions
 	err  error // the fault that ended the stream
+	// unterminated is set if a payload ran to the very end of the stream.
+	unterminated bool
 }
 
 // NewReader returns a Reader that reads from r.
@@ -173,6 +175,8 @@ func (r *Reader) readPayload(h *header, start int) error {
 		if b[end] == '\n' {
 			size++
 		}
+	} else {
+		r.unterminated = r.opts.Format == Text
 	}
 	h.Payload = b[start:end:end]
 	if h.HasCRC {

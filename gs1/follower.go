@@ -1,0 +1,184 @@
+package gs1
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/framing"
+)
+
+// A Follower is a client of a [Feed]. It reconnects by itself, with backoff, and
+// resumes where it was, so it receives each frame once and in order. If the feed
+// cannot resume it, it reports [ErrGap] and gets each SID's current state.
+//
+// A feed has no end of its own: stop at the final frame that you are waiting for.
+// A Follower is safe for concurrent use.
+type Follower struct {
+	dial       Dialer
+	opts       *Options
+	in         *inbox
+	cancel     context.CancelFunc
+	done       chan struct{}
+	reconnects atomic.Uint64
+}
+
+// A Dialer makes a Follower's connections. ctx bounds the dialing alone. An
+// error that matches [ErrRefused] ends the Follower, and any other is retried.
+//
+// On a two-way Conn, the Follower sends from by itself. A Dialer whose Conn
+// only receives has to pass it on, as SSE does in its request.
+type Dialer func(ctx context.Context, from Resume) (Conn, error)
+
+// A Resume is what a client asks of a feed when it connects.
+type Resume struct {
+	// Cursor is the client's place. It is empty for a new client.
+	Cursor string
+	// Resync lists SIDs for which the client needs a fresh doc.
+	Resync []uint64
+}
+
+const (
+	minBackoff = 100 * time.Millisecond
+	maxBackoff = 5 * time.Second
+	// maxDialedResyncs keeps a Resume short enough for a URL.
+	maxDialedResyncs = 128
+)
+
+// Follow follows the feed at a TCP address, with TLS if opts has a TLSConfig.
+func Follow(ctx context.Context, addr string, opts *Options) (*Follower, error) {
+	o := opts.withDefaults()
+	return NewFollower(ctx, func(ctx context.Context, _ Resume) (Conn, error) { return Dial(ctx, addr, o) }, o)
+}
+
+// NewFollower follows a feed over any transport. It fails if the first
+// connection does, and ctx bounds only that one.
+func NewFollower(ctx context.Context, dial Dialer, opts *Options) (*Follower, error) {
+	o := opts.withDefaults()
+	f := &Follower{dial: dial, opts: o, in: newInbox(o), done: make(chan struct{})}
+	f.in.bookmark, f.in.cursor = newBookmark(o), o.Cursor
+	conn, from, err := f.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	ctx, f.cancel = context.WithCancel(context.WithoutCancel(ctx))
+	go func() {
+		defer close(f.done)
+		f.in.finish(f.run(ctx, conn, from))
+	}()
+	return f, nil
+}
+
+func (f *Follower) connect(ctx context.Context) (Conn, Resume, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, f.opts.patience(), f.opts.silence("answered"))
+	defer cancel()
+	from := f.in.reconnect()
+	conn, err := guard("the Dialer", func() (Conn, error) { return f.dial(ctx, from.dialed()) })
+	return conn, from, err
+}
+
+func (r Resume) dialed() Resume {
+	return Resume{r.Cursor, r.Resync[:min(len(r.Resync), maxDialedResyncs)]}
+}
+
+// run follows one connection after another, and returns why it gave up.
+func (f *Follower) run(ctx context.Context, conn Conn, from Resume) (err error) {
+	waits, lost := backoff.Backoff{Min: minBackoff, Max: maxBackoff}, time.Now()
+	for {
+		if err == nil {
+			began, before := time.Now(), f.in.snapshotStats().Received
+			// A connection that is dropped at once, with nothing new, does not count as the feed being back.
+			if err = f.follow(ctx, conn, from); f.in.snapshotStats().Received > before || time.Since(began) > maxBackoff {
+				waits.Reset()
+				lost = time.Now()
+			}
+		}
+		switch {
+		case ctx.Err() != nil || !worthRetrying(err):
+			return err
+		case f.opts.RetryFor > 0 && time.Since(lost) >= f.opts.RetryFor:
+			return fmt.Errorf("gs1: the feed has been gone for %v (Options.RetryFor): %w", f.opts.RetryFor, framing.NoEOF(err))
+		case err != errResync:
+			f.opts.Logger.Warn("gs1: reconnecting to the feed", "cause", framing.NoEOF(err))
+		}
+		if err := waits.Wait(ctx); err != nil {
+			return err
+		}
+		if conn, from, err = f.connect(ctx); err == nil {
+			f.reconnects.Add(1)
+		}
+	}
+}
+
+// errResync ends a connection that cannot carry a request for a doc, so that the next one can.
+var errResync = errors.New("gs1: a doc is needed")
+
+// follow returns why the connection ended.
+func (f *Follower) follow(ctx context.Context, conn Conn, from Resume) (cause error) {
+	s := newSession(conn, f.opts, f.in)
+	s.out.push(control{Type: typeResume, Cursor: &from.Cursor}.frame())
+	for _, sid := range from.Resync {
+		s.out.request(control{Type: typeResync, Reason: string(ErrNoState), SID: &sid})
+	}
+	s.start(func() error {
+		if !s.traits.CanSend && f.in.wantsOtherThan(from.dialed().Resync) {
+			return errResync
+		}
+		return nil
+	}, func(err error) { cause = err })
+	select {
+	case <-s.readerDone:
+	case <-ctx.Done():
+	}
+	_ = s.abort(net.ErrClosed)
+	return cause
+}
+
+// worthRetrying is false for what would only happen again.
+func worthRetrying(err error) bool {
+	if fault, ok := errors.AsType[*FrameError](err); ok {
+		return fault.Code == ErrCRC || errors.Is(err, io.ErrUnexpectedEOF)
+	}
+	return err != errPeerLeft && !errors.Is(err, ErrRefused)
+}
+
+// Recv returns the next frame, with the state of its SID. If ctx ends first, nothing is lost.
+//
+// A [*StreamError] reports a fault that the Follower survives, as for
+// [Session.Recv]. Any other error is the end: the feed refused, sent what cannot
+// be read, or was gone for [Options.RetryFor]. It is a [*CutError] if a SID was still open.
+func (f *Follower) Recv(ctx context.Context) (Update, error) { return f.in.recv(ctx) }
+
+// All iterates over the results of [Follower.Recv]. It goes on after a
+// [*StreamError], and stops after yielding any other error.
+func (f *Follower) All(ctx context.Context) iter.Seq2[Update, error] { return updates(ctx, f.Recv) }
+
+// Cursor returns a place from which another Follower, even in another process,
+// would miss nothing that this one has not received. It may repeat the latest
+// frames, and gets a doc once it meets a patch. See [Options.Cursor].
+func (f *Follower) Cursor() string {
+	f.in.mu.Lock()
+	defer f.in.mu.Unlock()
+	return f.in.cursor
+}
+
+// Stats returns the counts so far.
+func (f *Follower) Stats() Stats {
+	stats := f.in.snapshotStats()
+	stats.Reconnects = f.reconnects.Load()
+	return stats
+}
+
+// Close leaves the feed.
+func (f *Follower) Close() error {
+	f.in.close()
+	f.cancel()
+	<-f.done
+	return nil
+}

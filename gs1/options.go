@@ -1,0 +1,130 @@
+package gs1
+
+import (
+	"cmp"
+	"crypto/tls"
+	"log/slog"
+	"time"
+
+	"github.com/triwire/triwire/gs1/glyph"
+	"github.com/triwire/triwire/internal/framing"
+)
+
+// Options configure a [Conn], [Session], [Feed] or [Follower]. Each uses the
+// fields that concern it, so one value can serve them all. Nil and the zero
+// value give the defaults.
+type Options struct {
+	// Format is what a socket, pipe or new file is written in. The default is
+	// [Text]. Both formats are read.
+	Format Format
+	// CRC gives a CRC to each frame that a [Stream] sends.
+	CRC bool
+	// TLSConfig, if set, makes [Dial] and [Follow] use TLS.
+	TLSConfig *tls.Config
+
+	// Canonical replaces the Loose canonical form, whose SHA-256 is a patch's
+	// base. This is how a schema's Strict form plugs in. Both ends need the
+	// same one, and it may be called from several goroutines at once.
+	Canonical func(glyph.Value) ([]byte, error)
+	// Raw delivers frames as they come, without checking seq or final and
+	// without keeping state. It is for tools that record or forward.
+	Raw bool
+	// ManualAck keeps a Session from acknowledging each frame that
+	// [Session.Recv] returns. Call [Session.Ack], or send no acks at all.
+	ManualAck bool
+
+	// Timeout is how long a peer may send nothing, or a feed's client read
+	// nothing, before it is dropped. Pings go out three times as often. The
+	// default is 30 s, and a negative one drops nobody.
+	Timeout time.Duration
+	// RetryFor is how long a Follower goes on trying to get its feed back. The
+	// default is 5 minutes, and a negative one is for ever.
+	RetryFor time.Duration
+	// Cursor is where a Follower starts, from an earlier [Follower.Cursor]. The
+	// default is the oldest frame that the feed has.
+	Cursor string
+
+	// LogBytes is how much of its latest frames a Feed keeps for replay. The default is 64 MiB.
+	LogBytes int
+	// EndedBytes is how much a Feed keeps of the last states of ended SIDs, for
+	// clients that missed them. The latest is always kept. The default is 8 MiB.
+	EndedBytes int
+	// Sync makes a feed on disk, or a file, reach the disk before a send
+	// returns. Without it frames outlive the process, but maybe not the machine.
+	Sync bool
+
+	// MaxPayloadBytes is the largest payload, and so the largest state. The default is 64 MiB.
+	MaxPayloadBytes int
+	// MaxHeaderBytes is the longest header line. The default is 64 KiB.
+	MaxHeaderBytes int
+	// MaxDepth and MaxTableBytes are those of [glyph.Options], for states and rows.
+	MaxDepth, MaxTableBytes int
+	// MaxSIDs is the most SIDs open in one direction. As many ended ones are
+	// remembered by a Session or Follower. The default is 65,536.
+	MaxSIDs int
+	// MaxStateBytes bounds all the states that a receiver holds, measured as
+	// GLYPH text. The default is 256 MiB.
+	MaxStateBytes int
+	// MaxClients is the most clients of a Feed. The default is 10,000.
+	MaxClients int
+	// QueueBytes is how much may wait to be written, and how much to be
+	// received, before the other side is made to wait. The default is 1 MiB.
+	QueueBytes int
+
+	// Logger is told of dropped clients and lost connections. By default nothing is logged.
+	Logger *slog.Logger
+}
+
+const defaultTimeout = 30 * time.Second
+
+func (o *Options) withDefaults() *Options {
+	var opts Options
+	if o != nil {
+		opts = *o
+	}
+	opts.Timeout = cmp.Or(opts.Timeout, defaultTimeout)
+	opts.RetryFor = cmp.Or(opts.RetryFor, 5*time.Minute)
+	opts.LogBytes = framing.Limit(opts.LogBytes, 64<<20)
+	opts.EndedBytes = framing.Limit(opts.EndedBytes, 8<<20)
+	opts.MaxPayloadBytes = framing.Limit(opts.MaxPayloadBytes, defaultMaxPayload)
+	opts.MaxSIDs = framing.Limit(opts.MaxSIDs, 1<<16)
+	opts.MaxStateBytes = framing.Limit(opts.MaxStateBytes, 256<<20)
+	opts.MaxClients = framing.Limit(opts.MaxClients, 10_000)
+	opts.QueueBytes = framing.Limit(opts.QueueBytes, 1<<20)
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	return &opts
+}
+
+// patience is Timeout, for the waits that stay bounded when peers are never dropped.
+func (o *Options) patience() time.Duration {
+	if o.Timeout < 0 {
+		return defaultTimeout
+	}
+	return o.Timeout
+}
+
+func (o *Options) pingInterval() time.Duration { return max(o.patience()/3, time.Millisecond) }
+
+func (o *Options) silence(what string) error {
+	return ErrSilent.errorf("the peer has %s nothing for %v (Options.Timeout)", what, o.patience())
+}
+
+func (o *Options) glyph() *glyph.Options {
+	return &glyph.Options{MaxDepth: o.MaxDepth, MaxTableBytes: o.MaxTableBytes}
+}
+
+func (o *Options) reader() *ReaderOptions {
+	return &ReaderOptions{Format: Detect, MaxPayloadBytes: o.MaxPayloadBytes, MaxHeaderBytes: o.MaxHeaderBytes}
+}
+
+func (o *Options) writer() *WriterOptions {
+	return &WriterOptions{Format: o.Format, MaxPayloadBytes: o.MaxPayloadBytes}
+}
+
+func (o *Options) checkPayload(sid uint64, payload []byte) error {
+	if len(payload) > o.MaxPayloadBytes {
+		fault := payloadTooLarge(uint64(len(payload)), o.MaxPayloadBytes, "Options.MaxPayloadBytes")
+		return fault.Code.errorf("sid %d: %s", sid, fault.Reason)
+	}
+	return nil
+}

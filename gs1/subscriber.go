@@ -1,0 +1,292 @@
+package gs1
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/triwire/triwire/internal/stall"
+)
+
+const (
+	// resumeWait is how long a feed waits for a client's Resume. A later one is still obeyed.
+	resumeWait = 250 * time.Millisecond
+	// lingerWait is how long a feed that is done waits for a client to close first.
+	lingerWait = time.Second
+	// probeWait separates the two pings that find out if a client has gone.
+	probeWait = 200 * time.Millisecond
+)
+
+// A cursorWriter is a transport that carries cursors outside the frames, as SSE does.
+type cursorWriter interface {
+	// Resume is what the client asked for when it connected.
+	Resume() Resume
+	// SendWithCursors sends each frame with the client's place once it has that frame.
+	SendWithCursors(ctx context.Context, frames []Frame, cursorAfter func(i int) string) error
+}
+
+// A subscriber is a feed's side of one connection. All that it holds is a place
+// in the log and one batch, however far the client is behind.
+type subscriber struct {
+	feed   *Feed
+	conn   Conn
+	traits Traits
+
+	ctx      context.Context
+	watchdog *stall.Watchdog
+	heard    chan heard // from the reading goroutine, which closes it; nil without one
+	pings    *time.Ticker
+
+	at      cursor
+	assumed bool // the client is served as new because no Resume came in time
+	resync  map[uint64]bool
+	control controlCounter
+	scratch []Frame
+}
+
+// heard is a frame from the client that needs an answer, or the end of its frames.
+type heard struct {
+	pong    *Frame
+	control control
+	err     error
+}
+
+// newSubscriber takes the means to end ctx, and so a write, when the client has gone.
+func newSubscriber(ctx context.Context, cancel context.CancelCauseFunc, f *Feed, conn Conn) *subscriber {
+	s := &subscriber{feed: f, conn: conn, traits: conn.Traits(), resync: map[uint64]bool{}, pings: time.NewTicker(f.opts.pingInterval())}
+	s.ctx, s.watchdog = stall.Watch(ctx, f.opts.Timeout, f.opts.silence("read"))
+	if !s.traits.KeepAlive {
+		s.pings.Stop()
+	}
+	if s.traits.CanRecv {
+		s.heard = make(chan heard)
+		go s.listen(s.heard, cancel)
+	}
+	return s
+}
+
+func (s *subscriber) serve() error {
+	err := s.open()
+	for err == nil {
+		err = s.step()
+	}
+	if fault, ok := errors.AsType[*FrameError](err); ok && s.ctx.Err() == nil {
+		s.refuse(fault.Code, fault.Reason)
+	}
+	if err = cmp.Or(context.Cause(s.ctx), err); err == errDrained || err == errPeerLeft {
+		return nil
+	}
+	return err
+}
+
+// listen reads what the client sends. A client may send nothing at all, and
+// need not know pings, so silence counts only once it has shown that it does.
+func (s *subscriber) listen(to chan<- heard, cancel context.CancelCauseFunc) {
+	defer close(to)
+	ctx, watchdog := stall.Watch(s.ctx, s.feed.opts.Timeout, s.feed.opts.silence("sent"))
+	defer watchdog.Release()
+	for pinging := false; ctx.Err() == nil; {
+		if pinging {
+			watchdog.Start()
+		}
+		f, err := s.conn.Recv(ctx)
+		watchdog.Stop()
+		h := heard{control: parseControl(&f), err: err}
+		pinging = pinging || f.Kind == KindPing || f.Kind == KindPong
+		switch {
+		case errors.Is(err, ErrCRC):
+			continue
+		case err != nil && err != io.EOF && !errors.As(err, new(*FrameError)):
+			cancel(err)
+			return
+		case f.SID == ControlSID && f.Final:
+			cancel(errPeerLeft)
+			return
+		case f.Kind == KindPing:
+			h.pong = new(pongFor(&f))
+			h.pong.SID = ControlSID // the numbers of any other SID are shared by all clients
+		case err == nil && h.control.Type == "":
+			continue
+		}
+		select {
+		case to <- h:
+		case <-ctx.Done():
+		}
+		if err != nil {
+			return
+		}
+	}
+	cancel(context.Cause(ctx))
+}
+
+// open finds out where the client is, and sends what it needs to go on from there.
+func (s *subscriber) open() error {
+	if conn, ok := s.conn.(cursorWriter); ok {
+		from := conn.Resume()
+		for _, sid := range from.Resync {
+			s.want(sid)
+		}
+		return s.resume(from.Cursor)
+	}
+	if s.heard == nil {
+		return s.resume("")
+	}
+	var first heard
+	select {
+	case first = <-s.heard:
+	case <-time.After(resumeWait):
+	}
+	if first.control.Type == typeResume {
+		return s.resume(first.control.cursor())
+	}
+	s.assumed = true
+	if err := cmp.Or(s.sendControl(control{Type: typeJoined}.frame()), s.resume("")); err != nil {
+		return err
+	}
+	return s.answer(first)
+}
+
+// resume always sends a cursor, so that a client which is cut off at once is not taken for new again.
+func (s *subscriber) resume(cursor string) error {
+	b := s.feed.open(cursor)
+	if b.kind == batchOfCatchUp && cursor != "" {
+		clear(s.resync)
+	}
+	return s.send(b)
+}
+
+// errDrained ends a client that has every frame of a closed feed.
+var errDrained = errors.New("drained")
+
+// ready is a channel that never blocks.
+var ready = func() <-chan struct{} {
+	ch := make(chan struct{})
+	close(ch)
+	return ch
+}()
+
+// step sends what there is, and waits for whatever is next.
+func (s *subscriber) step() error {
+	batches, more := s.feed.next(s.at.position, s.resync)
+	for _, b := range batches {
+		if err := s.send(b); err != nil {
+			return err
+		}
+	}
+	if len(batches) > 0 {
+		more = ready
+	} else if more == nil {
+		s.linger()
+		return errDrained
+	}
+	select {
+	case <-more:
+		return nil
+	case h, open := <-s.heard:
+		if !open {
+			s.heard = nil
+		}
+		return s.answer(h)
+	case <-s.pings.C:
+		s.pings.Reset(s.feed.opts.pingInterval())
+		return s.ping()
+	case <-s.ctx.Done():
+		return context.Cause(s.ctx)
+	}
+}
+
+func (s *subscriber) answer(h heard) error {
+	switch c := h.control; {
+	case h.err == io.EOF:
+		// The client may have shut only its sending side. If it has gone, one ping
+		// draws a reset, and the next one finds it.
+		s.pings.Reset(probeWait)
+		return s.ping()
+	case h.pong != nil:
+		return s.sendControl(*h.pong)
+	case c.Type == typeResync:
+		s.want(*c.SID)
+	case c.Type == typeResume && s.assumed && c.cursor() != "":
+		s.assumed = false
+		return cmp.Or(s.sendControl(control{Type: typeResumed}.frame()), s.resume(c.cursor()))
+	}
+	return h.err
+}
+
+func (s *subscriber) want(sid uint64) {
+	if len(s.resync) < s.feed.opts.MaxSIDs && sid != ControlSID {
+		s.resync[sid] = true
+	}
+}
+
+func (s *subscriber) ping() error { return s.sendControl(Frame{SID: ControlSID, Kind: KindPing}) }
+
+func (s *subscriber) sendControl(f Frame) error {
+	return s.write(batch{frames: []Frame{f}, after: s.at, kind: batchInPlace}, false)
+}
+
+func (s *subscriber) send(b batch) error {
+	s.at = b.after
+	return s.write(b, s.traits.CanRecv)
+}
+
+func (s *subscriber) write(b batch, withCursor bool) error {
+	// A copy, so that a slow write does not keep a whole segment of the log alive.
+	if b.frames = append(s.scratch, b.frames...); withCursor {
+		b.frames = append(b.frames, cursorFrame(b.after))
+	}
+	s.control.number(b.frames)
+	s.watchdog.Start()
+	defer func() {
+		s.watchdog.Stop()
+		if clear(b.frames); cap(b.frames) <= 2*batchWeight/frameOverhead {
+			s.scratch = b.frames[:0]
+		}
+	}()
+	if conn, ok := s.conn.(cursorWriter); ok {
+		return conn.SendWithCursors(s.ctx, b.frames, func(i int) string { return b.cursorAfter(i).String() })
+	}
+	return s.conn.Send(s.ctx, b.frames...)
+}
+
+// refuse tells the client why it is being disconnected.
+func (s *subscriber) refuse(code Code, msg string) {
+	f := []Frame{errorFrame(code, msg)}
+	s.control.number(f)
+	s.watchdog.Start()
+	defer s.watchdog.Stop()
+	if s.conn.Send(s.ctx, f...) == nil {
+		s.linger()
+	}
+}
+
+// linger lets a client on a socket read what was sent last. See halfCloser.
+func (s *subscriber) linger() {
+	closeWrite, socket := halfCloser(s.conn)
+	if !socket || closeWrite() != nil || s.heard == nil {
+		return
+	}
+	for deadline := time.After(lingerWait); ; {
+		select {
+		case _, open := <-s.heard:
+			if !open {
+				return
+			}
+		case <-deadline:
+			return
+		}
+	}
+}
+
+// close is for after the context has ended.
+func (s *subscriber) close() {
+	s.pings.Stop()
+	s.watchdog.Release()
+	if s.heard != nil {
+		for range s.heard { // waits for listen to end
+		}
+	}
+	_ = s.conn.Close()
+}
