@@ -3,6 +3,7 @@ module github.com/triwire/triwire
 go 1.26.0
 
 require (
+	github.com/coder/websocket v1.8.15
 	github.com/quic-go/quic-go v0.66.0
 	github.com/spf13/cobra v1.10.2
 	github.com/stretchr/testify v1.12.1

@@ -1,0 +1,71 @@
+package gs1http
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"net/url"
+
+	"github.com/triwire/triwire/gs1"
+)
+
+// Follow follows a feed by SSE at an http or https URL, or by WebSocket at a ws
+// or wss one. It fails if the first connection does, and ctx bounds only that one.
+func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, error) {
+	o := opts.orZero()
+	return gs1.NewFollower(ctx, func(ctx context.Context, from gs1.Resume) (gs1.Conn, error) { return dial(ctx, url, from, o) }, o.GS1)
+}
+
+// Dial makes one connection to a URL such as [Follow] takes. With SSE it only
+// receives. ctx bounds the dialing alone.
+func Dial(ctx context.Context, url string, opts *Options) (gs1.Conn, error) {
+	return dial(ctx, url, gs1.Resume{}, opts.orZero())
+}
+
+func dial(ctx context.Context, address string, from gs1.Resume, opts *Options) (gs1.Conn, error) {
+	u, err := url.Parse(address)
+	if err != nil {
+		return nil, err
+	}
+	switch u.Scheme {
+	case "http", "https":
+		return dialSSE(ctx, *u, from, opts)
+	case "ws", "wss":
+		return dialWebSocket(ctx, address, opts)
+	}
+	return nil, fmt.Errorf("gs1http: the scheme %q is not http, https, ws or wss", u.Scheme)
+}
+
+func (o *Options) client() *http.Client {
+	client := *cmp.Or(o.Client, http.DefaultClient)
+	client.Timeout = 0
+	return &client
+}
+
+func (o *Options) header() http.Header {
+	if o.Header == nil {
+		return http.Header{}
+	}
+	return o.Header.Clone()
+}
+
+// A StatusError is an HTTP response that is not a stream. It matches
+// [gs1.ErrRefused], and so ends a Follower, unless it is a 408, a 429 or a 5xx.
+type StatusError struct{ StatusCode int }
+
+func (e *StatusError) Error() string {
+	return fmt.Sprintf("gs1http: the server answers %d %s", e.StatusCode, http.StatusText(e.StatusCode))
+}
+
+// Is implements the match with gs1.ErrRefused.
+func (e *StatusError) Is(target error) bool {
+	passing := e.StatusCode == http.StatusRequestTimeout || e.StatusCode == http.StatusTooManyRequests || e.StatusCode >= 500
+	return target == gs1.ErrRefused && !passing
+}
+
+type refusal string
+
+func (r refusal) Error() string { return "gs1http: " + string(r) }
+
+func (refusal) Unwrap() error { return gs1.ErrRefused }
