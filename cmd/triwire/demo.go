@@ -82,7 +82,7 @@ func demo(ctx context.Context, in *input, out string) error {
 		"  GS1         %d frames in events.gs1\n"+
 		"Output: %s\n",
 		shown.values[filesDone], formatBytes(shown.values[bytesDone]), formatBytes(shown.values[bytesOut]), time.Since(start).Seconds(),
-		shown.values[partsDone], shown.epoch, events.seq, printable.String(out))
+		shown.values[partsDone], shown.epoch, events.session.Stats().Sent, printable.String(out))
 	failure := t.finish()
 	if failure != nil && t.failed < t.files {
 		return exitError{failure, exitPartial}

@@ -1,8 +1,8 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,14 +11,12 @@ import (
 	"github.com/triwire/triwire/gs1"
 )
 
-// An eventLog records the demo as one GS1 stream, whose payloads are the GLYPH
-// events that other GS1 implementations write.
+// An eventLog records the demo as one GS1 stream. Its calls take no context,
+// since an interrupted demo is recorded too.
 type eventLog struct {
-	file   *os.File
-	buffer *bufio.Writer
-	frames *gs1.Writer
-	seq    uint64
-	err    error // the first, which finish reports
+	session *gs1.Session
+	stream  *gs1.Stream
+	err     error // the first, which finish reports
 
 	total, done int64 // files
 }
@@ -28,60 +26,38 @@ func createEventLog(path string) (*eventLog, error) {
 	if err != nil {
 		return nil, err
 	}
-	buffer := bufio.NewWriter(file)
-	return &eventLog{file: file, buffer: buffer, frames: gs1.NewWriter(buffer, &gs1.WriterOptions{CRC: true})}, nil
+	session := gs1.NewSession(gs1.NewConn(nil, file, nil), &gs1.Options{CRC: true})
+	return &eventLog{session: session, stream: session.Stream(1)}, nil
 }
 
-func (l *eventLog) write(f gs1.Frame, payload string) {
-	f.SID, f.Seq, f.Payload = 1, l.seq, []byte(payload)
-	l.err = cmp.Or(l.err, l.frames.Write(f))
-	l.seq++
-}
+func (l *eventLog) emit(e gs1.Event) { l.err = cmp.Or(l.err, l.stream.Emit(context.Background(), e)) }
+
+// asText mends a file's name, which may be any bytes.
+func asText(s string) string { return strings.ToValidUTF8(s, "\ufffd") }
 
 func (l *eventLog) begin(files, bytes int64) {
 	l.total = files
-	l.write(gs1.Frame{Kind: gs1.KindUI}, fmt.Sprintf(`Log{level=info msg="compressing %d files, %d bytes"}`, files, bytes))
-}
-
-func (l *eventLog) fail(code, message string) {
-	l.write(gs1.Frame{Kind: gs1.KindErr}, fmt.Sprintf("Error{code=%s msg=%s}", code, glyphString(message)))
+	l.emit(gs1.Log{Level: "info", Msg: fmt.Sprintf("compressing %d files, %d bytes", files, bytes)})
 }
 
 func (l *eventLog) fileDone(s source, err error) {
-	if name := filepath.ToSlash(s.name); err != nil {
-		l.fail("FILE_FAILED", name+": "+err.Error())
+	if name := asText(filepath.ToSlash(s.name)); err != nil {
+		l.emit(gs1.ErrorEvent{Code: "FILE_FAILED", Msg: name + ": " + asText(err.Error())})
 	} else {
-		l.write(gs1.Frame{Kind: gs1.KindUI},
-			fmt.Sprintf(`Artifact{mime="application/gzip" name=%s ref=%s}`, glyphString(name), glyphString("files/"+name+".gz")))
+		l.emit(gs1.Artifact{MIME: "application/gzip", Name: name, Ref: "files/" + name + ".gz"})
 	}
 	l.done++
 	l.total = max(l.total, l.done)
 	if percent := 100 * l.done / l.total; percent > 100*(l.done-1)/l.total {
-		l.write(gs1.Frame{Kind: gs1.KindUI}, fmt.Sprintf(`Progress{msg="%d of %d files" pct=%.2f}`, l.done, l.total, float64(percent)/100))
-		l.err = cmp.Or(l.err, l.buffer.Flush())
+		l.emit(gs1.Progress{Pct: float64(percent) / 100, Msg: fmt.Sprintf("%d of %d files", l.done, l.total)})
 	}
 }
 
 // finish ends the stream with a final frame, also after a breakdown.
 func (l *eventLog) finish(t *transfer, breakdown error) error {
 	if breakdown != nil {
-		l.fail("STOPPED", breakdown.Error())
+		l.emit(gs1.ErrorEvent{Code: "STOPPED", Msg: asText(breakdown.Error())})
 	}
-	l.write(gs1.Frame{Kind: gs1.KindDoc, Final: true}, fmt.Sprintf("{failed=%d files=%d skipped=%d}", t.failed, t.files, t.skipped))
-	return cmp.Or(l.err, l.buffer.Flush(), l.file.Close())
-}
-
-// glyphString quotes s as a GLYPH string.
-func glyphString(s string) string {
-	b := []byte{'"'}
-	for _, r := range s {
-		if i := strings.IndexRune("\"\\\n\r\t", r); i >= 0 {
-			b = append(b, '\\', `"\nrt`[i])
-		} else if r < ' ' {
-			b = fmt.Appendf(b, `\u%04X`, r)
-		} else {
-			b = append(b, string(r)...)
-		}
-	}
-	return string(append(b, '"'))
+	ctx, counts := context.Background(), map[string]int{"failed": t.failed, "files": t.files, "skipped": t.skipped}
+	return cmp.Or(l.err, l.stream.Set(ctx, counts), l.stream.End(ctx), l.session.Close())
 }

@@ -16,17 +16,22 @@ import (
 // filter runs f from the file that args name, or standard input, to standard
 // output. What f wrote goes out even if it then fails.
 func filter(args []string, f func(w io.Writer, r io.Reader) error) error {
-	in := os.Stdin
-	if len(args) > 0 && args[0] != "-" {
-		var err error
-		if in, err = os.Open(args[0]); err != nil {
-			return err
-		}
-		defer in.Close()
+	in, err := openInput(args)
+	if err != nil {
+		return err
 	}
+	defer in.Close()
 	out := bufio.NewWriterSize(os.Stdout, 64<<10)
-	err := f(out, flushingReader{in, out})
+	err = f(out, flushingReader{in, out})
 	return cmp.Or(out.Flush(), err)
+}
+
+// openInput opens the file that args name first, or standard input.
+func openInput(args []string) (*os.File, error) {
+	if len(args) == 0 || args[0] == "-" {
+		return os.Stdin, nil
+	}
+	return os.Open(args[0])
 }
 
 // A flushingReader flushes the output before each wait for input, so that a

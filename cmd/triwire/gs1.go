@@ -1,7 +1,6 @@
 package main
 
 import (
-	"encoding/json"
 	"io"
 
 	"github.com/spf13/cobra"
@@ -27,12 +26,11 @@ func gs1DecodeCommand() *cobra.Command {
 		Args:    cobra.MaximumNArgs(1),
 		RunE: action(func(_ *cobra.Command, args []string) error {
 			return filter(args, func(w io.Writer, r io.Reader) error {
-				lines := json.NewEncoder(w)
-				lines.SetEscapeHTML(false)
+				printFrame := framePrinter(w)
 				opts := &gs1.ReaderOptions{Format: gs1.Detect, MaxPayloadBytes: int(maxPayload), MaxHeaderBytes: int(maxHeader)}
 				for f, err := range gs1.NewReader(r, opts).All() {
 					if err == nil {
-						err = lines.Encode(newFrameLine(f))
+						err = printFrame(f)
 					}
 					if err != nil {
 						return err

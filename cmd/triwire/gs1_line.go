@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -41,6 +42,12 @@ func (k *lineKind) UnmarshalJSON(text []byte) error {
 		return json.Unmarshal(text, (*gs1.Kind)(k))
 	}
 	return (*gs1.Kind)(k).UnmarshalText(text)
+}
+
+func framePrinter(w io.Writer) func(gs1.Frame) error {
+	lines := json.NewEncoder(w)
+	lines.SetEscapeHTML(false)
+	return func(f gs1.Frame) error { return lines.Encode(newFrameLine(f)) }
 }
 
 func newFrameLine(f gs1.Frame) frameLine {

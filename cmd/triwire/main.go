@@ -54,6 +54,11 @@ var flagNames = strings.NewReplacer(
 	"ReaderOptions.MaxPayloadBytes", "--max-payload",
 	"WriterOptions.MaxPayloadBytes", "--max-payload",
 	"ReaderOptions.MaxHeaderBytes", "--max-header",
+	"Options.MaxPayloadBytes", "--max-payload",
+	"Options.MaxDepth", "--max-depth",
+	"Options.MaxTableBytes", "--max-size",
+	"Options.MaxSIDs", "--max-sids",
+	"Options.RetryFor", "--retry-for",
 )
 
 // warn prints one line, whatever a peer or a file name has put in it.
@@ -94,7 +99,8 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 func newRoot() *cobra.Command {
 	root := group("triwire", "Try, debug and run GS1, PipeStream and lazily",
 		demoCommand(),
-		group("gs1", "Framed streams of state, patches and events", gs1DecodeCommand(), gs1EncodeCommand()),
+		group("gs1", "Framed streams of state, patches and events", gs1DecodeCommand(), gs1EncodeCommand(), gs1ServeCommand(), gs1TailCommand()),
+		group("glyph", "The language of GS1's payloads", canonCommand(), hashCommand(), jsonCommand(), patchCommand(), diffCommand()),
 		group("lazily", "Snapshots and Deltas of a reactive graph", convertCommand(), replayCommand()),
 		group("pipestream", "Documents split over QUIC and gathered back", certsCommand(), serveCommand(), sendCommand(), dissectCommand()),
 		&cobra.Command{

@@ -119,6 +119,8 @@ func TestEveryCommandHasAnExample(t *testing.T) {
 func TestWrongUsage(t *testing.T) {
 	for _, line := range []string{
 		"", "nope", "gs1", "gs1 decod", "gs1 decode a b", "gs1 decode --nope", "gs1 decode --max-payload 0",
+		"glyph patch a", "glyph diff - -", "glyph hash --exact", "glyph canon --max-depth 0",
+		"gs1 serve --listen nowhere", "gs1 serve --tls-cert c", "gs1 tail", "gs1 tail ftp://a/b", "gs1 tail -H x http://127.0.0.1:0",
 		"lazily convert --from json", "lazily convert --from json --to xml",
 		"pipestream decode other", "pipestream decode control --layers 3", "pipestream serve",
 		"pipestream send --to http://a/b --certs c --out o p", "pipestream send --to pipestream://a/b --certs c --out o p",

@@ -85,6 +85,8 @@ func fileDestination(path string) (*destination, error) {
 	case err != nil && os.IsPathSeparator(path[len(path)-1]), err == nil && info.IsDir():
 		return nil, fmt.Errorf("%s is a folder, and for one file --out names the result file", path)
 	case err != nil: // it is to be created
+	case isStdout(info): // as /dev/stdout is, even when it leads to a file that is being appended to
+		return &destination{stream: os.Stdout}, nil
 	case !info.Mode().IsRegular(): // such as /dev/null, which a rename would replace
 		f, err := os.OpenFile(path, os.O_WRONLY, 0)
 		return &destination{stream: f}, err
@@ -98,6 +100,11 @@ func fileDestination(path string) (*destination, error) {
 		d.name = filepath.Base(path)
 	}
 	return d, err
+}
+
+func isStdout(info fs.FileInfo) bool {
+	out, err := os.Stdout.Stat()
+	return err == nil && os.SameFile(out, info)
 }
 
 func (d *destination) create(s source) (resultFile, error) {

@@ -3,7 +3,6 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"io"
 	"net"
@@ -24,9 +23,7 @@ import (
 
 // A processor is a running `pipestream serve`.
 type processor struct {
-	t           *testing.T
-	cmd         *exec.Cmd
-	stderr      *bufio.Scanner
+	*process
 	addr, certs string
 }
 
@@ -37,27 +34,10 @@ func makeCerts(t *testing.T) string {
 }
 
 func startProcessor(t *testing.T, flags ...string) *processor {
-	p := &processor{t: t, certs: makeCerts(t)}
-	p.cmd = command(t, append([]string{"pipestream", "serve", "--listen", ":0", "--certs", p.certs}, flags...)...)
-	p.cmd.Dir = t.TempDir()
-	stderr, err := p.cmd.StderrPipe()
-	require.NoError(t, err)
-	require.NoError(t, p.cmd.Start())
-	t.Cleanup(func() { _ = p.cmd.Wait() }) // the test's context has killed it
-	p.stderr = bufio.NewScanner(stderr)
-	p.addr = "127.0.0.1:" + p.await("listening on 127.0.0.1:")
+	p := &processor{certs: makeCerts(t)}
+	p.process = start(t, append([]string{"pipestream", "serve", "--listen", ":0", "--certs", p.certs}, flags...)...)
+	p.addr = p.address()
 	return p
-}
-
-// await returns the rest of the next line of standard error that has text in it.
-func (p *processor) await(text string) string {
-	for p.stderr.Scan() {
-		if _, rest, found := strings.Cut(p.stderr.Text(), text); found {
-			return rest
-		}
-	}
-	p.t.Fatalf("the server never said %q", text)
-	return ""
 }
 
 func (p *processor) sendCommand(out, path string, flags ...string) *exec.Cmd {
@@ -201,7 +181,7 @@ func TestInterruptedSendCleansUpAtBothEnds(t *testing.T) {
 
 // embed runs a processor in this process.
 func embed(t *testing.T, opts *pipestream.Options) *processor {
-	p := &processor{t: t, certs: makeCerts(t)}
+	p := &processor{process: &process{t: t}, certs: makeCerts(t)}
 	conf, err := certs.Load(p.certs, certs.Server)
 	require.NoError(t, err)
 	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
@@ -245,4 +225,15 @@ func TestSendStreamsALivePipe(t *testing.T) {
 	}
 	require.NoError(t, in.Close())
 	require.NoError(t, cmd.Wait())
+}
+
+func TestSendToDevStdoutKeepsWhatIsThere(t *testing.T) {
+	path := filepath.Join(writeTree(t, map[string]string{"log": "before\n"}), "log")
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND, 0)
+	require.NoError(t, err)
+	defer file.Close()
+	cmd := startProcessor(t).sendCommand("/dev/stdout", "-")
+	cmd.Stdin, cmd.Stdout = strings.NewReader("after\n"), file
+	require.NoError(t, cmd.Run())
+	require.Equal(t, map[string]string{"log": "before\nafter\n"}, readTree(t, filepath.Dir(path)))
 }

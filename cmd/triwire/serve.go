@@ -1,17 +1,9 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"io"
-	"log/slog"
 	"net"
-	"os"
-	"os/signal"
-	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,15 +12,10 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
-// interruptible returns a context that ends on SIGINT or SIGTERM.
-func interruptible(ctx context.Context) (context.Context, context.CancelFunc) {
-	return signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
-}
-
 func serveCommand() *cobra.Command {
 	var listen, certDir, script string
 	var drainTimeout time.Duration
-	opts := &pipestream.Options{Logger: slog.New(slog.NewTextHandler(os.Stderr, nil))}
+	opts := &pipestream.Options{Logger: stderrLogger()}
 	cmd := &cobra.Command{
 		Use:   "serve --certs DIR",
 		Short: "Run a processor",
@@ -83,14 +70,11 @@ func copyResult(w *pipestream.ResultWriter, r io.Reader) error {
 }
 
 func serve(ctx context.Context, server *pipestream.Server, listen string, drainTimeout time.Duration) error {
-	if !strings.Contains(listen, ":") && strings.Trim(listen, "0123456789") == "" {
-		listen = ":" + listen
-	}
-	host, port, err := net.SplitHostPort(listen)
+	addr, err := listenAddress("--listen", listen)
 	if err != nil {
-		return usageError("--listen: %w", err)
+		return err
 	}
-	socket, err := net.ListenPacket("udp", net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port))
+	socket, err := net.ListenPacket("udp", addr)
 	if err != nil {
 		return err
 	}
@@ -105,21 +89,7 @@ func serve(ctx context.Context, server *pipestream.Server, listen string, drainT
 	case <-first.Done():
 	}
 
-	second, stop := interruptible(ctx)
-	defer stop()
-	deadline, cancel := context.WithTimeoutCause(second, drainTimeout, errors.New("--drain-timeout has passed"))
+	deadline, cancel := draining(ctx, drainTimeout)
 	defer cancel()
-	warn("draining")
 	return server.Shutdown(deadline)
-}
-
-// announce tells the operator that the server is ready. A script that captures
-// standard output to learn the port is told there as well.
-func announce(addr net.Addr) {
-	fmt.Fprintln(os.Stderr, "listening on", addr)
-	out, outErr := os.Stdout.Stat()
-	messages, err := os.Stderr.Stat()
-	if outErr == nil && (err != nil || !os.SameFile(out, messages)) {
-		fmt.Println("listening on", addr)
-	}
 }

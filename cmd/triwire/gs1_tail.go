@@ -1,0 +1,168 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"iter"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/triwire/triwire/gs1"
+	"github.com/triwire/triwire/gs1/gs1http"
+)
+
+type tailer struct {
+	headers    []string
+	caFile     string
+	until      *uint64
+	maxPayload size
+	opts       gs1.Options
+}
+
+// A frameSource is a Follower, or a Session on a file.
+type frameSource interface {
+	All(context.Context) iter.Seq2[gs1.Update, error]
+	Close() error
+}
+
+func gs1TailCommand() *cobra.Command {
+	t, until := &tailer{maxPayload: 64 << 20}, new(uint64)
+	cmd := &cobra.Command{
+		Use:   "tail URL",
+		Short: "Follow a feed or a growing file",
+		Long: `Follows SSE (http://, https://), WebSocket (ws://, wss://), a socket (tcp://, tls://)
+or a file, until it is interrupted. After a break it resumes, so each frame is
+printed once. If frames were missed, it says so and prints the current states.
+It prints as decode does, without the control SID. ` + frameLineHelp,
+		Example: "  triwire gs1 tail http://127.0.0.1:8080/events",
+		Args:    cobra.ExactArgs(1),
+		RunE: action(func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("until") {
+				t.until = until
+			}
+			ctx, stop := interruptible(cmd.Context())
+			defer stop()
+			if err := t.run(ctx, args[0]); ctx.Err() == nil {
+				return err
+			}
+			return nil
+		}),
+	}
+	cmd.Flags().StringArrayVarP(&t.headers, "header", "H", nil, "an HTTP header, as 'Name: value'")
+	cmd.Flags().StringVar(&t.caFile, "ca", "", "trust the authority in this PEM `file`, and not the system's")
+	cmd.Flags().Uint64Var(until, "until", 0, "stop after this `SID`'s final frame; the status is 3 if frames were missed")
+	cmd.Flags().DurationVar(&t.opts.RetryFor, "retry-for", 0, "give up once the feed has been gone this long (default never)")
+	cmd.Flags().Var(&t.maxPayload, "max-payload", "the largest payload")
+	return cmd
+}
+
+func (t *tailer) run(ctx context.Context, address string) error {
+	source, err := t.open(ctx, address)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	printFrame, faults := framePrinter(os.Stdout), 0
+	for u, err := range source.All(ctx) {
+		if errors.As(err, new(*gs1.StreamError)) {
+			warn("%v", err)
+			faults++
+			continue
+		}
+		if err == nil {
+			err = printFrame(u.Frame)
+		}
+		switch {
+		case err != nil:
+			return err
+		case t.until == nil || u.SID != *t.until || !u.Final:
+		case faults > 0:
+			return exitError{errors.New("the SID has ended, and frames may be missing"), exitPartial}
+		default:
+			return nil
+		}
+	}
+	if t.until != nil {
+		return fmt.Errorf("the stream was cut before the final frame of sid %d", *t.until)
+	}
+	return nil
+}
+
+func (t *tailer) open(ctx context.Context, address string) (frameSource, error) {
+	opts := &t.opts
+	opts.Raw, opts.MaxPayloadBytes, opts.RetryFor, opts.Logger = true, int(t.maxPayload), cmp.Or(opts.RetryFor, -1), stderrLogger()
+	switch {
+	case address == "-":
+		return gs1.NewSession(gs1.NewConn(os.Stdin, nil, opts), opts), nil
+	case !strings.Contains(address, "://"):
+		return followFile(address, opts)
+	}
+	u, err := url.Parse(address)
+	if err != nil {
+		return nil, usageError("%w", err)
+	}
+	tlsConf, err := t.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
+	switch u.Scheme {
+	case "file":
+		return followFile(u.Host+u.Path, opts)
+	case "tls":
+		opts.TLSConfig = tlsConf
+		return gs1.Follow(ctx, u.Host, opts)
+	case "tcp":
+		return gs1.Follow(ctx, u.Host, opts)
+	case "http", "https", "ws", "wss":
+		return t.followHTTP(ctx, u, tlsConf)
+	}
+	return nil, usageError("the scheme %q is not http, https, ws, wss, tcp, tls or file", u.Scheme)
+}
+
+func followFile(path string, opts *gs1.Options) (frameSource, error) {
+	conn, err := gs1.FollowFile(path, opts)
+	if err != nil {
+		return nil, err
+	}
+	return gs1.NewSession(conn, opts), nil
+}
+
+func (t *tailer) followHTTP(ctx context.Context, u *url.URL, tlsConf *tls.Config) (frameSource, error) {
+	header := http.Header{}
+	for _, line := range t.headers {
+		name, value, ok := strings.Cut(line, ":")
+		if !ok {
+			return nil, usageError("--header has to be 'Name: value'")
+		}
+		header.Add(strings.TrimSpace(name), strings.TrimSpace(value))
+	}
+	client := &http.Client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: tlsConf}}
+	follower, err := gs1http.Follow(ctx, u.String(), &gs1http.Options{GS1: &t.opts, Header: header, Client: client})
+	if errors.Is(err, gs1.ErrRefused) && strings.Trim(u.Path, "/") == "" {
+		err = fmt.Errorf("%w; triwire gs1 serve has SSE at /events, and WebSocket at /ws", err)
+	}
+	return follower, err
+}
+
+func (t *tailer) tlsConfig() (*tls.Config, error) {
+	if t.caFile == "" {
+		return &tls.Config{}, nil
+	}
+	pem, err := os.ReadFile(t.caFile)
+	if err != nil {
+		return nil, err
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s has no PEM certificate", t.caFile)
+	}
+	return &tls.Config{RootCAs: roots}, nil
+}
