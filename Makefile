@@ -3,10 +3,11 @@ LINT_VERSION := v2.15.0
 BUF_VERSION  := v1.75.0
 LINT := $(CURDIR)/build/tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 BUF  := $(CURDIR)/build/tools/buf-$(BUF_VERSION)/buf
+NGINX_DIR := $(CURDIR)/build/tools/nginx
 
 FUZZTIME ?= 30s
 
-.PHONY: test conformance lint generate fuzz clean
+.PHONY: test conformance integration lint generate fuzz clean
 
 test:
 	go test -race ./...
@@ -15,11 +16,17 @@ test:
 conformance:
 	go test -race -count=1 -run '^TestConformance' ./...
 
+# Screenshots go to build/screenshots.
+integration:
+	integration/tools.sh "$(NGINX_DIR)"
+	cd integration && PATH="$$PATH:$(NGINX_DIR)/usr/sbin" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 ./...
+
 lint: | build/tools/golangci-lint-$(LINT_VERSION) build/tools/buf-$(BUF_VERSION)
 	go build ./...
 	go vet ./...
 	"$(LINT)" run ./...
 	go mod tidy -diff
+	cd integration && go vet ./... && "$(LINT)" run ./... && go mod tidy -diff
 	rm -rf build/_generated
 	cp -R proto build/_generated
 	find build/_generated -name '*.pb.go' -delete
