@@ -57,8 +57,8 @@ type Options struct {
 	MaxPayloadBytes int
 	// MaxHeaderBytes is the longest header line. The default is 64 KiB.
 	MaxHeaderBytes int
-	// MaxDepth and MaxTableBytes are those of [glyph.Options], for states and rows.
-	MaxDepth, MaxTableBytes int
+	// Glyph has the limits on a state or row, such as its depth.
+	Glyph *glyph.Options
 	// MaxSIDs is the most SIDs open in one direction. As many ended ones are
 	// remembered by a Session or Follower. The default is 65,536.
 	MaxSIDs int
@@ -107,10 +107,6 @@ func (o *Options) pingInterval() time.Duration { return max(o.patience()/3, time
 
 func (o *Options) silence(what string) error {
 	return ErrSilent.errorf("the peer has %s nothing for %v (Options.Timeout)", what, o.patience())
-}
-
-func (o *Options) glyph() *glyph.Options {
-	return &glyph.Options{MaxDepth: o.MaxDepth, MaxTableBytes: o.MaxTableBytes}
 }
 
 func (o *Options) reader() *ReaderOptions {

@@ -56,7 +56,7 @@ func TestSetSendsWhatIsSmallest(t *testing.T) {
 }
 
 func TestSendThatFailsSendsNothing(t *testing.T) {
-	sender, receiver := sessions(t, &gs1.Options{MaxPayloadBytes: 300, MaxSIDs: 1, MaxDepth: 2}, nil)
+	sender, receiver := sessions(t, &gs1.Options{MaxPayloadBytes: 300, MaxSIDs: 1, Glyph: &glyph.Options{MaxDepth: 2}}, nil)
 	ctx, stream := t.Context(), sender.Stream(1)
 	require.NoError(t, stream.Set(ctx, step(1)))
 	cancelled, cancel := context.WithCancel(ctx)
@@ -335,7 +335,7 @@ func TestOwnCanonicalForm(t *testing.T) {
 }
 
 func TestReceiverLimits(t *testing.T) {
-	sender, receiver := sessions(t, nil, &gs1.Options{MaxSIDs: 2, MaxStateBytes: 500, MaxDepth: 1})
+	sender, receiver := sessions(t, nil, &gs1.Options{MaxSIDs: 2, MaxStateBytes: 500, Glyph: &glyph.Options{MaxDepth: 1}})
 	set := func(sid uint64, state any) { require.NoError(t, sender.Stream(sid).Set(t.Context(), state)) }
 	// Patches add up to far more than the limit, while the states stay below it.
 	for n := range 100 {

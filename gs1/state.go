@@ -23,7 +23,7 @@ func (o *Options) stateOfValue(v glyph.Value) *state {
 
 // stateOfDoc keeps doc.
 func (o *Options) stateOfDoc(doc []byte) *state {
-	parse := sync.OnceValues(func() (glyph.Value, error) { return glyph.Parse(doc, o.glyph()) })
+	parse := sync.OnceValues(func() (glyph.Value, error) { return glyph.Parse(doc, o.Glyph) })
 	return o.newState(parse, func() ([]byte, error) { return doc, nil })
 }
 
@@ -75,7 +75,7 @@ func (o *Options) applyPatch(s *state, f *Frame) (*state, *StreamError) {
 			return nil, ErrBase.about(f, "the patch is for state %x, and the state here is %x", f.Base[:8], hash[:8])
 		}
 	}
-	patch, err := glyph.ParsePatch(f.Payload, o.glyph())
+	patch, err := glyph.ParsePatch(f.Payload, o.Glyph)
 	if err == nil {
 		if f.HasBase && o.Canonical != nil {
 			patch.Base = "" // would be checked against the Loose form

@@ -28,7 +28,7 @@ const baseHeaderLen = len(" base=sha256:") + 64
 // patch with the old state's hash as its base, or a doc if that is smaller, or
 // nothing if the state is the same.
 func (s *Stream) Set(ctx context.Context, value any) error {
-	v, err := glyph.ValueOf(value, s.opts.glyph())
+	v, err := glyph.ValueOf(value, s.opts.Glyph)
 	if err != nil {
 		return err
 	}
@@ -99,7 +99,7 @@ func (s *Stream) Emit(ctx context.Context, e Event) error {
 
 // Row sends a value, converted by [glyph.ValueOf], as a row.
 func (s *Stream) Row(ctx context.Context, value any) error {
-	v, err := glyph.ValueOf(value, s.opts.glyph())
+	v, err := glyph.ValueOf(value, s.opts.Glyph)
 	if err != nil {
 		return err
 	}

@@ -188,7 +188,7 @@ func (t *tracker) change(e *entry[received], f *Frame) bool {
 }
 
 func (t *tracker) takeDoc(e *entry[received], f *Frame) *StreamError {
-	v, err := glyph.Parse(f.Payload, t.opts.glyph())
+	v, err := glyph.Parse(f.Payload, t.opts.Glyph)
 	if err != nil {
 		return badPayload(f, err)
 	}

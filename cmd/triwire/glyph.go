@@ -14,8 +14,8 @@ func glyphCommand(cmd *cobra.Command, jsonHelp string, result func(in *glyphInpu
 	in := &glyphInput{maxSize: 256 << 20}
 	cmd.RunE = action(func(_ *cobra.Command, args []string) error {
 		switch {
-		case in.opts.MaxDepth < 1:
-			return usageError("--max-depth has to be at least 1")
+		case in.opts.MaxDepth < 1 || in.opts.MaxValues < 1:
+			return usageError("--max-depth and --max-values have to be at least 1")
 		case in.opts.ExactIntegers && !in.json:
 			return usageError("--exact goes with --json: GLYPH integers are always exact")
 		case len(args) == 2 && args[0] == "-" && args[1] == "-":
@@ -33,6 +33,7 @@ func glyphCommand(cmd *cobra.Command, jsonHelp string, result func(in *glyphInpu
 		cmd.Flags().BoolVar(&in.opts.ExactIntegers, "exact", false, "keep JSON integers above 2^53, which other implementations round")
 	}
 	cmd.Flags().IntVar(&in.opts.MaxDepth, "max-depth", 128, "the deepest nesting")
+	cmd.Flags().IntVar(&in.opts.MaxValues, "max-values", 8<<20, "the most values in one input")
 	cmd.Flags().Var(&in.maxSize, "max-size", "the largest input")
 	return cmd
 }

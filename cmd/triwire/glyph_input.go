@@ -61,6 +61,9 @@ func (in *glyphInput) value(args []string) (v glyph.Value, _ error) {
 
 func (in *glyphInput) patched(state glyph.Value, args []string) (glyph.Value, error) {
 	err := in.read(args, func(text []byte) error {
+		if !bytes.Contains(text, []byte("\n")) { // a patch has two lines at least, so these end in CR alone
+			text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
+		}
 		// The header has to be on the first line.
 		blank := text[:len(text)-len(bytes.TrimLeft(text, " \t\n"))]
 		patch, err := glyph.ParsePatch(text[bytes.LastIndexByte(blank, '\n')+1:], &in.opts)

@@ -32,7 +32,7 @@ func TestGlyphDiffAndPatch(t *testing.T) {
 	from, to := filepath.Join(dir, "old"), filepath.Join(dir, "new")
 	patch := triwire(t, "", "glyph", "diff", "--json", from, to).ok(t)
 	require.Equal(t, "@patch @base=2336972389a69c39\n= count 6\n= x ∅\n@end\n", patch)
-	for _, text := range asSaved(patch) {
+	for _, text := range append(asSaved(patch), strings.ReplaceAll(patch, "\n", "\r")) {
 		require.Equal(t, `{"count":6,"user":"alice","x":null}`+"\n", triwire(t, text, "glyph", "patch", "--json", from, "-").ok(t))
 	}
 	require.Equal(t, "{count=6 user=alice x=∅}\n", triwire(t, patch, "glyph", "patch", from, "-").ok(t))

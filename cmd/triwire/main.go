@@ -57,6 +57,7 @@ var flagNames = strings.NewReplacer(
 	"Options.MaxPayloadBytes", "--max-payload",
 	"Options.MaxDepth", "--max-depth",
 	"Options.MaxTableBytes", "--max-size",
+	"Options.MaxValues", "--max-values",
 	"Options.MaxSIDs", "--max-sids",
 	"Options.RetryFor", "--retry-for",
 )

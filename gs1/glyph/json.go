@@ -39,6 +39,9 @@ func (v Value) MarshalJSON() ([]byte, error) {
 }
 
 func (p *parser) jsonValue() (Value, *Error) {
+	if err := p.count(); err != nil {
+		return Value{}, err
+	}
 	switch c := p.peek(); {
 	case c == '"':
 		s, err := p.quoted(jsonQuoting)

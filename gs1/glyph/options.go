@@ -5,6 +5,10 @@ type Options struct {
 	// MaxDepth is the most containers that may nest. A table and its rows count
 	// as two. The default is 128, which is about what other implementations read.
 	MaxDepth int
+	// MaxValues is the most values in one text, counting each step of a patch's
+	// paths too. A value takes one byte to write, and 40 or more to hold. The
+	// default is 8,388,608.
+	MaxValues int
 	// MaxTableBytes bounds the column names of a text's tables, counted once for
 	// each row. Other forms repeat them, so a short text could otherwise stand
 	// for terabytes. The default is 256 MiB.
@@ -29,6 +33,9 @@ func (o *Options) withDefaults() (opts Options) {
 	}
 	if opts.MaxDepth <= 0 {
 		opts.MaxDepth = defaultMaxDepth
+	}
+	if opts.MaxValues <= 0 {
+		opts.MaxValues = 8 << 20
 	}
 	if opts.MaxTableBytes <= 0 {
 		opts.MaxTableBytes = 256 << 20

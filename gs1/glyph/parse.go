@@ -25,6 +25,9 @@ func (v *Value) UnmarshalText(text []byte) error {
 func (p *parser) document() (Value, *Error) { return p.alone(p.value) }
 
 func (p *parser) value() (Value, *Error) {
+	if err := p.count(); err != nil {
+		return Value{}, err
+	}
 	switch c := p.peek(); {
 	case c == '"':
 		s, err := p.quoted(glyphQuoting)

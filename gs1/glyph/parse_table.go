@@ -1,6 +1,9 @@
 package glyph
 
-import "strings"
+import (
+	"cmp"
+	"strings"
+)
 
 // table reads a list of maps in this form:
 //
@@ -84,7 +87,7 @@ func (p *parser) tableColumns() ([]key, *Error) {
 		return nil, p.expected("the table's columns in [ ]")
 	}
 	p.leave() // these brackets hold no values
-	n, err := p.sequence(']', p.key)
+	n, err := p.sequence(']', func() *Error { return cmp.Or(p.count(), p.key()) })
 	if p.depth++; err != nil {
 		return nil, err
 	}
@@ -98,7 +101,7 @@ func (p *parser) tableRow(columns int) ([]Value, *Error) {
 	if p.peek() != '|' {
 		return nil, p.expected("@end, or a row with a cell for each column")
 	}
-	if err := p.enter(); err != nil {
+	if err := cmp.Or(p.enter(), p.count()); err != nil {
 		return nil, err
 	}
 	start := p.pos
@@ -133,7 +136,9 @@ func cellLen(s string) int {
 func (p *parser) cell(raw string) (v Value, err *Error) {
 	src, pos := p.src, p.pos
 	p.src, p.pos = strings.ReplaceAll(raw, `\|`, "|"), 0
-	if p.skipSpace(); !p.atEnd() {
+	if p.skipSpace(); p.atEnd() {
+		err = p.count()
+	} else {
 		v, err = p.document()
 	}
 	if p.src, p.pos = src, pos; err != nil {

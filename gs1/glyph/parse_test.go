@@ -113,6 +113,25 @@ func TestShortTableCannotStandForAHugeValue(t *testing.T) {
 	require.ErrorContains(t, err, "column 40")
 }
 
+func TestValueLimit(t *testing.T) {
+	errorOf := func(_ any, err error) error { return err }
+	for limit := 5; limit <= 6; limit++ {
+		opts := &glyph.Options{MaxValues: limit}
+		for _, err := range []error{
+			errorOf(glyph.Parse([]byte("[1 {a=2} A(3)]"), opts)),
+			errorOf(glyph.Parse([]byte("@tab _ [a] |1| || @end"), opts)),
+			errorOf(glyph.ParseJSON([]byte(`[1, {"a": 2}, [3]]`), opts)),
+			errorOf(glyph.ParsePatch([]byte("@patch\n- a\n= b.c 1\n= . [1]\n@end"), opts)),
+		} {
+			if limit == 6 {
+				require.NoError(t, err)
+			} else {
+				require.ErrorContains(t, err, "more than 5 values (Options.MaxValues)")
+			}
+		}
+	}
+}
+
 func TestWireForm(t *testing.T) {
 	for text, want := range map[string]string{
 		"{b=_ _a=_b}":                  `{"_a"="_b" b=∅}`,

@@ -1,6 +1,7 @@
 package glyph
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 )
@@ -138,7 +139,7 @@ func (p *parser) pathlessSet(o *op) (done bool, _ *Error) {
 	case err == nil:
 		o.verb, o.value = verbSet, v
 		return true, nil
-	case err.cause == ErrTooDeep:
+	case err.cause == ErrTooDeep || p.values > p.MaxValues:
 		return false, err
 	}
 	p.pos, p.keys, p.items = start, p.keys[:0], p.items[:0]
@@ -173,7 +174,7 @@ func (p *parser) path() (path []step, _ *Error) {
 		p.pos--
 	}
 	for p.depth = 0; !p.atSpace(); {
-		if err := p.enter(); err != nil {
+		if err := cmp.Or(p.enter(), p.count()); err != nil {
 			return nil, err
 		}
 		s, err := p.step(len(path) == 0)

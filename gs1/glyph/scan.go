@@ -14,10 +14,10 @@ import (
 // patches have in common.
 type parser struct {
 	Options
-	src        string
-	pos        int
-	depth      int
-	tableBytes int // counts towards MaxTableBytes
+	src                string
+	pos                int
+	depth              int
+	values, tableBytes int // so far
 	// copyText keeps strings from pointing into src. A state would otherwise
 	// hold on to every patch that left a string in it.
 	copyText bool
@@ -256,6 +256,14 @@ func (p *parser) codeUnit() (rune, bool) {
 		p.pos += size
 	}
 	return rune(n), err == nil
+}
+
+// count admits one more value.
+func (p *parser) count() *Error {
+	if p.values++; p.values > p.MaxValues {
+		return p.errorf("the text has more than %d values (Options.MaxValues)", p.MaxValues)
+	}
+	return nil
 }
 
 // enter opens a container, and leave closes it.

@@ -29,7 +29,7 @@ func (p *eventParser) parse(chunk []byte) (rest []byte, _ event, ok bool) {
 			chunk = chunk[1:]
 		}
 		p.afterCR = false
-		end := bytes.IndexAny(chunk, "\r\n")
+		end := lineEnd(chunk)
 		if end < 0 {
 			p.line = append(p.line, chunk...)
 			break
@@ -50,6 +50,18 @@ func (p *eventParser) parse(chunk []byte) (rest []byte, _ event, ok bool) {
 		}
 	}
 	return nil, event{}, false
+}
+
+// lineEnd is bytes.IndexAny for CR and LF, and many times as fast on a long line.
+func lineEnd(b []byte) int {
+	lf := bytes.IndexByte(b, '\n')
+	if lf >= 0 {
+		b = b[:lf]
+	}
+	if cr := bytes.IndexByte(b, '\r'); cr >= 0 {
+		return cr
+	}
+	return lf
 }
 
 func (p *eventParser) field(line []byte) {
