@@ -2,15 +2,14 @@ package pipestream
 
 import (
 	"context"
-	"crypto/tls"
 	"log/slog"
-	"net"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -27,10 +26,11 @@ type Conn struct {
 	frames  *wire.ControlReader
 	limits  wire.Limits
 	opts    Options
-	session string
+	peer    Peer
 	log     *slog.Logger
 
 	sending, receiving *spool.Store
+	holding            *family.Pool
 
 	ctx          context.Context // done once the ledger is closed
 	cancel       context.CancelCauseFunc
@@ -47,7 +47,9 @@ type Conn struct {
 	timerSet time.Time
 
 	inbound     map[*ledger.In]*inbound
-	queue       []*inbound // for a handler
+	queue       []*inbound           // for a handler
+	families    map[*ledger.In]*node // of parents
+	queries     int                  // about claims, being answered
 	handlers    int
 	headerBytes int64 // held by inbound
 	chunks      int   // held by inbound
@@ -56,13 +58,18 @@ type Conn struct {
 	unsentBytes int64
 	roots       map[*Tree]struct{} // unfinished
 
+	requests    map[uint64]*request
+	lastRequest uint64
+
+	attempts    Attempts
+	changes     statusQueue
 	failures    []error // to be logged
 	unconfirmed []Unconfirmed
 }
 
-func newConn(qc *quic.Conn, control *quic.Stream, frames *wire.ControlReader, opts Options, session string, server bool) *Conn {
+func newConn(qc *quic.Conn, control *quic.Stream, frames *wire.ControlReader, opts Options, peer Peer, server bool) *Conn {
 	c := &Conn{
-		quic: qc, control: control, frames: frames, limits: frames.Limits, opts: opts, session: session,
+		quic: qc, control: control, frames: frames, limits: frames.Limits, opts: opts, peer: peer,
 		log:          opts.Logger.With("peer", qc.RemoteAddr().String()),
 		sending:      spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
 		receiving:    spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
@@ -72,11 +79,15 @@ func newConn(qc *quic.Conn, control *quic.Stream, frames *wire.ControlReader, op
 		inbound:      make(map[*ledger.In]*inbound),
 		outbound:     make(map[*ledger.Out]*outbound),
 		roots:        make(map[*Tree]struct{}),
+		families:     make(map[*ledger.In]*node),
+		requests:     make(map[uint64]*request),
 		ledger: ledger.New(ledger.Config{
 			Limits: frames.Limits, Server: server, Answers: opts.Handler != nil, MaxInFlight: opts.MaxInFlight,
 			MaxOpen: opts.MaxOpenEntities, MaxBacklog: opts.MaxControlBytes, Timeout: opts.Timeout, FirstID: opts.firstID,
+			ReportAll: opts.OnStatus != nil,
 		}, time.Now()),
 	}
+	c.holding = family.NewPool(c.receiving, opts.MaxHeldBytes)
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c
 }
@@ -153,6 +164,10 @@ func (c *Conn) dispatch(e ledger.Event) {
 		c.outbound[e.Out].stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 	case ledger.Resolved:
 		c.resolved(e.Out)
+	case ledger.Gathered:
+		c.gathered(e.In)
+	case ledger.Changed:
+		c.changed(e)
 	}
 }
 
@@ -244,7 +259,7 @@ func (c *Conn) wakeWaiters() bool {
 
 // Limits are what the two ends of a connection agreed on.
 type Limits struct {
-	// Layer is the highest protocol layer: 0 or 1.
+	// Layer is the highest protocol layer: 0, 1 or 2.
 	Layer int
 	// MaxDepth is how deep trees may nest. At 0, a tree cannot have trees as parts.
 	MaxDepth            int
@@ -258,12 +273,5 @@ func (c *Conn) Limits() Limits {
 	return Limits{Layer: l.Layer, MaxDepth: l.Depth, MaxEntitiesPerScope: int64(l.Entities), Window: int(l.Window)}
 }
 
-// Session returns the session of the URI that the client dialled. On a server
-// it is whatever text the client sent, and empty if it sent none.
-func (c *Conn) Session() string { return c.session }
-
-// RemoteAddr returns the peer's address.
-func (c *Conn) RemoteAddr() net.Addr { return c.quic.RemoteAddr() }
-
-// TLS returns the state of the connection's TLS, which has the peer's certificates.
-func (c *Conn) TLS() tls.ConnectionState { return c.quic.ConnectionState().TLS }
+// Peer says who is at the other end.
+func (c *Conn) Peer() Peer { return c.peer }

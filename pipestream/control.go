@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"os"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -11,22 +12,23 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-// heartbeatInterval is the draft's KEEPALIVE_TIMEOUT. QUIC's own keep-alive
-// does not show on stream 0, and a peer may close after three silent intervals there.
-const heartbeatInterval = 30 * time.Second
-
 func (c *Conn) readControl() {
 	for {
+		if c.opts.HeartbeatTimeout > 0 {
+			_ = c.control.SetReadDeadline(time.Now().Add(c.opts.HeartbeatTimeout)) // it never fails
+		}
 		f, err := c.frames.Next()
 		c.lock()
 		for err == nil {
-			if c.ledger.Receive(f); !c.frames.StatusReady() {
+			if c.receive(f); !c.frames.StatusReady() {
 				break
 			}
 			f, err = c.frames.Next()
 		}
 		switch {
 		case err == nil:
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			c.ledger.Close(wire.Errorf(wire.IdleTimeout, "no status or heartbeat came for %v (Options.HeartbeatTimeout)", c.opts.HeartbeatTimeout))
 		case err != io.EOF:
 			c.ledger.Close(controlFault(err))
 		case c.limits.Extension: // it ends the stream only when both of us are done
@@ -42,15 +44,38 @@ func (c *Conn) readControl() {
 	}
 }
 
+func (c *Conn) receive(f wire.Frame) {
+	switch f := f.(type) {
+	case wire.Resume:
+		c.answerResume(f)
+	case wire.ClaimQuery:
+		c.answerQuery(f)
+	case wire.Reply:
+		c.takeReply(f)
+	default:
+		c.ledger.Receive(f)
+	}
+}
+
 // writeControl sends whatever gathered during its last write in one go, so
 // statuses are batched under load, and a lone one is not delayed.
+//
+// QUIC's own keep-alive does not show on stream 0, and a peer may close after
+// three silent intervals there. Hence the heartbeats.
 func (c *Conn) writeControl() {
-	heartbeat := time.NewTimer(heartbeatInterval)
+	heartbeat := time.NewTimer(c.opts.Heartbeat)
 	defer heartbeat.Stop()
+	output, ticks := c.output, (<-chan time.Time)(nil)
+	if c.opts.StatusInterval > 0 {
+		ticker := time.NewTicker(c.opts.StatusInterval)
+		defer ticker.Stop()
+		output, ticks = nil, ticker.C
+	}
 	var batch []byte
 	for {
 		select {
-		case <-c.output:
+		case <-output:
+		case <-ticks:
 		case <-heartbeat.C:
 			c.update(c.ledger.Heartbeat)
 			continue
@@ -64,6 +89,9 @@ func (c *Conn) writeControl() {
 		batch = c.ledger.TakeOutput(batch)
 		drained := c.ledger.Drained()
 		c.mu.Unlock()
+		if ticks != nil {
+			batch = wire.Pad(batch, c.opts.StatusPadding, c.limits.Extension)
+		}
 
 		_, err := c.control.Write(batch)
 		if err == nil && drained {
@@ -76,7 +104,7 @@ func (c *Conn) writeControl() {
 			c.fail(controlFault(err))
 			return
 		}
-		heartbeat.Reset(heartbeatInterval)
+		heartbeat.Reset(c.opts.Heartbeat)
 	}
 }
 

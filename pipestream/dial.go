@@ -85,7 +85,7 @@ func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session s
 	qc, err := dialUntilAccepted(ctx, transport, addr, tlsConf, opts)
 	var conn *Conn
 	if err == nil {
-		conn, err = handshake(ctx, qc, opts, session)
+		conn, err = handshake(ctx, qc, opts, role{session: session})
 	}
 	if err != nil {
 		release()

@@ -13,7 +13,12 @@
 // A part that fails does so alone, with an [*Error] that carries the protocol's
 // [Code]. Both ends of a connection can send, and both can handle.
 //
-// The package implements Layers 0 and 1 of draft-krickert-pipestream of March
+// A [Policy] says how many parts may fail, and whether they are retried, skipped
+// or deferred. A deferred part leaves a [Claim], for [Conn.Redeem] to finish later.
+// Package stage has handlers that split, transform and gather, and package sink
+// has places for the output.
+//
+// The package implements all three layers of draft-krickert-pipestream of March
 // 2026, over TLS 1.3 with the ALPN "pipestream/1". Later revisions of the draft
 // keep that name and change the wire format; they do not interoperate.
 package pipestream

@@ -39,8 +39,10 @@ const (
 	CodeHandlerFailed Code = 0x40 // the Handler returned an error, or panicked
 	CodeCanceled      Code = 0x41 // the entity was withdrawn, or the connection closed
 	CodePolicyNotMet  Code = 0x42 // parts of a tree failed
-	CodeTimedOut      Code = 0x43 // a checkpoint, or something the peer owed, took too long
+	CodeTimedOut      Code = 0x43 // an attempt, a checkpoint, or something the peer owed, took too long
 	CodeDraining      Code = 0x44 // the connection is shutting down
+	CodeDeferred      Code = 0x45 // the Handler put the entity aside
+	CodeUnauthorized  Code = 0x46 // the server does not admit this client
 )
 
 // CodeUnknown stands for a failure whose cause the peer did not give.
@@ -60,12 +62,19 @@ type Error struct {
 	Reason string
 	// Err is the local error behind it, if there is one.
 	Err error
+	// Status is how the entity ended, if that is [StatusSkipped], [StatusAbandoned] or [StatusDeferred].
+	Status Status
+	// Claim is the receipt for an entity that was deferred.
+	Claim *Claim
 }
 
 func (e *Error) Error() string {
 	text := "pipestream: "
 	if e.Entity != (ID{}) {
 		text += "entity " + e.Entity.String() + ": "
+	}
+	if e.Status != 0 {
+		text += e.Status.String() + ": "
 	}
 	if e.Remote {
 		text += "the peer reports "
@@ -84,6 +93,9 @@ func exportError(ref wire.Ref, fault *wire.Error) error {
 		return nil
 	}
 	e := &Error{Code: Code(fault.Code), Entity: exportID(ref), Remote: fault.Remote, Reason: fault.Reason, Err: fault.Cause}
+	if e.Status = Status(fault.Stat); fault.Claim != nil {
+		e.Claim = &Claim{ID: ClaimID(fault.Claim.ID), Expiry: expiryTime(fault.Claim.Expiry), Entity: e.Entity}
+	}
 	if e.Code == CodeNoError { // graceful for the connection, but not for what it cut off
 		e.Code = CodeCanceled
 	}

@@ -3,6 +3,7 @@ package pipestream
 import (
 	"context"
 	"io"
+	"log/slog"
 	"runtime/debug"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -14,9 +15,10 @@ import (
 // nil and the payload's checksum is right, the entity is complete and its result
 // counts. Otherwise the entity fails alone, and its sender is told the error's
 // text and [Code], which is [CodeHandlerFailed] unless the error wraps another.
-// A panic fails the entity too.
+// A panic fails the entity too. The sender's [Policy] may have it retried, and the
+// Handler may return a [*Yield] or a [*Deferral]. Each attempt writes its own result.
 //
-// ctx ends when the entity is withdrawn or the connection closes. Neither w nor
+// ctx ends when the entity is withdrawn, the attempt times out or the connection closes. Neither w nor
 // e.Body may be used after the Handler returns.
 type Handler interface {
 	ServeEntity(ctx context.Context, w *ResultWriter, e *Entity) error
@@ -36,6 +38,7 @@ type Entity struct {
 	ID ID
 	// Body is the payload. If its length or checksum is wrong, an [*Error] comes in
 	// place of io.EOF. So commit nothing before io.EOF, or set [Options.VerifyFirst].
+	// A payload that has been verified is an [io.Seeker] and an [io.ReaderAt] too.
 	Body io.Reader
 	// Size is the payload's length as its sender declared it, or -1.
 	Size int64
@@ -46,68 +49,31 @@ type Entity struct {
 	Parent *Entity
 	// Conn is the connection that it came on.
 	Conn *Conn
+
+	// Retries is how many attempts have failed before this one.
+	Retries int
+	// Resumed is where the Handler stopped, if it is now going on after a [Yield]
+	// or a [Deferral]. Body starts at the beginning all the same.
+	Resumed *StoppingPoint
+	// Claim is the claim that is being redeemed, or 0.
+	Claim ClaimID
 }
 
-func (c *Conn) startHandlers() {
-	for len(c.queue) > 0 && c.handlers < c.opts.MaxHandlers {
-		in := c.queue[0]
-		c.queue[0], c.queue = nil, c.queue[1:]
-		var ctx context.Context
-		ctx, in.cancel = context.WithCancelCause(c.ctx)
-		c.handlers++
-		go c.handle(ctx, in)
+// Lookup returns the metadata under key, of the entity or else of the nearest tree above it.
+func (e *Entity) Lookup(key string) (value string, ok bool) {
+	for ; e != nil && !ok; e = e.Parent {
+		value, ok = e.Metadata[key]
 	}
-}
-
-func (c *Conn) handle(ctx context.Context, in *inbound) {
-	w := &ResultWriter{conn: c, ctx: ctx, input: in.rec}
-	var fault *wire.Error
-	defer func() {
-		w.close()
-		c.conclude(in, fault)
-		in.cancel(nil)
-		c.update(func() {
-			c.handlers--
-			c.startHandlers()
-		})
-	}()
-	c.guard(func() { fault = c.serve(ctx, w, in) }, func(crash *wire.Error) { fault = crash })
-}
-
-func (c *Conn) serve(ctx context.Context, w *ResultWriter, in *inbound) *wire.Error {
-	payload := c.payloadOf(in)
-	entity := *in.entity
-	entity.Body = pooledCopier{body{payload, in.rec.Ref}}
-	if c.opts.VerifyFirst {
-		verified := c.receiving.NewBuffer()
-		defer verified.Close()
-		if _, err := copyBytes(verified, payload); err != nil {
-			return transportFault(err)
-		}
-		entity.Body = pooledCopier{verified.Reader()}
-	}
-
-	err := c.opts.Handler.ServeEntity(ctx, w, &entity)
-	// A bad payload is the cause, whatever the handler made of it.
-	if err == nil && payload.Verify() != nil || payload.Err() != nil {
-		return transportFault(payload.Err())
-	}
-	if err == nil {
-		err = w.finish()
-	}
-	if err != nil {
-		return asFault(err, wire.HandlerFailed)
-	}
-	return nil
+	return value, ok
 }
 
 // guard runs the application's code, and calls crashed if that panics or ends
 // its goroutine. The peer does not get to see the panic's value.
-func (c *Conn) guard(run func(), crashed func(*wire.Error)) {
+func guard(log *slog.Logger, run func(), crashed func(*wire.Error)) {
 	returned := false
 	defer func() {
 		if !returned {
-			c.log.Error("pipestream: panic", "value", recover(), "stack", string(debug.Stack()))
+			log.Error("pipestream: panic", "value", recover(), "stack", string(debug.Stack()))
 			crashed(wire.Errorf(wire.HandlerFailed, "the handler panicked"))
 		}
 	}()

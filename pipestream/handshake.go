@@ -2,23 +2,46 @@ package pipestream
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"io"
+	"log/slog"
+	"net"
 
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
+// A Peer is the other end of a connection.
+type Peer struct {
+	// Certificate is the one that it presented, or nil. It has been verified only
+	// if the TLS configuration says so, as [tls.RequireAndVerifyClientCert] does.
+	Certificate *x509.Certificate
+	// Session is that of the URI that the client dialled. On a server it is
+	// whatever text the client sent, and empty if it sent none.
+	Session string
+	// Addr is where it connected from, or was dialled at.
+	Addr net.Addr
+	// TLS has the rest of what the handshake established.
+	TLS tls.ConnectionState
+}
+
+// A role is how one end goes through the handshake: a client has a session, and a server none.
+type role struct {
+	session   string
+	authorize func(context.Context, Peer) error
+}
+
 // handshake exchanges capabilities on stream 0, and closes qc if that fails.
-// The client passes its session, and the server none.
-func handshake(ctx context.Context, qc *quic.Conn, opts Options, session string) (*Conn, error) {
+func handshake(ctx context.Context, qc *quic.Conn, opts Options, as role) (*Conn, error) {
 	late := wire.Errorf(wire.TimedOut, "the peer's capabilities did not come within %v (Options.Timeout)", opts.Timeout)
 	ctx, cancel := context.WithTimeoutCause(ctx, opts.Timeout, late)
 	defer cancel()
 	stop := context.AfterFunc(ctx, func() { closeQUIC(qc, asFault(context.Cause(ctx), wire.Canceled)) })
 
-	conn, err := exchangeCapabilities(qc, opts, session)
+	conn, err := exchangeCapabilities(ctx, qc, opts, as)
 	if !stop() {
 		err = context.Cause(ctx)
 	}
@@ -29,9 +52,9 @@ func handshake(ctx context.Context, qc *quic.Conn, opts Options, session string)
 	return conn, nil
 }
 
-func exchangeCapabilities(qc *quic.Conn, opts Options, session string) (c *Conn, err error) {
+func exchangeCapabilities(ctx context.Context, qc *quic.Conn, opts Options, as role) (c *Conn, err error) {
 	var control *quic.Stream
-	server := session == ""
+	server := as.session == ""
 	if server {
 		control, err = qc.AcceptStream(qc.Context())
 	} else {
@@ -42,9 +65,11 @@ func exchangeCapabilities(qc *quic.Conn, opts Options, session string) (c *Conn,
 	}
 	control.SetPriority(0, false)
 
-	local := opts.offer().Capabilities(session)
-	if _, err := control.Write(local.Append(nil)); err != nil {
-		return nil, err
+	local := opts.offer().Capabilities(as.session)
+	if !server {
+		if _, err := control.Write(local.Append(nil)); err != nil {
+			return nil, err
+		}
 	}
 	// Until the limits are agreed nothing is out of bounds, so that any other
 	// first frame is refused for being first.
@@ -53,18 +78,41 @@ func exchangeCapabilities(qc *quic.Conn, opts Options, session string) (c *Conn,
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
-	peer, ok := first.(wire.Capabilities)
+	offer, ok := first.(wire.Capabilities)
 	if !ok {
 		return nil, wire.Errorf(wire.EntityInvalid, "the control stream must start with CAPABILITIES")
 	}
 	var fault *wire.Error
-	if frames.Limits, fault = wire.Negotiate(local, peer); fault != nil {
+	if frames.Limits, fault = wire.Negotiate(local, offer); fault != nil {
 		return nil, fault
 	}
-	if server {
-		session = peer.Offer.GetSessionId()
+	peer := Peer{Session: as.session, Addr: qc.RemoteAddr(), TLS: qc.ConnectionState().TLS}
+	if len(peer.TLS.PeerCertificates) > 0 {
+		peer.Certificate = peer.TLS.PeerCertificates[0]
 	}
-	return newConn(qc, control, frames, opts, session, server), nil
+	if server {
+		// A client that is refused gets no answer, so its Dial fails.
+		peer.Session = offer.Offer.GetSessionId()
+		if fault := as.admit(ctx, peer, opts.Logger); fault != nil {
+			return nil, fault
+		}
+		if _, err := control.Write(local.Append(nil)); err != nil {
+			return nil, err
+		}
+	}
+	return newConn(qc, control, frames, opts, peer, server), nil
+}
+
+func (r role) admit(ctx context.Context, peer Peer, log *slog.Logger) (fault *wire.Error) {
+	if r.authorize == nil {
+		return nil
+	}
+	guard(log, func() {
+		if err := r.authorize(ctx, peer); err != nil {
+			fault = &wire.Error{Code: wire.Unauthorized, Reason: err.Error(), Cause: err}
+		}
+	}, func(*wire.Error) { fault = wire.Errorf(wire.Internal, "the authorization hook panicked") })
+	return fault
 }
 
 func handshakeError(ctx context.Context, err error) error {

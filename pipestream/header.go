@@ -2,9 +2,13 @@ package pipestream
 
 import (
 	"cmp"
+	"encoding/base64"
 	"maps"
+	"slices"
 	"strings"
 	"unicode/utf8"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -19,8 +23,33 @@ type Header struct {
 	Layer DataLayer
 	// DocID names the document. A part that has none takes its parent's.
 	DocID string
+	// Owner is the tenant that the document belongs to, by its sender's word. A part
+	// that has none takes its parent's.
+	Owner *Ownership
+	// Policy says what is done about failures. It needs Layer 2.
+	Policy *Policy
 	// Metadata is for the application. Keys that start with "ps-" are reserved.
 	Metadata map[string]string
+}
+
+// An Ownership names a tenant.
+type Ownership struct {
+	OwnerID, GroupID string
+	// Scopes are the application's access scopes. They have nothing to do with the scopes of IDs.
+	Scopes []string
+}
+
+func (o *Ownership) texts() []string {
+	if o == nil {
+		return nil
+	}
+	return append([]string{o.OwnerID, o.GroupID}, o.Scopes...)
+}
+
+// inherit fills in what a part takes from its tree.
+func (h Header) inherit(parent Header) Header {
+	h.DocID, h.Owner = cmp.Or(h.DocID, parent.DocID), cmp.Or(h.Owner, parent.Owner)
+	return h
 }
 
 // A DataLayer labels a payload, which this package never looks into.
@@ -49,22 +78,27 @@ func exportID(ref wire.Ref) ID { return ID{Scope: ref.Scope, Entity: ref.ID} }
 
 // size is a little more than what h takes on the wire.
 func (h Header) size() int {
-	const fixed, perEntry = 128, 10
+	const fixed, perEntry = 192, 10
 	n := fixed + len(h.ContentType) + len(h.DocID)
 	for k, v := range h.Metadata {
 		n += perEntry + len(k) + len(v)
+	}
+	for _, text := range h.Owner.texts() {
+		n += perEntry + base64.StdEncoding.EncodedLen(len(text))
 	}
 	return n
 }
 
 // checked returns a copy of h that is fit to send.
 func (h Header) checked(maxBytes int) (Header, error) {
-	var fault *wire.Error
+	fault := h.Policy.check()
 	switch {
 	case h.Layer > CustomEntity:
 		fault = wire.Errorf(wire.EntityInvalid, "data layer %d is not defined", h.Layer)
 	case !utf8.ValidString(h.ContentType) || !utf8.ValidString(h.DocID):
 		fault = wire.Errorf(wire.EntityInvalid, "the content type or the document ID is not UTF-8")
+	case slices.ContainsFunc(h.Owner.texts(), func(text string) bool { return !utf8.ValidString(text) }):
+		fault = wire.Errorf(wire.EntityInvalid, "the ownership is not UTF-8")
 	case h.size() > min(maxBytes, wire.MaxLength):
 		fault = wire.Errorf(wire.EntityTooLarge, "the header is above the limit of %d bytes (Options.MaxHeaderBytes)", maxBytes)
 	}
@@ -75,12 +109,18 @@ func (h Header) checked(maxBytes int) (Header, error) {
 			fault = wire.Errorf(wire.EntityInvalid, "the metadata under %s is not UTF-8", printable.Excerpt([]byte(k)))
 		}
 	}
-	h.Metadata = maps.Clone(h.Metadata)
+	if h.Metadata = maps.Clone(h.Metadata); h.Owner != nil {
+		h.Owner = &Ownership{h.Owner.OwnerID, h.Owner.GroupID, slices.Clone(h.Owner.Scopes)}
+	}
+	if h.Policy != nil {
+		h.Policy = new(*h.Policy)
+	}
 	return h, exportError(wire.Ref{}, fault)
 }
 
-// encode appends the wire form of h, for the entity ref with payload p.
-func (h Header) encode(b []byte, ref wire.Ref, links wire.Links, p *payload) []byte {
+// encode appends the entity's header, for the payload p.
+func (o *outbound) encode(b []byte, p *payload) []byte {
+	h, ref := o.header, o.rec.Ref
 	m := &pb.EntityHeader{
 		EntityId:      &ref.ID,
 		ScopeId:       optional(uint32(ref.Scope)),
@@ -89,10 +129,20 @@ func (h Header) encode(b []byte, ref wire.Ref, links wire.Links, p *payload) []b
 		PayloadLength: new(uint64(p.size)),
 		Checksum:      p.hash.Sum(nil),
 		Metadata:      maps.Clone(h.Metadata),
+
+		CompletionPolicy: h.Policy.encode(),
 	}
 	header := wire.Header{EntityHeader: m}
-	if header.SetLinks(links); h.DocID != "" {
+	if header.SetLinks(o.rec.Links); h.DocID != "" {
 		header.SetMetadata(wire.KeyDocID, h.DocID)
+	}
+	if h.Owner != nil {
+		// Its text has been checked, and nothing else can fail.
+		owner, _ := proto.Marshal(&pb.OwnershipContext{OwnerId: optional(h.Owner.OwnerID), GroupId: optional(h.Owner.GroupID), Scopes: h.Owner.Scopes})
+		header.SetMetadata(wire.KeyOwnership, base64.StdEncoding.EncodeToString(owner))
+	}
+	if o.claim != 0 {
+		header.SetMetadata(wire.KeyClaim, o.claim.String())
 	}
 	return header.Append(b)
 }
@@ -106,8 +156,22 @@ func optional[T comparable](v T) *T {
 	return &v
 }
 
-func decodeHeader(w wire.Header, parentDocID string) Header {
-	h := Header{ContentType: w.GetContentType(), Layer: DataLayer(w.GetLayer()), DocID: cmp.Or(w.Metadata[wire.KeyDocID], parentDocID)}
+func decodeOwner(w wire.Header) (*Ownership, *wire.Error) {
+	text, ok := w.Metadata[wire.KeyOwnership]
+	if !ok {
+		return nil, nil
+	}
+	var m pb.OwnershipContext
+	b, err := base64.StdEncoding.DecodeString(text)
+	if err != nil || proto.Unmarshal(b, &m) != nil {
+		return nil, wire.Errorf(wire.EntityInvalid, "%s is not an OwnershipContext in base64", wire.KeyOwnership)
+	}
+	return &Ownership{m.GetOwnerId(), m.GetGroupId(), m.GetScopes()}, nil
+}
+
+func decodeHeader(w wire.Header) Header {
+	h := Header{ContentType: w.GetContentType(), Layer: DataLayer(w.GetLayer()), DocID: w.Metadata[wire.KeyDocID], Policy: decodePolicy(w.CompletionPolicy)}
+	h.Owner, _ = decodeOwner(w) // an entity with a bad one is refused on arrival
 	for k, v := range w.Metadata {
 		if strings.HasPrefix(k, wire.ReservedPrefix) {
 			continue

@@ -2,6 +2,7 @@ package pipestream
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"log/slog"
 	"runtime"
@@ -9,7 +10,9 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -31,7 +34,23 @@ type Options struct {
 	// Logger is told of failed entities and connections. By default nothing is logged.
 	Logger *slog.Logger
 
-	// CoreOnly offers Layer 0 alone: no scopes, digests or barriers.
+	// OnStatus, if set, is told of each status of each entity but results. The
+	// calls are in order, on one goroutine. If 65,536 are waiting, further ones
+	// are dropped and counted in [Stats].
+	OnStatus func(StatusChange)
+	// OnYield, if set, runs in a goroutine of its own when the peer pauses one of
+	// our entities. It may call [Conn.Resume], then or later.
+	OnYield func(ctx context.Context, conn *Conn, y Yielded)
+
+	// Claims keeps deferred entities. The default is [NewClaimMemory] with 256 MiB,
+	// shared by a Server's connections. Package claimdb has one on disk.
+	Claims ClaimStore
+	// ClaimLife is how long a claim can be redeemed. The default is 24 hours.
+	ClaimLife time.Duration
+	// MaxRetries caps what a peer's [Policy] may ask for. The default is 100.
+	MaxRetries int
+
+	// CoreOnly offers Layer 0 alone: no scopes, digests, barriers, policies or claims.
 	CoreOnly bool
 	// MaxDepth is how deep trees may nest, from 1 to the default of 7.
 	// This and the next two are negotiated: the lower offer wins.
@@ -59,7 +78,10 @@ type Options struct {
 	BufferBytes int64
 	// MaxSpoolBytes bounds each of those two files. The default is 16 GiB.
 	MaxSpoolBytes int64
-	// SpoolDir is where they go. The default is the system's temporary folder.
+	// MaxHeldBytes bounds the headers of parts that stages hold for their trees,
+	// at 512 bytes more for each. Their payloads are spooled. The default is 256 MiB.
+	MaxHeldBytes int64
+	// SpoolDir is where the temporary files go. The default is the system's temporary folder.
 	SpoolDir string
 
 	// MaxEntityBytes is the largest payload accepted. By default there is no limit.
@@ -75,11 +97,24 @@ type Options struct {
 
 	// Timeout bounds a checkpoint, and each wait for what the peer owes at once:
 	// its capabilities, a header, a next chunk, room for a result, the answer to a
-	// withdrawal. It never limits a Handler. The default is 30 seconds.
+	// withdrawal. It never limits a Handler, as [Policy.Timeout] does. The default is 30 seconds.
 	Timeout time.Duration
 	// IdleTimeout is how long the peer may be unreachable. Keep-alives are sent,
 	// so work may be silent for any time. The default is 30 seconds.
 	IdleTimeout time.Duration
+	// Heartbeat is how long the control stream may be idle before a heartbeat is
+	// sent. The default is 30 seconds.
+	Heartbeat time.Duration
+	// HeartbeatTimeout, if set, closes the connection once nothing has come on the
+	// control stream for that long, though the peer is reachable. Heartbeats are
+	// optional, so set it only for peers that send them.
+	HeartbeatTimeout time.Duration
+
+	// StatusInterval, if set, sends control frames only at this interval, even when
+	// there are none, so that their timing says little about the work.
+	StatusInterval time.Duration
+	// StatusPadding is the size of which each such write is a multiple. The default is 1 KiB.
+	StatusPadding int
 
 	firstID uint32 // for tests
 }
@@ -95,13 +130,22 @@ func (o *Options) withDefaults() (opts Options) {
 	setDefault(&opts.PartSize, 1<<20)
 	setDefault(&opts.MaxInFlight, 128)
 	setDefault(&opts.MaxUndeliveredBytes, 64<<20)
-	setDefault(&opts.BufferBytes, 32<<20)
-	setDefault(&opts.MaxSpoolBytes, 16<<30)
+	setDefault(&opts.BufferBytes, spool.DefaultMemory)
+	setDefault(&opts.MaxSpoolBytes, spool.DefaultDisk)
 	setDefault(&opts.MaxHeaderBytes, wire.DefaultMaxHeader)
 	setDefault(&opts.MaxOpenEntities, 64<<10)
 	setDefault(&opts.MaxControlBytes, 16<<20)
 	setDefault(&opts.Timeout, 30*time.Second)
 	setDefault(&opts.IdleTimeout, 30*time.Second)
+	setDefault(&opts.Heartbeat, 30*time.Second)
+	setDefault(&opts.StatusPadding, 1<<10)
+	setDefault(&opts.ClaimLife, 24*time.Hour)
+	setDefault(&opts.MaxRetries, 100)
+	setDefault(&opts.MaxHeldBytes, family.DefaultMaxHeld)
+	opts.StatusPadding = min(opts.StatusPadding, wire.MaxLength)
+	if opts.Claims == nil {
+		opts.Claims = NewClaimMemory(0)
+	}
 	return opts
 }
 
@@ -118,7 +162,7 @@ func (o *Options) offer() wire.Limits {
 		l.Entities = uint32(min(int64(o.MaxEntitiesPerScope), wire.MaxEntities))
 	}
 	if !o.CoreOnly {
-		l.Layer, l.Depth = 1, min(o.MaxDepth, wire.MaxDepth)
+		l.Layer, l.Depth = 2, min(o.MaxDepth, wire.MaxDepth)
 	}
 	return l
 }

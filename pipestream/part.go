@@ -47,25 +47,36 @@ func (p *part) open(ctx context.Context) (o *outbound, err error) {
 	if p.input, err = p.input.checked(c.opts.MaxHeaderBytes); err != nil {
 		return nil, err
 	}
-	o = &outbound{header: p.input, part: p}
+	o = &outbound{header: withTrace(ctx, p.input), part: p}
 	plan := ledger.Plan{IsParent: p.tree != nil}
+	if p.tree != nil {
+		o.header.Policy = p.tree.header.Policy
+	}
 	if t := p.parent; t != nil {
-		// The peer inherits a document's ID from the trees that it can see.
+		// The peer knows only of the trees that it can see.
 		if plan.Parent = t.rec; t.flattened() {
-			o.header.DocID = cmp.Or(o.header.DocID, t.docID)
+			o.header = o.header.inherit(t.header)
+			o.header.Policy = cmp.Or(o.header.Policy, t.header.Policy)
 		}
 	}
+	plan.Policy = o.header.Policy.encode()
 	return o, c.open(ctx, o, plan)
 }
 
 // openTree opens a part that has parts.
 func (p *part) openTree(ctx context.Context, flattened bool) (*Tree, error) {
 	c := p.doc.conn
-	t := &Tree{conn: c, self: p, docID: p.input.DocID, open: make(map[*part]struct{}), done: make(chan struct{})}
+	header, err := p.input.checked(c.opts.MaxHeaderBytes)
+	if err != nil {
+		return nil, err
+	}
+	t := &Tree{conn: c, self: p, header: header, open: make(map[*part]struct{}), done: make(chan struct{})}
 	if p.tree = t; p.parent != nil {
-		t.docID, t.rec, t.host = cmp.Or(t.docID, p.parent.docID), p.parent.rec, p.parent.host
+		t.header, t.rec, t.host = header.inherit(p.parent.header), p.parent.rec, p.parent.host
+		t.header.Policy = cmp.Or(header.Policy, p.parent.header.Policy.strict())
 	}
 	if flattened {
+		p.input = header
 		if err := p.openFlattened(ctx); err != nil {
 			return nil, err
 		}
@@ -76,22 +87,21 @@ func (p *part) openTree(ctx context.Context, flattened bool) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	if empty := c.newPayload(); !c.tryTransmit(o, empty) {
-		c.spawn(func() { _ = c.transmit(o, empty) }) // there is no source that could fail
-	}
+	c.transmitEmpty(o)
 	return t, nil
 }
 
-func (p *part) openFlattened(ctx context.Context) (err error) {
+func (p *part) openFlattened(ctx context.Context) error {
 	c := p.doc.conn
-	if p.input, err = p.input.checked(c.opts.MaxHeaderBytes); err != nil {
-		return err
+	if p.input.Policy != nil && c.limits.Layer < 2 {
+		return exportError(wire.Ref{}, c.limits.Need(2, "a policy"))
 	}
 	var fault *wire.Error
-	err = c.await(ctx, func() (ok bool) {
+	err := c.await(ctx, func() (ok bool) {
 		ok, fault = p.ready()
 		if fault = cmp.Or(fault, c.ledger.Err()); fault == nil && ok {
 			p.admit(nil)
+			p.doc.diverged = p.doc.diverged || p.tree.host != nil
 		}
 		return ok || fault != nil
 	})
@@ -171,8 +181,6 @@ func (p *part) finish() {
 }
 
 func (p *part) dropResult() {
-	for _, b := range p.bodies {
-		b.Close()
-	}
+	closeBodies(p.bodies)
 	p.header, p.bodies = Header{}, nil
 }

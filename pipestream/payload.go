@@ -27,6 +27,11 @@ type pooledCopier struct{ io.Reader }
 
 func (r pooledCopier) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, r.Reader) }
 
+// A verifiedBody is a payload in the spool.
+type verifiedBody struct{ *io.SectionReader }
+
+func (b verifiedBody) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, b.SectionReader) }
+
 // A payload is bytes that are ready to send: their size and checksum are known,
 // as the header that precedes them requires.
 type payload struct {

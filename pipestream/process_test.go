@@ -44,9 +44,9 @@ func TestHandlerSeesWhatWasSent(t *testing.T) {
 		assert.EqualValues(t, 5, e.Size)
 		assert.Equal(t, sha256.Sum256([]byte("hello")), e.Checksum)
 		assert.Nil(t, e.Parent)
-		assert.Equal(t, "test", e.Conn.Session())
-		assert.Equal(t, ALPN, e.Conn.TLS().NegotiatedProtocol)
-		assert.Equal(t, "triwire client", e.Conn.TLS().PeerCertificates[0].Subject.CommonName)
+		assert.Equal(t, "test", e.Conn.Peer().Session)
+		assert.Equal(t, ALPN, e.Conn.Peer().TLS.NegotiatedProtocol)
+		assert.Equal(t, "triwire client", e.Conn.Peer().TLS.PeerCertificates[0].Subject.CommonName)
 		w.Header = answer
 		_, err := w.Write(nil)
 		return err

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -30,9 +29,14 @@ type inbound struct {
 	reader *framing.Reader
 	chunks *assembly
 
-	entity *Entity                 // once it has started
-	reply  *reply                  // if it is a result
-	cancel context.CancelCauseFunc // once it has a handler
+	entity  *Entity                 // once it has started
+	reply   *reply                  // if it is a result
+	cancel  context.CancelCauseFunc // once it has a handler
+	queued  bool                    // for a handler
+	gathers bool                    // it is a tree, whose stages are due
+	turn    chan struct{}           // closed when it may have one again
+	yield   *pause                  // while it waits to be resumed
+	node    *node                   // of the attempt that succeeded
 }
 
 func (c *Conn) acceptStreams() {
@@ -56,7 +60,8 @@ func (c *Conn) readHeader(stream *quic.ReceiveStream) {
 	var fault *wire.Error
 	switch {
 	case err == nil:
-		fault = wire.CheckSize(header.Size(), c.opts.MaxEntityBytes)
+		_, fault = decodeOwner(header)
+		fault = cmp.Or(fault, wire.CheckSize(header.Size(), c.opts.MaxEntityBytes))
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		fault = wire.Errorf(wire.TimedOut, "the entity header did not come within %v (Options.Timeout)", c.opts.Timeout)
 	default:
@@ -108,11 +113,12 @@ func (c *Conn) started(rec *ledger.In) {
 	}
 	in, parent := c.inbound[rec], c.inbound[rec.Parent]
 	in.entity = &Entity{ID: exportID(rec.Ref), Size: in.header.Size(), Checksum: [32]byte(in.header.Checksum), Conn: c}
-	var docID string
-	if parent != nil && parent.entity != nil {
-		in.entity.Parent, docID = parent.entity, parent.entity.DocID
+	if in.entity.Header = decodeHeader(in.header); rec.Policy == nil {
+		in.entity.Policy = nil // below Layer 2 it means nothing
 	}
-	in.entity.Header = decodeHeader(in.header, docID)
+	if parent != nil && parent.entity != nil {
+		in.entity.Parent, in.entity.Header = parent.entity, in.entity.inherit(parent.entity.Header)
+	}
 	if rec.ReplyTo != nil {
 		c.beginReply(in, parent)
 	}
@@ -132,8 +138,7 @@ func (c *Conn) consumeIfReady(in *inbound) {
 	case c.opts.Handler == nil:
 		c.ledger.Fail(in.rec, wire.Errorf(wire.HandlerFailed, "this end has no handler"))
 	default:
-		c.queue = append(c.queue, in)
-		c.startHandlers()
+		c.enqueue(in)
 	}
 }
 
@@ -175,7 +180,7 @@ func (c *Conn) ended(rec *ledger.In) {
 	if in.reply != nil {
 		in.reply.end()
 	}
-	if rec.Err == nil {
+	if c.endFamily(rec, in.node); rec.Err == nil {
 		return
 	}
 
@@ -185,13 +190,12 @@ func (c *Conn) ended(rec *ledger.In) {
 	}
 	if in.cancel != nil {
 		in.cancel(err)
-	} else if i := slices.Index(c.queue, in); i >= 0 {
-		c.queue = slices.Delete(c.queue, i, i+1)
 	}
+	c.leaveQueue(in)
 	if c.ledger.Err() != nil {
 		cut := Unconfirmed{ID: exportID(rec.Ref), Received: true}
 		if in.header.EntityHeader != nil {
-			cut.Header = decodeHeader(in.header, "")
+			cut.Header = decodeHeader(in.header)
 		}
 		c.unconfirmed = append(c.unconfirmed, cut)
 	} else if rec.Err.Code != wire.Canceled && rec.Err.Code != wire.PolicyNotMet {

@@ -1,6 +1,7 @@
 package pipestream
 
 import (
+	"io"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -23,7 +24,7 @@ type reply struct {
 func (c *Conn) beginReply(in, parent *inbound) {
 	input := c.outbound[in.rec.ReplyTo]
 	in.reply = &reply{rec: in.rec}
-	if input == nil || input.part == nil || input.part.doc.discard {
+	if input == nil || !input.keepsResults() {
 		return
 	}
 	in.reply.body = c.receiving.NewBuffer()
@@ -32,6 +33,37 @@ func (c *Conn) beginReply(in, parent *inbound) {
 	} else {
 		in.reply.header, input.replies = in.entity.Header, append(input.replies, in.reply)
 	}
+}
+
+func (o *outbound) keepsResults() bool {
+	return o.claim != 0 && !o.redeemed || o.part != nil && !o.part.doc.discard
+}
+
+// dropVoidReplies lets go of what an attempt had sent before it was given up.
+func (o *outbound) dropVoidReplies() {
+	o.replies = slices.DeleteFunc(o.replies, func(r *reply) bool {
+		void := !slices.Contains(o.rec.Results, r.rec)
+		if void {
+			closeBodies(appendBodies(nil, []*reply{r}))
+		}
+		return void
+	})
+}
+
+func closeBodies(bodies []*spool.Buffer) {
+	for _, b := range bodies {
+		b.Close()
+	}
+}
+
+// joinBodies returns a reader of them all, and its length.
+func joinBodies(bodies []*spool.Buffer) (_ io.Reader, size int64) {
+	readers := make([]io.Reader, len(bodies))
+	for i, b := range bodies {
+		readers[i] = b.Reader()
+		size += b.Len()
+	}
+	return pooledCopier{io.MultiReader(readers...)}, size
 }
 
 // end drops an empty part, since only bytes are counted against the spool.

@@ -57,6 +57,8 @@ type document struct {
 	conn             *Conn
 	root             *part
 	flatten, discard bool
+	// diverged says that a tree was flattened into another, so the peer counts parts differently.
+	diverged bool
 
 	queue       []*part
 	undelivered int64
@@ -125,12 +127,7 @@ func (d *document) deliver(p *part, yield func(Result, error) bool) bool {
 		d.undelivered -= p.charge
 	})
 	r := Result{Header: p.header, Input: p.input, Index: p.index, Tree: p.tree}
-	readers := make([]io.Reader, len(p.bodies))
-	for i, b := range p.bodies {
-		readers[i] = b.Reader()
-		r.Size += b.Len()
-	}
-	r.Body = pooledCopier{io.MultiReader(readers...)}
+	r.Body, r.Size = joinBodies(p.bodies)
 	return p == d.root && p.err == nil && r.Size == 0 || yield(r, p.err)
 }
 

@@ -3,6 +3,7 @@ package pipestream
 import (
 	"context"
 	"errors"
+	"io"
 	"os"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -19,19 +20,30 @@ type ResultWriter struct {
 	// Header describes the result. Set it before the first Write.
 	Header Header
 
-	conn  *Conn
-	ctx   context.Context
-	input *ledger.In
-	part  *payload    // what has not been sent
-	tree  *ledger.Out // the parent of what has
-	err   error
+	local io.Writer // takes the result in place of a connection, if set
+
+	conn    *Conn
+	ctx     context.Context
+	input   *ledger.In
+	attempt int         // of the input
+	part    *payload    // what has not been sent
+	tree    *ledger.Out // the parent of what has
+	err     error
 }
+
+// NewResultWriter returns a ResultWriter that writes to dst. With it, a Handler
+// can be run by another, or by a test.
+func NewResultWriter(dst io.Writer) *ResultWriter { return &ResultWriter{local: dst} }
 
 // Write adds p to the result. It blocks while the peer is not keeping up.
 // After an error the entity fails, whatever the Handler returns.
 func (w *ResultWriter) Write(p []byte) (written int, err error) {
 	if w.err != nil {
 		return 0, w.err
+	}
+	if w.local != nil {
+		written, w.err = w.local.Write(p)
+		return written, w.err
 	}
 	c := w.conn
 	if w.part == nil {
@@ -93,7 +105,7 @@ func (w *ResultWriter) send(plan ledger.Plan, h Header, p *payload) (*ledger.Out
 	if err != nil {
 		return nil, err
 	}
-	plan.Answers = w.input
+	plan.Answers, plan.Attempt, h.Policy = w.input, w.attempt, nil
 	o := &outbound{header: h}
 	if err := w.open(o, plan); err != nil {
 		return nil, err

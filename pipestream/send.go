@@ -30,8 +30,13 @@ type outbound struct {
 	header  Header
 	written atomic.Bool
 
-	part    *part // its place in a tree, unless it is a result
-	replies []*reply
+	part     *part   // its place in a tree, unless it is a result or a redemption
+	claim    ClaimID // that it redeems, or 0
+	redeemed bool    // Redeem has returned, and wants no more replies
+	replies  []*reply
+
+	yield     *wire.Yield // for OnYield
+	notifying bool        // OnYield is running
 }
 
 // open waits until the entity may be sent, and gives it a stream and an ID.
@@ -99,7 +104,7 @@ func (c *Conn) tryTransmit(o *outbound, p *payload) bool {
 	}
 	buf := bufpool.Get(o.header.size() + int(p.size))
 	defer buf.Release()
-	buf.B = o.header.encode(buf.B, o.rec.Ref, o.rec.Links, p)
+	buf.B = o.encode(buf.B, p)
 	if appendFrom(buf, p.reader(), p.size) != nil || o.stream.TryWriteAll(buf.B) != nil {
 		return false
 	}
@@ -115,7 +120,7 @@ func (c *Conn) transmit(o *outbound, p *payload) error {
 	}
 	buf := bufpool.Get(int(min(int64(o.header.size())+p.size, writeBuffer)))
 	defer buf.Release()
-	buf.B = o.header.encode(buf.B, o.rec.Ref, o.rec.Links, p)
+	buf.B = o.encode(buf.B, p)
 	for src, left := p.reader(), p.size; left > 0 || len(buf.B) > 0; buf.B = buf.B[:0] {
 		n := min(left, int64(cap(buf.B)-len(buf.B)))
 		if p.source != nil && len(buf.B) > 0 {
@@ -137,6 +142,12 @@ func (c *Conn) transmit(o *outbound, p *payload) error {
 	}
 	c.endStream(o)
 	return nil
+}
+
+func (c *Conn) transmitEmpty(o *outbound) {
+	if empty := c.newPayload(); !c.tryTransmit(o, empty) {
+		c.spawn(func() { _ = c.transmit(o, empty) }) // there is no source that could fail
+	}
 }
 
 // appendFrom appends exactly n bytes of src.

@@ -28,11 +28,16 @@ type Server struct {
 	Options *Options
 	// MaxConns bounds the open connections; more are refused. The default is 1,024.
 	MaxConns int
+	// Authorize, if set, decides whether a client is served. With an error it is
+	// not, and is told the error's text with [CodeUnauthorized]. To decide for each
+	// entity, wrap the Handler and look at [Conn.Peer].
+	Authorize func(ctx context.Context, peer Peer) error
 	// OnConnect, if set, runs in a goroutine of its own for each connection,
 	// which it may use to send to the client. ctx ends with the connection.
 	OnConnect func(ctx context.Context, conn *Conn)
 
 	once             sync.Once
+	opts             Options
 	draining, closed context.Context
 	drain, close     context.CancelCauseFunc
 	serving          sync.WaitGroup
@@ -49,6 +54,9 @@ func (s *Server) init() {
 		s.closed, s.close = context.WithCancelCause(context.Background())
 		s.draining, s.drain = context.WithCancelCause(s.closed)
 		s.conns = make(map[*Conn]struct{})
+		if s.opts = s.Options.withDefaults(); s.Handler != nil {
+			s.opts.Handler = s.Handler
+		}
 	})
 }
 
@@ -76,13 +84,9 @@ func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 	unwatch := context.AfterFunc(ctx, func() { s.close(context.Cause(ctx)) })
 	defer unwatch()
 
-	opts := s.Options.withDefaults()
-	if s.Handler != nil {
-		opts.Handler = s.Handler
-	}
 	transport := s.transport(socket)
 	defer transport.Close()
-	listener, err := transport.Listen(secure(s.TLSConfig), opts.quicConfig())
+	listener, err := transport.Listen(secure(s.TLSConfig), s.opts.quicConfig())
 	if err != nil {
 		return err
 	}
@@ -95,7 +99,7 @@ func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 		qc, err := listener.Accept(context.Background())
 		switch {
 		case err == nil:
-			conns.Go(func() { s.serveConn(qc, opts) })
+			conns.Go(func() { s.serveConn(qc, s.opts) })
 		case s.draining.Err() != nil:
 			return ErrServerClosed
 		default:
@@ -135,7 +139,7 @@ func (s *Server) transport(socket net.PacketConn) *quic.Transport {
 }
 
 func (s *Server) serveConn(qc *quic.Conn, opts Options) {
-	conn, err := handshake(s.draining, qc, opts, "")
+	conn, err := handshake(s.draining, qc, opts, role{authorize: s.Authorize})
 	if err != nil {
 		opts.Logger.Warn("pipestream: handshake failed", "peer", qc.RemoteAddr().String(), "error", handshakeError(s.draining, err))
 		return
@@ -146,7 +150,7 @@ func (s *Server) serveConn(qc *quic.Conn, opts Options) {
 
 	go conn.run(func() {})
 	if s.OnConnect != nil {
-		go conn.guard(func() { s.OnConnect(conn.ctx, conn) }, conn.fail)
+		go guard(conn.log, func() { s.OnConnect(conn.ctx, conn) }, conn.fail)
 	}
 	select {
 	case <-conn.done:
@@ -158,7 +162,8 @@ func (s *Server) serveConn(qc *quic.Conn, opts Options) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.conns, conn)
-	s.past = s.past.plus(Stats{Sent: stats.Sent, Received: stats.Received})
+	stats.Conns, stats.Handlers = 0, 0
+	s.past = s.past.plus(stats)
 	if cut, ok := errors.AsType[*ShutdownError](err); ok {
 		if s.unconfirmed == nil {
 			s.unconfirmed = &ShutdownError{Err: cut.Err}

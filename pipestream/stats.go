@@ -10,9 +10,21 @@ type Stats struct {
 	Handlers int
 	// Sent and Received count entities: leaves, parents and results alike.
 	Sent, Received Counts
+	// Attempts counts what this end's handlers have done at Layer 2.
+	Attempts
+	// DroppedStatuses counts the calls of [Options.OnStatus] that were left out.
+	DroppedStatuses int64
+}
+
+// Attempts count the ways in which a Handler's attempt can end, other than for good.
+type Attempts struct {
+	Retries, Yields, Deferrals int64
+	// Redemptions counts the claims that were spent.
+	Redemptions int64
 }
 
 // Counts are numbers of entities. Open rises and falls; the others only rise.
+// Failed has all that did not complete: skipped, abandoned and deferred ones too.
 type Counts struct {
 	Open, Complete, Failed int64
 }
@@ -22,6 +34,7 @@ func (c *Conn) Stats() Stats {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := Stats{Handlers: c.handlers, Sent: exportCounts(c.ledger.Sent), Received: exportCounts(c.ledger.Received)}
+	s.Attempts, s.DroppedStatuses = c.attempts, c.changes.dropped
 	if c.ledger.Err() == nil {
 		s.Conns = 1
 	}
@@ -37,5 +50,6 @@ func (c Counts) plus(d Counts) Counts {
 }
 
 func (s Stats) plus(t Stats) Stats {
-	return Stats{s.Conns + t.Conns, s.Handlers + t.Handlers, s.Sent.plus(t.Sent), s.Received.plus(t.Received)}
+	attempts := Attempts{s.Retries + t.Retries, s.Yields + t.Yields, s.Deferrals + t.Deferrals, s.Redemptions + t.Redemptions}
+	return Stats{s.Conns + t.Conns, s.Handlers + t.Handlers, s.Sent.plus(t.Sent), s.Received.plus(t.Received), attempts, s.DroppedStatuses + t.DroppedStatuses}
 }

@@ -3,6 +3,7 @@ package pipestream
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -15,7 +16,7 @@ type TreeOptions struct {
 	// Flatten lets trees nest deeper than the connection's scopes can, as folders
 	// may. Such a tree works as any other, but exists at this end only: the peer
 	// sees its parts as parts of the deepest tree above it, and never sees its
-	// header. Without Flatten, opening it fails with [CodeDepthExceeded].
+	// header. Its mode is judged at this end. Without Flatten, opening it fails with [CodeDepthExceeded].
 	//
 	// On a connection without scopes, Flatten sends each leaf as a root, so that
 	// a tree can have more parts than the window has room for. A shutdown then
@@ -27,15 +28,16 @@ type TreeOptions struct {
 }
 
 // A Tree is a document, or a part of one, that is sent as parts: what the draft
-// calls dehydrated. It succeeds if all its parts do.
+// calls dehydrated. It succeeds if all its parts do, unless its header has a
+// [Policy] that asks for less.
 //
 // Add parts with [Tree.Send], [Tree.Scatter] and [Tree.Dehydrate], then call
 // [Tree.Seal]. Meanwhile take [Tree.Results] in another goroutine, since sending
 // pauses while too many are waiting. A Tree is safe for concurrent use.
 type Tree struct {
-	conn  *Conn
-	self  *part // its own place, in its parent and in the order of results
-	docID string
+	conn   *Conn
+	self   *part  // its own place, in its parent and in the order of results
+	header Header // with what it inherits
 
 	// rec is the entity that its parts are children of on the wire. A flattened
 	// tree has that of host, the nearest tree above it that is not, or none.
@@ -74,7 +76,8 @@ type Failure struct {
 	Index int64
 	// Input is the header that the part was sent with.
 	Input Header
-	Err   error
+	// Err is an [*Error], which has the claim of a part that was deferred.
+	Err error
 }
 
 // Dehydrate opens a document that is sent as parts. If ctx ends before all its
@@ -121,7 +124,7 @@ func (t *Tree) Cancel(cause error) {
 }
 
 // Wait waits until the tree and all in it have finished. The error is nil if
-// every part completed, and otherwise says why the tree failed.
+// enough parts completed for its policy, and otherwise says why the tree failed.
 func (t *Tree) Wait(ctx context.Context) (Outcome, error) {
 	select {
 	case <-t.done:
@@ -190,19 +193,22 @@ func (t *Tree) advance() {
 	case t.stopped != nil:
 	case !t.incomplete:
 		t.conn.ledger.Seal(t.rec)
-	case len(t.open) == 0:
+	case len(t.open) > 0:
+	case t.verdict() == nil:
+		t.conn.ledger.Seal(t.rec)
+	default:
 		t.conn.ledger.Withdraw(t.rec, t.verdict())
 	}
 }
 
 // verdict needs every part to have finished.
 func (t *Tree) verdict() *wire.Error {
-	return cmp.Or(t.stopped, ledger.Verdict(uint64(t.outcome.Parts), uint64(t.outcome.Complete)))
+	return cmp.Or(t.stopped, ledger.Verdict(t.header.Policy.encode(), uint64(t.outcome.Parts), uint64(t.outcome.Complete)))
 }
 
 func (t *Tree) finish() {
 	slices.SortFunc(t.outcome.Failures, func(a, b Failure) int { return cmp.Compare(a.Index, b.Index) })
-	if t.self.err == nil {
+	if t.self.err == nil || t.self.doc.diverged && errors.Is(t.self.err, CodePolicyNotMet) {
 		t.self.err = exportError(t.self.ref(), t.verdict())
 	}
 	if !t.flattened() && t.rec.Digest != nil {

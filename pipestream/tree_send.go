@@ -39,6 +39,7 @@ func (t *Tree) Send(ctx context.Context, h Header, body io.Reader) error {
 }
 
 func (t *Tree) sendAsTree(ctx context.Context, h Header, body io.Reader) error {
+	h.Policy = h.Policy.strict() // to its sender this is one payload, which has to be whole
 	nested, err := t.Dehydrate(ctx, h)
 	if err != nil {
 		return err

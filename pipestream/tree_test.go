@@ -76,7 +76,7 @@ func TestNestsToTheNegotiatedDepthWithOneWorker(t *testing.T) {
 	})
 	s := &Server{Handler: lineage, Options: &Options{MaxHandlers: 1, MaxDepth: 3, MaxInFlight: 1}}
 	conn := connect(t, s, &Options{Window: 9})
-	require.Equal(t, Limits{Layer: 1, MaxDepth: 3, MaxEntitiesPerScope: wire.MaxEntities, Window: 9}, conn.Limits())
+	require.Equal(t, Limits{Layer: 2, MaxDepth: 3, MaxEntitiesPerScope: wire.MaxEntities, Window: 9}, conn.Limits())
 
 	a, err := conn.Dehydrate(bounded(t), Header{ContentType: "a", DocID: "doc"}, nil)
 	require.NoError(t, err)

@@ -73,7 +73,7 @@ func demo(ctx context.Context, in *input, out string) error {
 	t := &transfer{in: in, dest: dest}
 	shown, err := compress(ctx, t, events)
 	if err = cmp.Or(err, events.finish(t, err)); err != nil {
-		return err
+		return t.finish(err)
 	}
 
 	_, err = fmt.Printf("Compressed %d files, %s to %s, in %.1f s.\n"+
@@ -83,7 +83,7 @@ func demo(ctx context.Context, in *input, out string) error {
 		"Output: %s\n",
 		shown.values[filesDone], formatBytes(shown.values[bytesDone]), formatBytes(shown.values[bytesOut]), time.Since(start).Seconds(),
 		shown.values[partsDone], shown.epoch, events.session.Stats().Sent, printable.String(out))
-	failure := t.finish()
+	failure := t.finish(nil)
 	if failure != nil && t.failed < t.files {
 		return exitError{failure, exitPartial}
 	}
@@ -98,15 +98,7 @@ func compress(ctx context.Context, t *transfer, events *eventLog) (shown progres
 	}
 	defer stopWorkers()
 
-	var totalFiles, totalBytes int64
-	for s := range t.in.sources() {
-		if ctx.Err() != nil {
-			return shown, context.Cause(ctx)
-		}
-		if s.kind == regular {
-			totalFiles, totalBytes = totalFiles+1, totalBytes+s.size
-		}
-	}
+	totalFiles, totalBytes := t.in.measure(ctx)
 	progress, err := startProgress(totalBytes)
 	if err != nil {
 		return shown, err

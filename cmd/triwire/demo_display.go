@@ -6,12 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
-	"sync/atomic"
-
-	"github.com/vbauerster/mpb/v8"
-	"github.com/vbauerster/mpb/v8/decor"
-	"golang.org/x/term"
 
 	"github.com/triwire/triwire/lazily"
 )
@@ -28,13 +22,11 @@ func startDisplay(conn net.Conn) *display {
 	go func() {
 		defer close(d.done)
 		defer conn.Close()
-		draw := func(progressView) {}
-		if term.IsTerminal(int(os.Stderr.Fd())) {
-			bar := newBar()
-			defer bar.remove()
-			draw = bar.draw
-		}
-		d.err = d.follow(lazily.NewReader(conn, nil), draw)
+		bar := newBar()
+		defer bar.remove()
+		d.err = d.follow(lazily.NewReader(conn, nil), func(v progressView) {
+			bar.draw(v.values[permille], fmt.Sprintf("%d files, %s of %s", v.values[filesDone], formatBytes(v.values[bytesDone]), formatBytes(v.values[bytesTotal])))
+		})
 	}()
 	return d
 }
@@ -56,28 +48,4 @@ func (d *display) follow(src lazily.Source, draw func(progressView)) error {
 		}
 		draw(d.shown)
 	}
-}
-
-type bar struct {
-	screen *mpb.Progress
-	bar    *mpb.Bar
-	label  atomic.Pointer[string]
-}
-
-func newBar() *bar {
-	b := &bar{screen: mpb.New(mpb.WithOutput(os.Stderr), mpb.WithWidth(30))}
-	b.label.Store(new(""))
-	label := decor.Any(func(decor.Statistics) string { return *b.label.Load() })
-	b.bar = b.screen.AddBar(1000, mpb.BarRemoveOnComplete(), mpb.AppendDecorators(label))
-	return b
-}
-
-func (b *bar) draw(v progressView) {
-	b.label.Store(new(fmt.Sprintf("%d files, %s of %s", v.values[filesDone], formatBytes(v.values[bytesDone]), formatBytes(v.values[bytesTotal]))))
-	b.bar.SetCurrent(v.values[permille])
-}
-
-func (b *bar) remove() {
-	b.bar.Abort(true)
-	b.screen.Wait()
 }

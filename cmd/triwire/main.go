@@ -58,6 +58,7 @@ var flagNames = strings.NewReplacer(
 	"Options.MaxDepth", "--max-depth",
 	"Options.MaxTableBytes", "--max-size",
 	"Options.MaxValues", "--max-values",
+	"Options.MaxEntityBytes", "--max-entity",
 	"Options.MaxSIDs", "--max-sids",
 	"Options.RetryFor", "--retry-for",
 )
@@ -103,7 +104,7 @@ func newRoot() *cobra.Command {
 		group("gs1", "Framed streams of state, patches and events", gs1DecodeCommand(), gs1EncodeCommand(), gs1ServeCommand(), gs1TailCommand()),
 		group("glyph", "The language of GS1's payloads", canonCommand(), hashCommand(), jsonCommand(), patchCommand(), diffCommand()),
 		group("lazily", "Snapshots and Deltas of a reactive graph", convertCommand(), replayCommand()),
-		group("pipestream", "Documents split over QUIC and gathered back", certsCommand(), serveCommand(), sendCommand(), dissectCommand()),
+		group("pipestream", "Documents split over QUIC and gathered back", certsCommand(), serveCommand(), sendCommand(), claimCommand(), dissectCommand()),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Example: "  triwire version", Args: cobra.NoArgs,
 			RunE: action(func(*cobra.Command, []string) error {

@@ -13,7 +13,8 @@ import (
 // A resultFile is written, and then either committed or discarded.
 type resultFile interface {
 	io.Writer
-	commit() error
+	// commit gives a file its name, with suffix after it.
+	commit(suffix string) error
 	discard()
 }
 
@@ -41,11 +42,11 @@ func createAtomic(root *os.Root, name string) (resultFile, error) {
 	return &atomicFile{f, root, temp, name}, nil
 }
 
-func (f *atomicFile) commit() error {
+func (f *atomicFile) commit(suffix string) error {
 	if err := f.Close(); err != nil {
 		return err
 	}
-	return f.root.Rename(f.temp, f.name)
+	return f.root.Rename(f.temp, f.name+suffix)
 }
 
 // discard follows an error, and has no better one to report.
@@ -57,8 +58,8 @@ func (f *atomicFile) discard() {
 // A stream is standard output, a pipe or a device: what is written cannot be taken back.
 type stream struct{ *os.File }
 
-func (s stream) commit() error { return s.Close() }
-func (s stream) discard()      { _ = s.Close() }
+func (s stream) commit(string) error { return s.Close() }
+func (s stream) discard()            { _ = s.Close() }
 
 // A destination is where the results of an input go.
 type destination struct {

@@ -2,20 +2,28 @@ package main
 
 import (
 	"context"
+	"fmt"
+	"math"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/triwire/triwire/internal/certs"
+	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/stage"
 )
 
 const defaultPartSize = 1 << 20
 
+type sender struct {
+	client
+	policy     policyFlags
+	out, split string
+	partSize   size
+}
+
 func sendCommand() *cobra.Command {
-	var to []string
-	var certDir, out string
-	partSize := size(defaultPartSize)
+	s := &sender{partSize: defaultPartSize}
 	cmd := &cobra.Command{
 		Use:   "send --to URI --certs DIR --out OUT PATH",
 		Short: "Have a processor work on a file or a folder",
@@ -23,48 +31,87 @@ func sendCommand() *cobra.Command {
 
 The results of a folder go to OUT/<relative path>; links and other special files
 in it are left out. For one file, or - for standard input, OUT is the result file,
-or - for standard output. A result file appears whole or not at all. A file that
-fails is named, the others are still written, and the exit status is 1.`,
+or - for standard output. A result file appears whole or not at all. What failed
+is listed at the end, the other files are still written, and the exit status is 1.
+
+--policy applies to the parts of each file, and to the files. A result that it
+lets go without some parts gets the suffix .partial, and the exit status is 3.
+A part that is deferred prints "deferred claim ID URI FILE, part N".`,
 		Example: "  triwire pipestream send --to pipestream://localhost:4433/job-1 --certs certs --out big.log.gz big.log",
 		Args:    cobra.ExactArgs(1),
-		RunE: action(func(cmd *cobra.Command, args []string) error {
-			if len(to) != 1 {
-				return usageError("--to takes one processor")
-			}
-			if u, err := pipestream.ParseURI(to[0]); err != nil {
-				return usageError("--to: %w", err)
-			} else if u.Port == 0 {
-				return usageError("--to needs a port, as in pipestream://localhost:4433/job-1")
-			}
-			tlsConf, err := loadCerts(certDir, certs.Client)
-			if err != nil {
-				return err
-			}
-			t, err := newSendTransfer(args[0], out)
-			if err != nil {
-				return err
-			}
-			defer t.dest.close()
-
-			ctx, stop := interruptible(cmd.Context())
-			defer stop()
-			conn, err := pipestream.Dial(ctx, to[0], tlsConf, &pipestream.Options{PartSize: int64(partSize)})
-			if err != nil {
-				return err
-			}
-			defer hangUp(ctx, conn)
-			if err := t.run(ctx, conn); err != nil {
-				return err
-			}
-			return t.finish()
-		}),
+		RunE:    action(func(cmd *cobra.Command, args []string) error { return s.run(cmd.Context(), args[0]) }),
 	}
-	cmd.Flags().StringArrayVar(&to, "to", nil, "the processor's `URI`: pipestream://HOST:PORT/SESSION")
-	cmd.Flags().StringVar(&certDir, "certs", "", "the `folder` with ca.pem, client.pem and client-key.pem")
-	cmd.Flags().StringVar(&out, "out", "", "the `path` of the result file or folder")
-	cmd.Flags().Var(&partSize, "part-size", "the size of a part")
-	requireFlags(cmd, "to", "certs", "out")
+	s.client.addFlags(cmd)
+	s.policy.addFlags(cmd)
+	cmd.Flags().StringVar(&s.out, "out", "", "the `path` of the result file or folder")
+	cmd.Flags().Var(&s.partSize, "part-size", "the size of a part")
+	cmd.Flags().StringVar(&s.split, "split", "bytes", "cut parts at any of the `bytes`, or only between lines")
+	requireFlags(cmd, "out")
 	return cmd
+}
+
+func (s *sender) run(ctx context.Context, path string) error {
+	policy, err := s.policy.parse()
+	if err != nil {
+		return err
+	}
+	if s.split != "bytes" && s.split != "lines" {
+		return usageError("--split has to be bytes or lines")
+	}
+	if err := s.load(); err != nil {
+		return err
+	}
+	t, err := newSendTransfer(path, s.out)
+	if err != nil {
+		return err
+	}
+	defer t.dest.close()
+	if t.policy = policy; s.split == "lines" {
+		t.split = stage.ByLines(int(min(s.partSize, math.MaxInt32)))
+	}
+
+	ctx, stop := interruptible(ctx)
+	defer stop()
+	conn, err := s.dial(ctx, &pipestream.Options{PartSize: int64(s.partSize)})
+	if err != nil {
+		return err
+	}
+	defer hangUp(ctx, conn)
+	bar := newBar()
+	t.onDeferred = func(claim pipestream.ClaimID, what string) {
+		_, _ = fmt.Fprintln(bar.messages(), "deferred claim", claim, s.to[0], printable.String(what))
+	}
+	if bar != nil {
+		s.showProgress(ctx, t, bar)
+	}
+	err = t.run(ctx, conn)
+	bar.remove()
+	return t.finish(err)
+}
+
+// showProgress counts a part at its full size until its file is done, and then the file at its own.
+func (s *sender) showProgress(ctx context.Context, t *transfer, bar *bar) {
+	_, total := t.in.measure(ctx)
+	var done int64
+	draw := func(now int64) {
+		label := fmt.Sprintf("%d files, %s", t.files, formatBytes(now))
+		if total == 0 { // a stream
+			bar.draw(0, label)
+		} else {
+			bar.draw(1000*min(now, total)/total, label+" of "+formatBytes(total))
+		}
+	}
+	t.onPart = func(file source, r pipestream.Result) {
+		sent := (r.Index + 1) * int64(s.partSize)
+		if file.size > 0 {
+			sent = min(sent, file.size)
+		}
+		draw(done + sent)
+	}
+	t.onFile = func(file source, _ error) {
+		done += file.size
+		draw(done)
+	}
 }
 
 func newSendTransfer(path, out string) (*transfer, error) {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -65,9 +66,16 @@ func (h *shellHandler) ServeEntity(ctx context.Context, w *pipestream.ResultWrit
 
 func environment(e *pipestream.Entity) []string {
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, envPrefix+"META_") })
+	var claim string
+	if e.Claim != 0 {
+		claim = e.Claim.String()
+	}
 	env = append(env,
 		envPrefix+"ENTITY="+e.ID.String(),
-		envPrefix+"SESSION="+e.Conn.Session(),
+		envPrefix+"SESSION="+e.Conn.Peer().Session,
+		envPrefix+"CLIENT="+clientName(e.Conn.Peer()),
+		envPrefix+"ATTEMPT="+strconv.Itoa(e.Retries+1),
+		envPrefix+"CLAIM="+claim,
 		envPrefix+"DOC_ID="+e.DocID,
 		envPrefix+"CONTENT_TYPE="+e.ContentType,
 	)

@@ -9,7 +9,7 @@ import (
 )
 
 // A size is a flag for a positive number of bytes, such as 65536 or 64KiB.
-type size int
+type size int64
 
 var sizeUnits = map[string]int{
 	"": 1, "b": 1,
@@ -29,7 +29,12 @@ func (s *size) Set(text string) error {
 	return nil
 }
 
-func (s *size) String() string { return strings.Replace(formatBytes(int64(*s)), ".0 ", "", 1) }
+func (s *size) String() string {
+	if *s == 0 {
+		return "" // not set, so that help shows no default
+	}
+	return strings.Replace(formatBytes(int64(*s)), ".0 ", "", 1)
+}
 
 func (*size) Type() string { return "bytes" }
 

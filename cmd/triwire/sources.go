@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"io"
 	"io/fs"
@@ -115,4 +116,17 @@ func (in *input) describe(path string, entry fs.DirEntry, err error) (s source, 
 		s.kind = special
 	}
 	return s, false
+}
+
+// measure counts the regular files and their bytes, unless ctx ends first.
+func (in *input) measure(ctx context.Context) (files, bytes int64) {
+	for s := range in.sources() {
+		if ctx.Err() != nil {
+			break
+		}
+		if s.kind == regular {
+			files, bytes = files+1, bytes+s.size
+		}
+	}
+	return files, bytes
 }

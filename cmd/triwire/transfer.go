@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -10,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/stage"
 )
 
 // filesAhead is how many files may be sent before the first of them is gathered.
@@ -23,11 +23,19 @@ type transfer struct {
 	dest *destination
 	// keepFolders recreates every folder, even one that gets no result.
 	keepFolders bool
+	// policy applies to each file's parts, and to the files. It may be nil.
+	policy *pipestream.Policy
+	// split cuts a file into parts. If it is nil, they have the connection's PartSize.
+	split stage.Splitter
+	// onDeferred, if set, is called with each claim at once, so that none is lost to a later breakdown.
+	onDeferred func(claim pipestream.ClaimID, what string)
 	// onPart and onFile, if set, are called in order as results are written.
 	onPart func(s source, r pipestream.Result)
 	onFile func(s source, err error)
 
-	files, failed, skipped int
+	files, failed, partial, skipped int
+	failures                        []string // for the closing list
+	verdict                         error    // on all the files
 }
 
 // run returns an error if the transfer as a whole broke down. The failure of
@@ -35,7 +43,7 @@ type transfer struct {
 func (t *transfer) run(ctx context.Context, conn *pipestream.Conn) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	root, err := conn.Dehydrate(ctx, pipestream.Header{}, &pipestream.TreeOptions{Flatten: true})
+	root, err := conn.Dehydrate(ctx, pipestream.Header{Policy: t.policy}, &pipestream.TreeOptions{Flatten: true})
 	if err != nil {
 		return err
 	}
@@ -58,14 +66,18 @@ func (t *transfer) run(ctx context.Context, conn *pipestream.Conn) error {
 	if err := <-stopped; err != nil {
 		return err
 	}
-	_, err = root.Wait(ctx)
+	for r, err := range root.Results(ctx) {
+		if t.verdict = err; r.Size > 0 {
+			t.failures = append(t.failures, "the processor's result for the document as a whole has no file, and is left out")
+		}
+	}
 	switch refused := conn.Stats().Received.Failed; {
-	case t.failed > 0: // which is all that err says
+	case t.failed > 0: // finish reports it
 		return nil
-	case err == nil && refused > 0:
+	case t.verdict == nil && refused > 0 && t.policy == nil:
 		return fmt.Errorf("results are missing: the processor sent %d entities that do not say which part they answer", refused)
 	}
-	return err
+	return t.verdict
 }
 
 func untilDone(ctx context.Context, sources <-chan source) iter.Seq[source] {
@@ -87,10 +99,12 @@ func untilDone(ctx context.Context, sources <-chan source) iter.Seq[source] {
 func (t *transfer) scatter(ctx context.Context, root *pipestream.Tree, sent chan<- source) error {
 	for s := range t.in.sources() {
 		var file *pipestream.Tree
-		header := pipestream.Header{Metadata: map[string]string{"path": strings.ToValidUTF8(filepath.ToSlash(s.name), "\ufffd")}}
+		header := pipestream.Header{Metadata: map[string]string{stage.KeyPath: strings.ToValidUTF8(filepath.ToSlash(s.name), "\ufffd")}}
 		if s.kind == regular {
 			var err error
-			if file, err = root.Dehydrate(ctx, header); err != nil {
+			whole := header
+			whole.Policy = t.policy
+			if file, err = root.Dehydrate(ctx, whole); err != nil {
 				return err
 			}
 		}
@@ -100,17 +114,17 @@ func (t *transfer) scatter(ctx context.Context, root *pipestream.Tree, sent chan
 			return context.Cause(ctx)
 		}
 		if file != nil {
-			scatterFile(ctx, file, header, s)
+			t.scatterFile(ctx, file, header, s)
 		}
 	}
 	return nil
 }
 
-func scatterFile(ctx context.Context, file *pipestream.Tree, header pipestream.Header, s source) {
+func (t *transfer) scatterFile(ctx context.Context, file *pipestream.Tree, header pipestream.Header, s source) {
 	r, err := s.open()
 	if err == nil {
 		defer r.Close()
-		err = file.Scatter(ctx, header, r)
+		err = t.sendParts(ctx, file, header, r, s.size)
 	}
 	if err != nil {
 		file.Cancel(err)
@@ -119,71 +133,9 @@ func scatterFile(ctx context.Context, file *pipestream.Tree, header pipestream.H
 	file.Seal()
 }
 
-func (t *transfer) gather(ctx context.Context, root *pipestream.Tree, s source) error {
-	switch s.kind {
-	case special:
-		t.skipped++
-		return nil
-	case folder:
-		if !t.keepFolders {
-			return nil
-		}
-		return t.dest.root.MkdirAll(s.name, 0o777)
+func (t *transfer) sendParts(ctx context.Context, file *pipestream.Tree, header pipestream.Header, r io.Reader, size int64) error {
+	if t.split == nil {
+		return file.Scatter(ctx, header, r)
 	}
-	err := t.gatherFile(ctx, root, s)
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	if t.files++; err != nil {
-		t.failed++
-	}
-	if t.onFile != nil {
-		t.onFile(s, err)
-	}
-	if err != nil && t.in.isFolder {
-		warn("%s: %v", s.name, err)
-		return nil
-	}
-	return err
-}
-
-// gatherFile takes the results up to that of the file's own tree, which follows its parts.
-func (t *transfer) gatherFile(ctx context.Context, root *pipestream.Tree, s source) error {
-	out, failure := t.dest.create(s)
-	for r, err := range root.Results(ctx) {
-		if r.Tree != nil {
-			failure = cmp.Or(failure, err)
-			break
-		}
-		if failure == nil && err == nil {
-			_, err = io.Copy(out, r.Body)
-		}
-		if failure == nil && err != nil {
-			failure = fmt.Errorf("part %d: %w", r.Index+1, err)
-		}
-		if failure != nil && !t.in.isFolder {
-			break
-		}
-		if failure == nil && t.onPart != nil {
-			t.onPart(s, r)
-		}
-	}
-	if failure == nil {
-		failure = out.commit()
-	}
-	if failure != nil && out != nil {
-		out.discard()
-	}
-	return failure
-}
-
-// finish reports what the transfer left out, and returns an error if files failed.
-func (t *transfer) finish() error {
-	if t.skipped > 0 {
-		warn("left out, as links or other special files: %d", t.skipped)
-	}
-	if t.failed > 0 {
-		return fmt.Errorf("%d of %d files failed", t.failed, t.files)
-	}
-	return nil
+	return stage.Send(ctx, file, t.split(ctx, &pipestream.Entity{Header: header, Body: r, Size: size}))
 }

@@ -36,7 +36,9 @@ func (l *Ledger) Header(h wire.Header, fault *wire.Error) (*In, *wire.Error) {
 
 	links, linkFault := h.Links()
 	e.hasHeader, e.chunked, e.links, e.deadline = true, h.ChunkInfo != nil, links, time.Time{}
-	e.fault = cmp.Or(fault, linkFault, e.fault)
+	if e.fault = cmp.Or(fault, linkFault, e.fault); l.cfg.Layer >= 2 {
+		e.Policy = h.CompletionPolicy
+	}
 	if h.Partial || linkFault != nil {
 		l.lose(e, e.fault)
 		return nil, e.fault
@@ -68,6 +70,8 @@ func (l *Ledger) place(e *In) {
 		l.orphans[e.links.Parent] = append(l.orphans[e.links.Parent], e)
 		e.deadline = l.after(l.cfg.Timeout)
 		return
+	case parent != nil && parent.rehydrating:
+		err = errParentEnded
 	case e.Parent != nil && e.Parent != parent:
 		err = wire.Errorf(wire.ScopeInvalid, "it was announced in the scope of %v, and its header names another parent", e.Parent.Ref)
 	case parent != nil:
@@ -131,7 +135,7 @@ var errFlatTree = wire.Errorf(wire.DepthExceeded, "a tree in scope 0 has one lev
 
 func (l *Ledger) attachResult(e *In) *wire.Error {
 	input := l.out(e.links.ReplyTo)
-	if input == nil || !input.wantsResults() {
+	if input == nil || !input.wantsResults() || e.announced != 0 && e.announced < input.pausedAt {
 		return errResultVoid
 	}
 	if len(input.Results) >= l.cfg.MaxOpen {
@@ -161,7 +165,7 @@ func (l *Ledger) start(e *In) {
 	e.started = true
 	l.events = append(l.events, Event{Kind: Started, In: e})
 	if !e.IsParent() {
-		l.sendStatus(e.Ref, e.depth, wire.Processing)
+		l.report(e, wire.Status{Stat: wire.Processing})
 	}
 	l.claimLoose(e)
 	for _, child := range l.takeOrphans(e.Ref) {
@@ -177,16 +181,18 @@ func (l *Ledger) takeOrphans(parent wire.Ref) []*In {
 	return children
 }
 
-// Done says that e's payload was verified and, if it is a leaf, handled.
+// Done says that e's payload was verified and, if it is a leaf, handled. For a
+// parent that was Gathered, it says that the work on that is done.
 func (l *Ledger) Done(e *In) {
-	if e.verified = true; e.IsParent() {
+	if e.verified = true; e.IsParent() && !e.rehydrating {
 		l.rehydrate(e)
 	} else {
 		l.finish(e, nil, true)
 	}
 }
 
-// Fail fails e and all below it, unless it is final already.
+// Fail ends e with the status that err has, or FAILED, and fails all below it.
+// It does nothing if e is final already.
 func (l *Ledger) Fail(e *In, err *wire.Error) { l.finish(e, err, true) }
 
 // finish gives e its final status: COMPLETE if err is nil.
@@ -195,7 +201,7 @@ func (l *Ledger) finish(e *In, err *wire.Error, tellPeer bool) {
 		return
 	}
 	if e.Status, e.Err = wire.Complete, err; err != nil {
-		e.Status = wire.Failed
+		e.Status = cmp.Or(err.Stat, wire.Failed)
 	}
 	s := e.scope
 	s.open.remove(e.ID)
@@ -205,10 +211,12 @@ func (l *Ledger) finish(e *In, err *wire.Error, tellPeer bool) {
 	l.endFamily(e)
 
 	if tellPeer {
-		if err != nil && l.cfg.Extension {
-			l.send(wire.Detail{Ref: e.Ref, Code: err.Code, Reason: err.Reason})
+		l.explain(e, err)
+		status := wire.Status{Stat: e.Status}
+		if err != nil {
+			status.Claim = err.Claim
 		}
-		l.sendStatus(e.Ref, e.depth, e.Status)
+		l.report(e, status)
 	}
 	l.events = append(l.events, Event{Kind: Ended, In: e})
 	l.tellHeld(e.Ref)

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
+	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
 // An In is an entity that the peer sent.
@@ -17,6 +18,13 @@ type In struct {
 	Status wire.Stat
 	// Err is why it failed.
 	Err *wire.Error
+	// Policy is that of its header, at Layer 2.
+	Policy *pb.CompletionPolicy
+	// Gathers is for the caller to set, on a parent that it has work to do for
+	// once the policy has passed. See the Gathered event.
+	Gathers bool
+	// Attempt counts its pauses. Only the current attempt's results count.
+	Attempt int
 
 	depth     uint8
 	scope     *inScope
@@ -31,7 +39,7 @@ type In struct {
 	childScope *inScope      // nil until we know it
 	sealedAt   uint64
 
-	started, verified, gated bool
+	started, verified, gated, rehydrating bool
 
 	results  []*Out
 	deadline time.Time // for its header, for its parent's, or for staying loose
@@ -39,6 +47,11 @@ type In struct {
 
 // IsParent reports whether e stands for its children, and so is not for a handler.
 func (e *In) IsParent() bool { return e.children != nil }
+
+// Missing returns how many of a parent's children have ended without completing.
+func (e *In) Missing() int64 {
+	return int64(e.children.children-e.children.complete) - int64(len(e.children.open))
+}
 
 func (e *In) isOpen() bool { return e.Status == 0 }
 
@@ -87,6 +100,9 @@ func (l *Ledger) in(ref wire.Ref) *In {
 	}
 	return nil
 }
+
+// Lookup returns the peer's open entity of that name, or nil.
+func (l *Ledger) Lookup(ref wire.Ref) *In { return l.in(ref) }
 
 // isOver reports whether an entity that is not open is final or forgotten,
 // rather than yet to come.

@@ -88,7 +88,7 @@ func (l *Ledger) claimLoose(parent *In) {
 
 // adopt enters a child, which may be final already, in its parent's manifest.
 func (l *Ledger) adopt(parent, child *In) {
-	if child.Parent != nil {
+	if child.Parent != nil || parent.rehydrating {
 		return
 	}
 	l.unloosen(child)
@@ -151,15 +151,19 @@ func (l *Ledger) sealByDigest(id uint16) {
 
 // rehydrate resolves a parent if nothing is left to wait for.
 func (l *Ledger) rehydrate(e *In) {
-	if !e.isOpen() || !e.IsParent() || !e.verified || e.sealedAt == 0 || e.gated || len(e.children.open) > 0 {
+	if !e.isOpen() || !e.IsParent() || !e.verified || e.sealedAt == 0 || e.gated || len(e.children.open) > 0 || e.rehydrating {
 		return
 	}
 	if s := e.childScope; s != nil && s.id != 0 {
-		l.send(e.children.finals.digest(s.id))
+		l.Send(e.children.finals.digest(s.id))
 	}
-	err := e.children.verdict()
+	err := e.children.verdict(e.Policy)
 	if err == nil {
-		l.sendStatus(e.Ref, e.depth, wire.Rehydrating)
+		l.report(e, wire.Status{Stat: wire.Rehydrating})
+	}
+	if e.rehydrating = err == nil && e.Gathers; e.rehydrating {
+		l.events = append(l.events, Event{Kind: Gathered, In: e})
+		return
 	}
 	l.finish(e, err, true)
 }

@@ -33,6 +33,8 @@ type Config struct {
 	MaxBacklog int
 	// Timeout bounds each wait for something that the peer owes us at once.
 	Timeout time.Duration
+	// ReportAll asks for a Changed event for every status, and not only for pauses.
+	ReportAll bool
 	// FirstID, if not 0, is where every scope starts. Tests use it to reach the wrap.
 	FirstID uint32
 }
@@ -49,6 +51,10 @@ const (
 	Withdrawn
 	// Resolved means that Out is over, with its children and its results.
 	Resolved
+	// Gathered means that the parent In has passed its policy, and waits for Done or Fail.
+	Gathered
+	// Changed means that In or Out has the event's Stat. Results are left out.
+	Changed
 )
 
 // An Event is about either In or Out.
@@ -56,6 +62,9 @@ type Event struct {
 	Kind EventKind
 	In   *In
 	Out  *Out
+	// Stat and, with YIELDED, Yield are set for Changed.
+	Stat  wire.Stat
+	Yield *wire.Yield
 }
 
 // Counts are the entities of one direction, parents and results included.
@@ -139,7 +148,7 @@ func (l *Ledger) receiveStatus(s wire.Status, detail wire.Detail) {
 			l.moveCursor(l.inScopes[0], s.Cursor)
 		}
 	case s.Stat != wire.Pending && o != nil && o.Status == 0:
-		l.outStatus(o, s.Stat, detail)
+		l.outStatus(o, s, detail)
 	default:
 		l.checkRepeatedFinal(s)
 		l.inStatus(s)
@@ -212,7 +221,8 @@ func (l *Ledger) TakeEvents(spare []Event) []Event {
 	return events
 }
 
-func (l *Ledger) send(f wire.Frame) {
+// Send queues a frame for the control stream.
+func (l *Ledger) Send(f wire.Frame) {
 	if l.err == nil {
 		l.outbox = f.Append(l.outbox)
 	}
@@ -235,7 +245,7 @@ func (l *Ledger) CheckBacklog() {
 // Drain starts a graceful shutdown: no more roots, other than results.
 func (l *Ledger) Drain() {
 	if !l.draining && l.cfg.Extension {
-		l.send(wire.Drain{})
+		l.Send(wire.Drain{})
 	}
 	l.draining = true
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
+	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
 // An Out is an entity that we sent.
@@ -26,7 +27,10 @@ type Out struct {
 	scope     *outScope
 	parent    *Out
 	answers   *In // the input whose result it is, or is part of
+	attempt   int // of answers
 	announced uint64
+	pausedAt  uint64 // the position of its latest RETRYING or YIELDED
+	policy    *pb.CompletionPolicy
 
 	children     *manifest[Out] // nil for a leaf
 	childScope   *outScope
@@ -96,6 +100,10 @@ type Plan struct {
 	Answers *In
 	// IsParent says that it will have children.
 	IsParent bool
+	// Attempt is the one of Answers that it comes from.
+	Attempt int
+	// Policy is that of its header.
+	Policy *pb.CompletionPolicy
 }
 
 // CanNest reports whether parent, or the connection if that is nil, can have a
@@ -142,7 +150,9 @@ func (l *Ledger) checkPlan(p Plan) *wire.Error {
 	switch parent := p.Parent; {
 	case l.err != nil:
 		return l.err
-	case p.Answers != nil && p.Answers.Status != 0:
+	case p.Policy != nil && l.cfg.Layer < 2:
+		return l.cfg.Need(2, "a policy")
+	case p.Answers != nil && (p.Answers.Status != 0 || p.Attempt != p.Answers.Attempt):
 		return wire.Errorf(wire.Canceled, "the input has already ended")
 	case parent == nil && p.Answers == nil && l.draining:
 		return wire.Errorf(wire.Draining, "the connection is shutting down")
@@ -178,6 +188,8 @@ func (l *Ledger) Open(p Plan) *Out {
 	s := l.scopeFor(p)
 	l.position++
 	o := &Out{Ref: wire.Ref{Scope: s.id, ID: s.next}, scope: s, parent: p.Parent, answers: p.Answers, announced: l.position}
+	o.attempt, o.policy = p.Attempt, p.Policy
+	l.changed(o, wire.Status{Stat: wire.Pending})
 	s.open.add(o.ID, o)
 	s.last, s.next = o.ID, nextID(o.ID)
 	l.Sent.Opened++
@@ -224,7 +236,7 @@ func (s *outScope) newCursor() uint32 {
 
 // Heartbeat shows the peer that we are alive, and lets it forget what is resolved.
 func (l *Ledger) Heartbeat() {
-	l.send(wire.Status{Ref: wire.Ref{ID: wire.ConnectionLevel}, Cursor: l.outScopes[0].newCursor()})
+	l.Send(wire.Status{Ref: wire.Ref{ID: wire.ConnectionLevel}, Cursor: l.outScopes[0].newCursor()})
 }
 
 // isOurCursor recognises a plain peer that reports how far it is with our IDs.

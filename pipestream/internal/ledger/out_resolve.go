@@ -10,8 +10,13 @@ import (
 
 // outStatus takes a processor's status. Only the final one counts, so those
 // before it may be missing, repeated or out of order.
-func (l *Ledger) outStatus(o *Out, stat wire.Stat, detail wire.Detail) {
+func (l *Ledger) outStatus(o *Out, status wire.Status, detail wire.Detail) {
+	stat := status.Stat
 	if !stat.Final() {
+		if stat.Pauses() {
+			l.voidResults(o)
+		}
+		l.changed(o, status)
 		return
 	}
 	if stat == wire.Complete && o.owesDigest(l.cfg.Extension) {
@@ -34,6 +39,11 @@ func (l *Ledger) outStatus(o *Out, stat wire.Stat, detail wire.Detail) {
 		o.Err = &wire.Error{Code: detail.Code, Reason: detail.Reason, Remote: true}
 	case o.Err == nil:
 		o.Err = &wire.Error{Code: wire.Unknown, Reason: "it is " + stat.String() + ", with no cause given", Remote: true}
+	}
+	if stat != wire.Failed {
+		ending := *o.Err
+		ending.Stat, ending.Claim = stat, status.Claim
+		o.Err = &ending
 	}
 	l.abandon(o)
 }
@@ -182,7 +192,7 @@ func (l *Ledger) settle(o *Out) {
 		if len(o.children.open) > 0 || !o.sealed && o.Err == nil {
 			return
 		}
-		o.Err = cmp.Or(o.Err, o.children.verdict())
+		o.Err = cmp.Or(o.Err, o.children.verdict(o.policy))
 		l.freeScope(o.childScope)
 	}
 	for _, result := range o.Results {
@@ -196,10 +206,11 @@ func (l *Ledger) settle(o *Out) {
 	o.scope.finals.forget(o.scope.cursor())
 	l.Sent.close(o.Err)
 	l.countOpen(o.answers, o.children != nil, -1)
+	l.changed(o, wire.Status{Stat: o.outcome()})
 	l.events = append(l.events, Event{Kind: Resolved, Out: o})
 
 	// A plain peer may have no use for results, and is free to refuse them.
-	if o.answers != nil && o.Err != nil && l.cfg.Extension {
+	if o.answers != nil && o.Err != nil && l.cfg.Extension && o.attempt == o.answers.Attempt {
 		l.Fail(o.answers, wire.Errorf(o.Err.Code, "its result was not taken: %s", o.Err.Reason))
 	}
 	l.checkOutSyncs(o.scope)
@@ -208,6 +219,17 @@ func (l *Ledger) settle(o *Out) {
 		l.settle(o.parent)
 	}
 }
+
+// outcome is the final status as this end judges it.
+func (o *Out) outcome() wire.Stat {
+	if o.Err == nil {
+		return wire.Complete
+	}
+	return cmp.Or(o.Err.Stat, wire.Failed)
+}
+
+// Resolved reports whether the event of that name has been given.
+func (o *Out) Resolved() bool { return o.resolved }
 
 func (l *Ledger) openOuts() (open []*Out) {
 	for _, s := range sortedValues(l.outScopes) {

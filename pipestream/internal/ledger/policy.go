@@ -1,6 +1,8 @@
 package ledger
 
 import (
+	"fmt"
+
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -51,13 +53,18 @@ func (m *manifest[T]) close(child *T, complete bool) {
 	}
 }
 
-func (m *manifest[T]) verdict() *wire.Error { return Verdict(m.children, m.complete) }
+func (m *manifest[T]) verdict(policy *pb.CompletionPolicy) *wire.Error {
+	return Verdict(policy, m.children, m.complete)
+}
 
-// Verdict returns why a parent whose children are all final fails, or nil. Other
-// policies than STRICT belong to Layer 2, which a Ledger does not offer.
-func Verdict(children, complete uint64) *wire.Error {
-	if resolution(nil, children, complete) != pb.ResolutionState_RESOLUTION_STATE_FAILED {
+// Verdict returns why a parent whose children are all final fails, or nil.
+func Verdict(policy *pb.CompletionPolicy, children, complete uint64) *wire.Error {
+	if resolution(policy, children, complete) != pb.ResolutionState_RESOLUTION_STATE_FAILED {
 		return nil
 	}
-	return wire.Errorf(wire.PolicyNotMet, "%d of its %d parts failed", children-complete, children)
+	fault := wire.Errorf(wire.PolicyNotMet, "%d of its %d parts failed", children-complete, children)
+	if policy.GetMode() == pb.CompletionMode_COMPLETION_MODE_QUORUM {
+		fault.Reason += fmt.Sprintf(", and the quorum is %v", policy.GetMinSuccessRatio())
+	}
+	return fault
 }

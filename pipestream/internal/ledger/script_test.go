@@ -98,7 +98,7 @@ func (s *script) run(line string) {
 	switch s.words[0] {
 	case "client", "server":
 		limits := wire.Limits{
-			Layer: int(s.number("layer", 1)), Depth: int(s.number("depth", 7*s.number("layer", 1))),
+			Layer: int(s.number("layer", 1)), Depth: int(s.number("depth", 7*min(1, s.number("layer", 1)))),
 			Window: s.number("window", 100), Entities: s.number("entities", 100), Extension: !s.has("plain"),
 		}
 		s.Ledger = New(Config{
@@ -115,6 +115,7 @@ func (s *script) run(line string) {
 				h.SetMetadata(key, value)
 			}
 		}
+		h.CompletionPolicy = s.policy()
 		var fault *wire.Error
 		if h.Partial {
 			fault = wire.Errorf(wire.EntityInvalid, "garbled")
@@ -125,9 +126,18 @@ func (s *script) run(line string) {
 	case "done":
 		s.Done(s.in(ref))
 	case "fail":
-		s.Fail(s.in(ref), wire.Errorf(wire.HandlerFailed, "scripted"))
-	case "leaf", "parent":
-		plan := Plan{Parent: s.outs[ref], IsParent: s.has("parent")}
+		s.Fail(s.in(ref), &wire.Error{Code: wire.HandlerFailed, Stat: s.stat()})
+	case "pause":
+		s.Pause(s.in(ref), wire.Status{Stat: s.stat()}, nil)
+	case "proceed":
+		s.Proceed(s.in(ref))
+	case "gathers":
+		s.in(ref).Gathers = true
+	case "leaf", "parent", "result":
+		plan := Plan{Parent: s.outs[ref], IsParent: s.has("parent"), Policy: s.policy()}
+		if s.has("result") {
+			plan.Parent, plan.Answers, plan.Attempt = nil, s.in(ref), int(s.number("attempt", 0))
+		}
 		if ok, err := s.CanOpen(plan); err != nil {
 			s.say("! refused %s", short(err.Code))
 		} else if !ok {
@@ -180,14 +190,27 @@ func (s *script) frame() wire.Frame {
 		}
 		return finals.digest(uint16(s.number("scope", 0)))
 	default:
-		for stat := range wire.Abandoned + 1 {
-			if stat.String() == name {
-				return wire.Status{Ref: ref, Stat: stat, Cursor: s.number("cursor", 0)}
-			}
+		require.Equal(s.t, name, s.stat().String())
+		return wire.Status{Ref: ref, Stat: s.stat(), Cursor: s.number("cursor", 0)}
+	}
+}
+
+// stat returns the status that a word names, or 0.
+func (s *script) stat() wire.Stat {
+	for stat := range wire.Abandoned + 1 {
+		if s.has(stat.String()) {
+			return stat
 		}
 	}
-	s.t.Fatalf("unknown frame %q", s.words[1])
-	return nil
+	return 0
+}
+
+func (s *script) policy() *pb.CompletionPolicy {
+	mode, ok := s.text("mode")
+	if !ok {
+		return nil
+	}
+	return &pb.CompletionPolicy{Mode: new(pb.CompletionMode(pb.CompletionMode_value["COMPLETION_MODE_"+mode]))}
 }
 
 func short(code wire.Code) string { return strings.TrimPrefix(code.String(), "PIPESTREAM_") }
@@ -205,6 +228,10 @@ func (s *script) report() {
 		case s.closed:
 		case e.Kind == Started:
 			s.say("! start %v", e.In.Ref)
+		case e.Kind == Gathered:
+			s.say("! gather %v", e.In.Ref)
+		case e.Kind == Resolved && e.Out.Err != nil && e.Out.Err.Stat != 0:
+			s.say("! %v %v", e.Out.Err.Stat, e.Out.Ref)
 		case e.Kind == Resolved && e.Out.Err != nil:
 			s.say("! failed %v %s", e.Out.Ref, short(e.Out.Err.Code))
 		case e.Kind == Resolved:

@@ -69,7 +69,7 @@ func (e *end) collect() {
 	e.frames = append(e.frames, output(e.t, e.Ledger)...)
 	for _, event := range e.TakeEvents(nil) {
 		switch event.Kind {
-		case Started:
+		case Started, Gathered:
 			e.work = append(e.work, event.In)
 		case Ended:
 			e.ended[event.In.Ref] = append(e.ended[event.In.Ref], event.In.Status)
@@ -100,7 +100,8 @@ func (e *end) act() {
 	case n < 10:
 		e.open(Plan{Parent: parent})
 	case n < 14:
-		if o := e.open(Plan{Parent: parent, IsParent: true}); o != nil {
+		policy := &pb.CompletionPolicy{Mode: new(pb.CompletionMode(e.rng.IntN(5))), MinSuccessRatio: new(e.rng.Float32())}
+		if o := e.open(Plan{Parent: parent, IsParent: true, Policy: policy}); o != nil {
 			e.trees = append(e.trees, o)
 		}
 	case n < 17 && len(e.trees) > 0:
@@ -129,7 +130,11 @@ func (e *end) step(what int) bool {
 			fault = wire.Errorf(wire.EntityTooLarge, "simulated")
 		}
 		if !o.withdrawn || e.rng.IntN(2) == 0 {
-			if _, stop := e.peer.Header(header(o.Ref, o.Links), fault); stop != nil && e.rng.IntN(2) == 0 {
+			h := header(o.Ref, o.Links)
+			h.CompletionPolicy = o.policy
+			if in, stop := e.peer.Header(h, fault); stop == nil {
+				in.Gathers = e.rng.IntN(3) == 0
+			} else if e.rng.IntN(2) == 0 {
 				e.Stopped(o, stop.Code)
 			}
 		}
@@ -137,8 +142,17 @@ func (e *end) step(what int) bool {
 		in := take(e.rng, &e.work)
 		switch {
 		case e.unlucky():
-			e.Fail(in, wire.Errorf(wire.HandlerFailed, "simulated"))
-		case in.IsParent() || in.ReplyTo != nil || !in.isOpen() || e.open(Plan{Answers: in}) != nil:
+			stats := []wire.Stat{0, wire.SkippedStat, wire.Abandoned, wire.Deferred}
+			e.Fail(in, &wire.Error{Code: wire.HandlerFailed, Stat: stats[e.rng.IntN(len(stats))]})
+		case !in.IsParent() && in.ReplyTo == nil && in.Attempt < 2 && e.rng.IntN(6) == 0:
+			// An attempt that had begun a result in parts is given up.
+			if tree := e.open(Plan{Answers: in, Attempt: in.Attempt, IsParent: true}); tree != nil {
+				e.open(Plan{Answers: in, Attempt: in.Attempt, Parent: tree})
+			}
+			e.Pause(in, wire.Status{Stat: wire.Retrying}, nil)
+			e.Proceed(in)
+			e.work = append(e.work, in)
+		case in.IsParent() || in.ReplyTo != nil || !in.isOpen() || e.open(Plan{Answers: in, Attempt: in.Attempt}) != nil:
 			e.Done(in)
 		default:
 			e.work = append(e.work, in) // until there is room for its result
@@ -159,7 +173,7 @@ func TestTwoLedgersInRandomOrder(t *testing.T) {
 }
 
 func simulate(t *testing.T, rng *rand.Rand) {
-	limits := wire.Limits{Layer: 1, Depth: rng.IntN(4), Entities: wire.MaxEntities, Window: 1 + uint32(rng.IntN(12)), Extension: true}
+	limits := wire.Limits{Layer: 2, Depth: rng.IntN(4), Entities: wire.MaxEntities, Window: 1 + uint32(rng.IntN(12)), Extension: true}
 	faults, bothSend := rng.IntN(3) > 0, rng.IntN(3) == 0
 	var ends [2]*end
 	for i := range ends {
@@ -215,14 +229,14 @@ func (e *end) checkAllIsOver(faults bool) {
 	for _, o := range e.sent {
 		require.Equal(t, 1, e.resolved[o])
 		require.Equal(t, []wire.Stat{o.Status}, e.peer.ended[o.Ref], "entity %v", o.Ref)
-		if !faults {
+		if !faults && (o.answers == nil || o.attempt == o.answers.Attempt) {
 			require.Nil(t, o.Err)
 		}
 		if o.Err == nil && o.children == nil && o.answers == nil {
 			require.Len(t, o.Results, 1)
 		}
 		if o.Err == nil && o.children != nil {
-			require.Equal(t, o.children.children, o.children.complete)
+			require.Nil(t, o.children.verdict(o.policy))
 			require.Equal(t, e.cfg.Depth > 0, o.Digest != nil)
 		}
 	}

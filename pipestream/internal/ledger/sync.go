@@ -54,7 +54,7 @@ func (l *Ledger) Checkpoint(parent *Out, timeout time.Duration) *Sync {
 		sync.echoed = true
 		return l.addSync(s, sync)
 	}
-	l.send(wire.Checkpoint{CheckpointFrame: &pb.CheckpointFrame{
+	l.Send(wire.Checkpoint{CheckpointFrame: &pb.CheckpointFrame{
 		CheckpointId:       new(strconv.FormatUint(sync.sequence, 10)),
 		SequenceNumber:     new(sync.sequence),
 		CheckpointEntityId: new(sync.last),
@@ -74,7 +74,7 @@ func (l *Ledger) Barrier(parent *Out) *Sync {
 	case s.id == 0:
 		sync.echoed = true
 	default:
-		l.send(wire.Barrier{ID: s.id, Parent: parent.ID})
+		l.Send(wire.Barrier{ID: s.id, Parent: parent.ID})
 	}
 	return l.addSync(s, sync)
 }
@@ -162,7 +162,7 @@ func (l *Ledger) receiveBarrier(b wire.Barrier) {
 		}
 	}
 	if s == nil || s.open.len() == 0 {
-		l.send(b)
+		l.Send(b)
 		return
 	}
 	sync.last = s.open.newest().id

@@ -12,6 +12,12 @@ import (
 // blockSize is the unit in which buffers take space in the file.
 const blockSize = 32 << 10
 
+// The default budgets.
+const (
+	DefaultMemory = 32 << 20
+	DefaultDisk   = 16 << 30
+)
+
 // ErrFull is returned once both the memory and the disk budget are spent.
 var ErrFull = errors.New("the spool is full")
 

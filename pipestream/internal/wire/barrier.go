@@ -34,5 +34,5 @@ func parseBarrier(b []byte, limits Limits) (Frame, *Error) {
 	if !ValidID(f.Parent) {
 		return nil, Errorf(EntityInvalid, "the barrier's parent %#x is not an entity ID", f.Parent)
 	}
-	return f, limits.need(1, "BARRIER")
+	return f, limits.Need(1, "BARRIER")
 }

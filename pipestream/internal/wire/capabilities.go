@@ -24,7 +24,8 @@ type Limits struct {
 	Extension bool
 }
 
-func (l Limits) need(layer int, what string) *Error {
+// Need refuses what belongs to a layer that the connection lacks.
+func (l Limits) Need(layer int, what string) *Error {
 	if l.Layer >= layer {
 		return nil
 	}

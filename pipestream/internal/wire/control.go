@@ -26,6 +26,7 @@ const (
 	typeClaimQuery   = 0xC2
 	typeReply        = 0xC3
 	typeDrain        = 0xC4
+	typePadding      = 0xC5
 )
 
 // MaxLength is the longest control frame, entity header or yield token.

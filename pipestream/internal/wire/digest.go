@@ -41,7 +41,7 @@ func parseDigest(b []byte, limits Limits) (Frame, *Error) {
 		}
 		left -= n
 	}
-	if fault := limits.need(1, "SCOPE_DIGEST"); fault != nil {
+	if fault := limits.Need(1, "SCOPE_DIGEST"); fault != nil {
 		return nil, fault
 	}
 	if d.Scope == 0 {

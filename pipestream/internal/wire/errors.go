@@ -29,6 +29,8 @@ const (
 	PolicyNotMet
 	TimedOut
 	Draining
+	PutAside
+	Unauthorized
 )
 
 // Unknown stands for a failure whose cause the peer did not give.
@@ -40,7 +42,7 @@ var codeNames = map[Code]string{
 	DepthExceeded: "DEPTH_EXCEEDED", WindowExceeded: "WINDOW_EXCEEDED", ScopeInvalid: "SCOPE_INVALID",
 	ClaimExpired: "CLAIM_EXPIRED", ClaimNotFound: "CLAIM_NOT_FOUND", LayerUnsupported: "LAYER_UNSUPPORTED",
 	HandlerFailed: "HANDLER_FAILED", Canceled: "CANCELED", PolicyNotMet: "POLICY_NOT_MET", TimedOut: "TIMED_OUT",
-	Draining: "DRAINING", Unknown: "UNKNOWN",
+	Draining: "DRAINING", PutAside: "DEFERRED", Unauthorized: "UNAUTHORIZED", Unknown: "UNKNOWN",
 }
 
 func (c Code) String() string {
@@ -58,6 +60,9 @@ type Error struct {
 	Remote bool
 	// Cause is the local error behind it, if there is one.
 	Cause error
+	// Stat is the entity's final status, if that is not FAILED. Claim comes with DEFERRED.
+	Stat  Stat
+	Claim *Claim
 }
 
 func (e *Error) Error() string { return e.Code.String() + ": " + e.Reason }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"strings"
 
+	"github.com/triwire/triwire/internal/framing"
 	ext "github.com/triwire/triwire/proto/triwire/pipestream/v1"
 )
 
@@ -75,18 +76,32 @@ func extensionParser(frameType byte) parser {
 	case typeResume:
 		return func(b []byte, limits Limits) (Frame, *Error) {
 			f := Resume{new(ext.Resume)}
-			return f, cmp.Or(unmarshal(b, f.Resume), limits.need(2, "RESUME"))
+			return f, cmp.Or(unmarshal(b, f.Resume), limits.Need(2, "RESUME"))
 		}
 	case typeClaimQuery:
 		return func(b []byte, limits Limits) (Frame, *Error) {
 			f := ClaimQuery{new(ext.ClaimQuery)}
-			return f, cmp.Or(unmarshal(b, f.ClaimQuery), limits.need(2, "CLAIM_QUERY"))
+			return f, cmp.Or(unmarshal(b, f.ClaimQuery), limits.Need(2, "CLAIM_QUERY"))
 		}
 	case typeReply:
 		return func(b []byte, limits Limits) (Frame, *Error) {
 			f := Reply{new(ext.Reply)}
-			return f, cmp.Or(unmarshal(b, f.Reply), limits.need(2, "REPLY"))
+			return f, cmp.Or(unmarshal(b, f.Reply), limits.Need(2, "REPLY"))
 		}
 	}
 	return nil
+}
+
+// Pad fills the frames in b up to a multiple of block bytes, and at least one.
+// A plain peer is sent heartbeats, which may run over by less than their length.
+func Pad(b []byte, block int, extension bool) []byte {
+	const emptyPadding = 1 + framing.PrefixLen
+	size := (len(b) + emptyPadding + block - 1) / block * block
+	if extension {
+		return Skipped{typePadding, size - len(b) - emptyPadding}.Append(b)
+	}
+	for len(b) < size {
+		b = Status{Ref: Ref{ID: ConnectionLevel}}.Append(b)
+	}
+	return b
 }

@@ -30,7 +30,7 @@ func (l Limits) CheckScope(scope uint32) *Error {
 		return Errorf(ScopeInvalid, "scope %d is above %d", scope, MaxScope)
 	}
 	if scope != 0 {
-		return l.need(1, "a scope other than 0")
+		return l.Need(1, "a scope other than 0")
 	}
 	return nil
 }

@@ -15,6 +15,11 @@ const (
 	// KeyDocID holds a root's document ID.
 	KeyDocID = "ps-doc-id"
 
+	// KeyOwnership holds a root's OwnershipContext, in base64.
+	KeyOwnership = "ps-ownership"
+	// KeyClaim makes an empty root the redemption of a claim, given in 16 hex digits.
+	KeyClaim = "ps-claim"
+
 	keyScope       = "ps-scope"
 	keyParentScope = "ps-parent-scope"
 	keyReplyTo     = "ps-reply-to"

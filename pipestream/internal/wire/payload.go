@@ -77,6 +77,9 @@ func (p *Payload) check(ended bool) *Error {
 	return nil
 }
 
+// Offset returns how many bytes have been read.
+func (p *Payload) Offset() int64 { return p.read }
+
 // Err returns the error that reading has met so far, if it is not io.EOF.
 func (p *Payload) Err() error {
 	if p.err == io.EOF {

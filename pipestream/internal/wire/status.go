@@ -44,6 +44,9 @@ func (s Stat) Final() bool {
 	return s == Complete || s == Failed || s == Deferred || s == SkippedStat || s == Abandoned
 }
 
+// Pauses reports whether s ends an attempt, and another is to follow.
+func (s Stat) Pauses() bool { return s == Retrying || s == Yielded }
+
 // A Status is a STATUS frame:
 //
 //	type:8  stat:4  E:1  C:1  depth:3  flags:15
@@ -190,9 +193,9 @@ func (s *Status) parseExtension(b []byte) *Error {
 func (s *Status) checkLimits(limits Limits) *Error {
 	switch {
 	case s.Stat >= Yielded && limits.Layer < 2:
-		return limits.need(2, s.Stat.String())
+		return limits.Need(2, s.Stat.String())
 	case (s.Scope != 0 || s.Depth != 0) && limits.Layer < 1:
-		return limits.need(1, "a scope or depth other than 0")
+		return limits.Need(1, "a scope or depth other than 0")
 	}
 	return limits.CheckDepth(int(s.Depth))
 }

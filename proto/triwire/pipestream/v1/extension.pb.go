@@ -6,7 +6,7 @@
 
 // triwire's extension of PipeStream. Its frames use types that the draft sets
 // aside for private use, and are sent only if both ends offered the extension.
-// DRAIN (0xC4) is empty, and so has no message here.
+// DRAIN (0xC4) is empty and PADDING (0xC5) is zeros, so neither has a message here.
 
 package pipestreamv1
 

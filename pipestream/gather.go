@@ -1,0 +1,88 @@
+package pipestream
+
+import (
+	"context"
+
+	"github.com/triwire/triwire/pipestream/internal/family"
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// Stages may hold parts with a tree. Once it has passed its policy, they get
+// those parts, and the tree completes only if they succeed.
+type node = family.Node[*ResultWriter, *Entity]
+
+// nodeFor returns a new node for an attempt at a leaf.
+func (c *Conn) nodeFor(leaf *ledger.In) *node {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.newNode(leaf)
+}
+
+func (c *Conn) newNode(rec *ledger.In) *node {
+	n := &node{Pool: c.holding, ID: rec.ID}
+	// A plain peer need never send a parent, and then nothing could be done for it.
+	if rec.Parent != nil && (c.inbound[rec.Parent] != nil || rec.Parent.Status != 0) {
+		n.Parent = c.familyOf(rec.Parent)
+	}
+	return n
+}
+
+func (c *Conn) familyOf(parent *ledger.In) *node {
+	n := c.families[parent]
+	if n != nil {
+		return n
+	}
+	if n = c.newNode(parent); parent.Status == 0 {
+		c.families[parent] = n
+	} else {
+		n.Close()
+	}
+	return n
+}
+
+// passUp tells the ledger which trees above an entity now hold something.
+func (c *Conn) passUp(in *inbound, n *node) {
+	in.node = n
+	for rec := in.rec.Parent; rec != nil; rec = rec.Parent {
+		if tree := c.families[rec]; tree != nil && tree.HasHolds() {
+			rec.Gathers = true
+		}
+	}
+}
+
+func (c *Conn) gathered(rec *ledger.In) {
+	if rec.Status == 0 {
+		c.familyOf(rec).Miss(rec.Missing())
+		c.inbound[rec].gathers = true
+		c.enqueue(c.inbound[rec])
+	}
+}
+
+// gather runs the stages of a tree, in place of a Handler.
+func (j *job) gather(ctx context.Context) *wire.Error {
+	c := j.conn
+	c.update(func() { j.node = c.familyOf(j.in.rec) })
+	ctx = j.node.Enter(traceOf(ctx, &j.entity))
+	w := &ResultWriter{conn: c, ctx: ctx, input: j.in.rec}
+	defer w.close()
+	if err := j.node.Finish(ctx, w, &j.entity); err != nil {
+		return asFault(err, wire.HandlerFailed)
+	}
+	return j.commit(ctx, w)
+}
+
+// endFamily lets what a final entity left with its trees count, if it completed.
+func (c *Conn) endFamily(rec *ledger.In, leaf *node) {
+	n := leaf
+	if tree := c.families[rec]; tree != nil {
+		delete(c.families, rec)
+		if n = tree; !rec.Gathers {
+			tree.Miss(rec.Missing())
+		}
+		tree.Close()
+	}
+	if n != nil && rec.Err == nil {
+		n.Pass()
+	}
+}

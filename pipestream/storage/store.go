@@ -1,0 +1,120 @@
+package storage
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+
+	"github.com/triwire/triwire/pipestream/internal/objectkey"
+)
+
+// A Store holds objects under keys, which are paths with slashes as for
+// [fs.ValidPath]. It refuses any other key, and is safe for concurrent use.
+type Store interface {
+	// Location is how references name the store.
+	Location() (provider, bucket string)
+	// Put makes all of src the object, in place of any other. After an error nothing has changed.
+	Put(ctx context.Context, key string, src io.Reader) error
+	// Open fails with [fs.ErrNotExist] if there is no such object.
+	Open(ctx context.Context, key string) (io.ReadCloser, error)
+	// Delete does nothing if there is no such object.
+	Delete(ctx context.Context, key string) error
+}
+
+// A Dir is a [Store] in a folder. Neither a key nor a link leads out of it.
+// Its provider is "file".
+type Dir struct {
+	name string
+	root *os.Root
+}
+
+// OpenDir opens a folder, which it creates if need be. References know it by
+// name, so machines can have it at different paths.
+func OpenDir(name, folder string) (*Dir, error) {
+	if err := os.MkdirAll(folder, 0o777); err != nil {
+		return nil, err
+	}
+	root, err := os.OpenRoot(folder)
+	if err != nil {
+		return nil, err
+	}
+	return &Dir{name, root}, nil
+}
+
+// Location implements [Store].
+func (d *Dir) Location() (provider, bucket string) { return "file", d.name }
+
+// Put implements [Store]. The file is on the disk before it gets its name.
+func (d *Dir) Put(ctx context.Context, key string, src io.Reader) error {
+	if err := objectkey.Check(key); err != nil {
+		return err
+	}
+	folder := path.Dir(key)
+	if err := d.root.MkdirAll(folder, 0o777); err != nil {
+		return err
+	}
+	draft := path.Join(folder, ".triwire-"+rand.Text())
+	file, err := d.root.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(file, contextReader{ctx, src})
+	if err = cmp.Or(err, file.Sync(), file.Close()); err == nil {
+		err = d.root.Rename(draft, key)
+	}
+	if err != nil {
+		return cmp.Or(err, d.root.Remove(draft))
+	}
+	if parent, err := d.root.Open(folder); err == nil { // not every system can sync a folder
+		_ = parent.Sync()
+		_ = parent.Close()
+	}
+	return nil
+}
+
+// Open implements [Store].
+func (d *Dir) Open(_ context.Context, key string) (io.ReadCloser, error) {
+	if err := objectkey.Check(key); err != nil {
+		return nil, err
+	}
+	if info, err := d.root.Stat(key); err == nil && !info.Mode().IsRegular() { // a pipe would block
+		return nil, &fs.PathError{Op: "open", Path: key, Err: fs.ErrNotExist}
+	}
+	file, err := d.root.Open(key)
+	if err != nil {
+		return nil, err
+	}
+	return file, nil
+}
+
+// Delete implements [Store].
+func (d *Dir) Delete(_ context.Context, key string) error {
+	err := objectkey.Check(key)
+	if err == nil {
+		err = d.root.Remove(key)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// Close lets go of the folder.
+func (d *Dir) Close() error { return d.root.Close() }
+
+type contextReader struct {
+	ctx context.Context
+	src io.Reader
+}
+
+func (r contextReader) Read(p []byte) (int, error) {
+	if r.ctx.Err() != nil {
+		return 0, context.Cause(r.ctx)
+	}
+	return r.src.Read(p)
+}
