@@ -3,7 +3,7 @@ LINT_VERSION := v2.15.0
 BUF_VERSION  := v1.75.0
 LINT := $(CURDIR)/build/tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 BUF  := $(CURDIR)/build/tools/buf-$(BUF_VERSION)/buf
-NGINX_DIR := $(CURDIR)/build/tools/nginx
+TOOLS := $(CURDIR)/build/tools
 
 FUZZTIME ?= 30s
 
@@ -16,10 +16,10 @@ test:
 conformance:
 	go test -race -count=1 -run '^TestConformance' ./...
 
-# Screenshots go to build/screenshots.
+# Screenshots go to build/screenshots. TESTFLAGS go to go test.
 integration:
-	integration/tools.sh "$(NGINX_DIR)"
-	cd integration && PATH="$$PATH:$(NGINX_DIR)/usr/sbin" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 ./...
+	integration/tools.sh "$(TOOLS)"
+	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 $(TESTFLAGS) ./...
 
 lint: | build/tools/golangci-lint-$(LINT_VERSION) build/tools/buf-$(BUF_VERSION)
 	go build ./...

@@ -44,19 +44,36 @@ func daemon(t *testing.T, cmd *exec.Cmd) (stop func()) {
 	return stop
 }
 
-// triwireServer builds and starts the command, and returns its address and standard input.
-func triwireServer(t *testing.T, args ...string) (addr string, stdin io.WriteCloser) {
+func buildTriwire(t *testing.T) string {
 	binary := filepath.Join(t.TempDir(), "triwire")
 	build := exec.CommandContext(t.Context(), "go", "build", "-o", binary, "./cmd/triwire")
 	build.Dir = ".."
 	output, err := build.CombinedOutput()
 	require.NoError(t, err, string(output))
+	return binary
+}
 
-	cmd := exec.Command(binary, args...)
+// triwireServer builds and starts the command, and returns its address and standard input.
+func triwireServer(t *testing.T, args ...string) (addr string, stdin io.WriteCloser) {
+	return server(t, exec.Command(buildTriwire(t), args...))
+}
+
+// server starts a program whose first line of output says where it listens.
+func server(t *testing.T, cmd *exec.Cmd) (addr string, stdin io.WriteCloser) {
 	cmd.Stderr, stdin = t.Output(), must(cmd.StdinPipe())
 	stdout := bufio.NewReader(must(cmd.StdoutPipe()))
 	daemon(t, cmd)
 	return strings.TrimSpace(strings.TrimPrefix(must(stdout.ReadString('\n')), "listening on ")), stdin
+}
+
+// freePorts is for programs that cannot be given port 0.
+func freePorts(n int) (ports []string) {
+	for range n {
+		ln := must(net.Listen("tcp", "127.0.0.1:0"))
+		defer ln.Close()
+		ports = append(ports, strings.TrimPrefix(ln.Addr().String(), "127.0.0.1:"))
+	}
+	return ports
 }
 
 // An nginx is a reverse proxy with every default left alone, except where it keeps its files.
@@ -88,9 +105,7 @@ http {
 `
 
 func startNginx(t *testing.T, upstream string) *nginx {
-	ln := must(net.Listen("tcp", "127.0.0.1:0"))
-	n := &nginx{t: t, addr: ln.Addr().String(), dir: t.TempDir()}
-	require.NoError(t, ln.Close())
+	n := &nginx{t: t, addr: "127.0.0.1:" + freePorts(1)[0], dir: t.TempDir()}
 	require.NoError(t, os.WriteFile(filepath.Join(n.dir, "nginx.conf"), fmt.Appendf(nil, nginxConfig, n.addr, upstream), 0o666))
 	n.start()
 	return n

@@ -117,6 +117,7 @@ func TestEveryCommandHasAnExample(t *testing.T) {
 }
 
 func TestWrongUsage(t *testing.T) {
+	const send = "pipestream send --to pipestream://127.0.0.1:1/b --certs c --out o p "
 	for _, line := range []string{
 		"", "nope", "gs1", "gs1 decod", "gs1 decode a b", "gs1 decode --nope", "gs1 decode --max-payload 0",
 		"glyph patch a", "glyph diff - -", "glyph hash --exact", "glyph canon --max-depth 0",
@@ -124,6 +125,7 @@ func TestWrongUsage(t *testing.T) {
 		"lazily convert --from json", "lazily convert --from json --to xml",
 		"pipestream decode other", "pipestream decode control --layers 3", "pipestream serve",
 		"pipestream send --to http://a/b --certs c --out o p", "pipestream send --to pipestream://a/b --certs c --out o p",
+		send + "--policy most", send + "--policy quorum=2", send + "--policy quorum=NaN", send + "--on-failure cry", send + "--timeout -1s", send + "--split words",
 	} {
 		o := triwire(t, "", strings.Fields(line)...)
 		require.Equal(t, exitUsage, o.status, line)

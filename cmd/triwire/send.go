@@ -41,7 +41,7 @@ A part that is deferred prints "deferred claim ID URI FILE, part N".`,
 		Args:    cobra.ExactArgs(1),
 		RunE:    action(func(cmd *cobra.Command, args []string) error { return s.run(cmd.Context(), args[0]) }),
 	}
-	s.client.addFlags(cmd)
+	s.addFlags(cmd)
 	s.policy.addFlags(cmd)
 	cmd.Flags().StringVar(&s.out, "out", "", "the `path` of the result file or folder")
 	cmd.Flags().Var(&s.partSize, "part-size", "the size of a part")

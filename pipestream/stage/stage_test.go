@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
-	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive,staticcheck // helpers
 	"github.com/triwire/triwire/pipestream/stage"
 )
 
@@ -98,7 +98,10 @@ func TestSinkCommitsOnlyWhatHasPassed(t *testing.T) {
 		require.Empty(t, commits, "every file has finished, and the document is still open")
 		root.Seal()
 		var results string
-		for r := range root.Results(Context(t)) {
+		for r, err := range root.Results(Context(t)) {
+			if err != nil {
+				continue // Wait has the verdict
+			}
 			results += read(r.Body)
 		}
 		if _, err := root.Wait(t.Context()); c.want == "" {

@@ -23,9 +23,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/proto"
 
+	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
-	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive,staticcheck // helpers
 	"github.com/triwire/triwire/pipestream/storage"
 	datav1 "github.com/triwire/triwire/proto/pipestream/data/v1"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -189,7 +189,7 @@ func TestNoKeyMaterialInLogsOrHeaders(t *testing.T) {
 	seen.Write(Must(base64.StdEncoding.DecodeString(Must(v.SealHeader(t.Context(), pipestream.Header{})).Metadata["sealed-header"])))
 	require.NotEqual(t, wrapping.keys[0], wrapping.keys[1])
 	for _, k := range append(wrapping.keys, key(1)) {
-		for _, form := range []string{string(k), hex.EncodeToString(k), base64.StdEncoding.EncodeToString(k), fmt.Sprint(k)} {
+		for _, form := range []string{string(k), hex.EncodeToString(k), base64.StdEncoding.EncodeToString(k), fmt.Sprintf("%d", k)} {
 			require.NotContains(t, seen.String(), form)
 		}
 	}
