@@ -227,3 +227,13 @@ func TestStoredClaimIsVerified(t *testing.T) {
 		require.ErrorContains(t, err, want)
 	}
 }
+
+func TestClaimIDsUseEveryBit(t *testing.T) {
+	seen, ones, zeros := map[ClaimID]bool{}, ClaimID(0), ClaimID(0)
+	for range 1000 {
+		id := newClaimID()
+		seen[id], ones, zeros = true, ones|id, zeros|^id
+	}
+	require.Len(t, seen, 1000)
+	require.Equal(t, ^ClaimID(0), ones&zeros)
+}
