@@ -4,10 +4,8 @@ import (
 	"context"
 	"errors"
 	"net"
-	"sync"
-	"time"
 
-	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/accept"
 	"github.com/triwire/triwire/internal/framing"
 )
 
@@ -15,38 +13,12 @@ import (
 // When ctx ends, its clients are disconnected. It returns once they are gone,
 // with nil if ctx ended or the feed was closed, and closes ln.
 func (f *Feed) Serve(ctx context.Context, ln net.Listener) error {
-	var clients sync.WaitGroup
-	defer clients.Wait()
-	defer ln.Close()
-	for _, done := range []context.Context{ctx, f.closing} {
-		defer context.AfterFunc(done, func() { _ = ln.Close() })()
-	}
-	waits := backoff.Backoff{Min: 5 * time.Millisecond, Max: time.Second}
-	for {
-		socket, err := ln.Accept()
-		switch {
-		case err == nil:
-			waits.Reset()
-			// A client has only short control frames to send.
-			conn := newStreamConn(socket, socket,
-				&ReaderOptions{Format: Detect, MaxPayloadBytes: defaultMaxHeader},
-				&WriterOptions{Format: f.opts.Format, MaxPayloadBytes: framing.MaxLen})
-			clients.Go(func() { _ = f.ServeConn(ctx, conn) })
-		case ctx.Err() != nil || f.closing.Err() != nil:
-			return nil // the listener was closed here
-		case !isTemporary(err):
-			return err
-		default:
-			f.opts.Logger.Warn("gs1: cannot accept a client", "error", err)
-			_ = waits.Wait(ctx)
-		}
-	}
-}
-
-// isTemporary is true of running out of descriptors, as it is for net/http.
-func isTemporary(err error) bool {
-	var temporary interface{ Temporary() bool }
-	return errors.As(err, &temporary) && temporary.Temporary()
+	return accept.Loop(ctx, f.closing, ln, f.opts.Logger, func(socket net.Conn) {
+		// A client has only short control frames to send.
+		_ = f.ServeConn(ctx, newStreamConn(socket, socket,
+			&ReaderOptions{Format: Detect, MaxPayloadBytes: defaultMaxHeader},
+			&WriterOptions{Format: f.opts.Format, MaxPayloadBytes: framing.MaxLen}))
+	})
 }
 
 // ServeConn serves the feed to one client, until it leaves, ctx ends or the feed

@@ -9,6 +9,8 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+
+	"github.com/triwire/triwire/internal/filelock"
 )
 
 // AppendFile returns a Conn that adds frames to a file, which it creates if need be.
@@ -118,7 +120,7 @@ func openLocked(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !tryLock(file) {
+	if !filelock.Try(file) {
 		return nil, cmp.Or(fmt.Errorf("gs1: %s is in use by another writer", path), file.Close())
 	}
 	return file, nil

@@ -1,16 +1,13 @@
 package gs1http
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
-	"net/http/httptrace"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,6 +17,7 @@ import (
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/internal/stall"
+	"github.com/triwire/triwire/internal/wsock"
 )
 
 // WebSocket returns a handler that serves the feed over WebSocket. A page from
@@ -39,48 +37,26 @@ func AcceptWebSocket(w http.ResponseWriter, r *http.Request, opts *Options) (gs1
 }
 
 func acceptWebSocket(w http.ResponseWriter, r *http.Request, opts *Options, l limits) (gs1.Conn, error) {
-	spy := &hijackSpy{ResponseWriter: w}
-	ws, err := websocket.Accept(spy, r, &websocket.AcceptOptions{OriginPatterns: opts.OriginPatterns})
+	ws, err := wsock.Accept(w, r, opts.OriginPatterns)
 	if err != nil {
 		return nil, err
 	}
-	return newWebSocketConn(ws, spy.socket, l), nil
-}
-
-// A hijackSpy notes the socket under a WebSocket.
-type hijackSpy struct {
-	http.ResponseWriter
-	socket net.Conn
-}
-
-func (h *hijackSpy) Hijack() (_ net.Conn, rw *bufio.ReadWriter, err error) {
-	h.socket, rw, err = http.NewResponseController(h.ResponseWriter).Hijack()
-	return h.socket, rw, err
-}
-
-// WriteHeaderNow is for Gin, which sends no header until it is called.
-func (h *hijackSpy) WriteHeaderNow() {
-	if w, ok := h.ResponseWriter.(interface{ WriteHeaderNow() }); ok {
-		w.WriteHeaderNow()
-	}
+	return newWebSocketConn(ws, l), nil
 }
 
 func dialWebSocket(ctx context.Context, url string, opts *Options) (gs1.Conn, error) {
-	var socket net.Conn
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) { socket = info.Conn }})
-	ws, resp, err := websocket.Dial(ctx, url, &websocket.DialOptions{HTTPClient: opts.client(), HTTPHeader: opts.header(), Host: opts.Header.Get("Host")})
-	if err != nil && resp != nil && resp.StatusCode != http.StatusSwitchingProtocols {
-		return nil, &StatusError{resp.StatusCode}
+	ws, status, err := wsock.Dial(ctx, url, opts.client(), opts.header())
+	if status != 0 {
+		return nil, &StatusError{status}
 	}
 	if err != nil {
 		return nil, err
 	}
-	return newWebSocketConn(ws, socket, opts.limits()), nil
+	return newWebSocketConn(ws, opts.limits()), nil
 }
 
 type webSocketConn struct {
-	ws      *websocket.Conn
-	socket  net.Conn // nil if a custom transport hides it
+	ws      *wsock.Conn
 	in      gs1.Conn // reads the messages, with an io.EOF after each
 	encoder *encoder
 	small   bytes.Buffer
@@ -88,10 +64,9 @@ type webSocketConn struct {
 	close   sync.Once
 }
 
-func newWebSocketConn(ws *websocket.Conn, socket net.Conn, l limits) *webSocketConn {
-	ws.SetReadLimit(-1) // messages are streamed into a reader that has our own limits
-	in := gs1.NewConn(&messages{ws: ws}, nil, &gs1.Options{MaxPayloadBytes: l.received, MaxHeaderBytes: l.header})
-	return &webSocketConn{ws: ws, socket: socket, in: in, encoder: newEncoder(l.sent)}
+func newWebSocketConn(ws *wsock.Conn, l limits) *webSocketConn {
+	in := gs1.NewConn(&messages{ws: ws.Conn}, nil, &gs1.Options{MaxPayloadBytes: l.received, MaxHeaderBytes: l.header})
+	return &webSocketConn{ws: ws, in: in, encoder: newEncoder(l.sent)}
 }
 
 func (c *webSocketConn) Traits() gs1.Traits {
@@ -152,10 +127,8 @@ func (c *webSocketConn) Close() error {
 			_ = c.ws.CloseNow()
 			return
 		}
-		if c.socket != nil {
-			// The handshake has no timeout of its own for a peer that stops inside a message.
-			defer time.AfterFunc(closeWait, func() { _ = c.socket.Close() }).Stop()
-		}
+		// The handshake has no timeout of its own for a peer that stops inside a message.
+		defer time.AfterFunc(closeWait, c.ws.Abort).Stop()
 		_ = c.ws.Close(websocket.StatusNormalClosure, "") // fails if the peer has gone first
 	})
 	return nil
@@ -190,9 +163,9 @@ func (m *messages) Read(p []byte) (n int, err error) {
 }
 
 func (m *messages) fail(err error) {
-	switch status := websocket.CloseStatus(err); {
+	switch {
 	case err == nil:
-	case m.current == nil && (status == websocket.StatusNormalClosure || status == websocket.StatusGoingAway || status == websocket.StatusNoStatusRcvd):
+	case m.current == nil && wsock.ClosedCleanly(err):
 		m.err = errClosedCleanly
 	case errors.Is(err, io.EOF):
 		m.err = fmt.Errorf("gs1http: the WebSocket was cut: %w", io.ErrUnexpectedEOF)

@@ -1,0 +1,8 @@
+//go:build !unix || aix || solaris
+
+package filelock
+
+import "os"
+
+// Try lets everyone in, since the standard library has no file locks here.
+func Try(*os.File) bool { return true }
