@@ -17,8 +17,30 @@ var (
 	// so a connection should treat it as a gap.
 	ErrUnsupportedOp = errors.New("lazily: unsupported op")
 
-	// ErrFrameTooLarge matches a message above StreamOptions.MaxFrameBytes.
+	// ErrFrameTooLarge matches a message above the limit of its stream or connection.
 	ErrFrameTooLarge = errors.New("lazily: frame too large")
+
+	// ErrSilent matches the end of a connection whose peer is dead, or has stalled for Options.Timeout.
+	ErrSilent = errors.New("lazily: the peer is silent")
+
+	// ErrClosed is what a Server or a Replica gives once it has been closed.
+	ErrClosed = errors.New("lazily: closed")
+)
+
+// The reasons for a [Refusal].
+var (
+	// ErrDenied also matches the end of a connection that Options.Authorize refused.
+	ErrDenied  = errors.New("lazily: permission denied")
+	ErrNotCell = errors.New("lazily: the node is not a cell")
+)
+
+// The errors of a typed read.
+var (
+	// ErrNotFound is of a node that does not exist or may not be read, which a peer cannot tell apart.
+	ErrNotFound  = errors.New("there is none")
+	ErrOpaque    = errors.New("its value is opaque")
+	ErrStale     = errors.New("its value is out of date")
+	ErrWrongType = errors.New("wrong type")
 )
 
 // A DecodeError reports bytes that are not a message. It matches [ErrInvalid].
@@ -57,3 +79,17 @@ func (e *FrameError) Error() string {
 }
 
 func (e *FrameError) Unwrap() error { return e.class }
+
+// A HandshakeError reports that two ends do not agree, and so have exchanged nothing else.
+type HandshakeError struct {
+	// Field is the handshake's, such as "codec". It is empty if the frame was no handshake.
+	Field  string
+	Reason string
+}
+
+func (e *HandshakeError) Error() string {
+	if e.Field == "" {
+		return "lazily: handshake: " + e.Reason
+	}
+	return "lazily: handshake: " + e.Field + ": " + e.Reason
+}

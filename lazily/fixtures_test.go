@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -14,22 +12,6 @@ import (
 	"github.com/triwire/triwire/internal/vectors"
 	"github.com/triwire/triwire/lazily"
 )
-
-// eachFile runs test on the JSON files that match a pattern, and counts them.
-func eachFile[T any](t *testing.T, pattern string, test func(*testing.T, T)) int {
-	paths, err := filepath.Glob(pattern)
-	require.NoError(t, err)
-	for _, path := range paths {
-		t.Run(filepath.Base(path), func(t *testing.T) {
-			data, err := os.ReadFile(path)
-			require.NoError(t, err)
-			var v T
-			require.NoError(t, json.Unmarshal(data, &v))
-			test(t, v)
-		})
-	}
-	return len(paths)
-}
 
 // A fixture is in the format that the specification gives for its six.
 type fixture struct {
@@ -40,9 +22,9 @@ type fixture struct {
 }
 
 func TestConformanceFixtures(t *testing.T) {
-	require.Equal(t, 6, eachFile(t, vectors.Testdata(t, "lazily/*.json"), testFixture))
+	require.Equal(t, 6, vectors.Files(t, vectors.Testdata(t, "lazily/*.json"), testFixture))
 	for _, pattern := range []string{"snapshot_*.json", "delta_*.json"} {
-		eachFile(t, vectors.Path(t, "lazily/upstream/"+pattern), testFixture)
+		vectors.Files(t, vectors.Path(t, "lazily/upstream/"+pattern), testFixture)
 	}
 }
 
@@ -115,16 +97,13 @@ type codecScenario struct {
 }
 
 func TestConformanceUpstreamCodec(t *testing.T) {
-	files := eachFile(t, vectors.Path(t, "lazily/upstream/codec/*.json"), func(t *testing.T, f struct{ Scenarios []codecScenario }) {
+	vectors.Upstream(t, "lazily/upstream/codec/*.json", func(t *testing.T, f struct{ Scenarios []codecScenario }) {
 		for _, s := range f.Scenarios {
 			if s.WireJSON != "" || s.Wire != nil && s.Codec != "msgpack" {
 				t.Run(s.Name, s.run)
 			}
 		}
 	})
-	if files == 0 {
-		t.Skip("the vectors have no upstream folder")
-	}
 }
 
 func (s codecScenario) run(t *testing.T) {

@@ -178,6 +178,14 @@ func (d *jsonDecoder) variant(what string, names []string) int {
 	return i
 }
 
+func (d *jsonDecoder) bool() bool {
+	v := d.acceptWord("true")
+	if !v && !d.acceptWord("false") {
+		d.unexpected("true or false")
+	}
+	return v
+}
+
 func (d *jsonDecoder) uint() uint64 { return d.uintUpTo(math.MaxUint64) }
 
 func (d *jsonDecoder) uintUpTo(limit uint64) (n uint64) {

@@ -2,7 +2,6 @@ package lazily
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 )
 
@@ -15,8 +14,11 @@ type mirror struct {
 	// roots stays as it was sent; isRoot loses those removed since.
 	roots  []NodeID
 	isRoot map[NodeID]bool
+	// diffs are told of every change.
+	diffs []*diff
 }
 
+// A mirrored node is replaced and never changed, so a diff can hold on to it.
 type mirrored struct {
 	Node
 	stale bool
@@ -33,7 +35,7 @@ func newMirror(s *Snapshot) mirror {
 		m.addNode(n)
 	}
 	for _, e := range s.Edges {
-		m.addEdge(e)
+		m.setEdge(e, true)
 	}
 	for _, id := range s.Roots {
 		m.isRoot[id] = true
@@ -41,72 +43,113 @@ func newMirror(s *Snapshot) mirror {
 	return m
 }
 
+func (m *mirror) replace(s *Snapshot) {
+	next := newMirror(s)
+	for _, d := range m.diffs {
+		d.between(m, &next)
+	}
+	next.diffs = m.diffs
+	*m = next
+}
+
 func (m *mirror) apply(op *Op) {
+	id := op.Node.ID
 	switch op.Type {
 	case OpCellSet, OpSlotValue:
-		if n := m.nodes[op.Node.ID]; n != nil {
-			n.Value, n.stale = op.Node.Value.clone(), false
+		if old := m.nodes[id]; old != nil {
+			n := old.Node
+			n.Value = op.Node.Value
+			m.addNode(n)
 		}
 	case OpInvalidate:
-		if n := m.nodes[op.Node.ID]; n != nil {
-			n.stale = true
+		if old := m.nodes[id]; old != nil {
+			m.setNode(id, &mirrored{Node: old.Node, stale: true})
 		}
 	case OpNodeAdd:
 		m.addNode(op.Node)
 	case OpNodeRemove:
-		delete(m.nodes, op.Node.ID)
-		delete(m.isRoot, op.Node.ID)
-		for e := range m.edges[op.Node.ID] {
-			m.removeEdge(e)
+		m.setNode(id, nil)
+		delete(m.isRoot, id)
+		for e := range m.edges[id] {
+			m.setEdge(e, false)
 		}
-	case OpEdgeAdd:
-		m.addEdge(op.Edge)
-	case OpEdgeRemove:
-		m.removeEdge(op.Edge)
+	case OpEdgeAdd, OpEdgeRemove:
+		m.setEdge(op.Edge, op.Type == OpEdgeAdd)
 	}
 }
 
 func (m *mirror) addNode(n Node) {
 	n.Value = n.Value.clone()
-	m.nodes[n.ID] = &mirrored{Node: n}
+	m.setNode(n.ID, &mirrored{Node: n})
 }
 
-func (m *mirror) addEdge(e Edge) {
+func (m *mirror) setNode(id NodeID, n *mirrored) {
+	for _, d := range m.diffs {
+		d.node(id, m.nodes[id], n)
+	}
+	if n == nil {
+		delete(m.nodes, id)
+	} else {
+		m.nodes[id] = n
+	}
+}
+
+func (m *mirror) hasEdge(e Edge) bool {
+	_, ok := m.edges[e.Dependent][e]
+	return ok
+}
+
+func (m *mirror) setEdge(e Edge, present bool) {
+	if m.hasEdge(e) == present {
+		return
+	}
+	for _, d := range m.diffs {
+		d.edge(e, present)
+	}
 	for _, end := range [...]NodeID{e.Dependent, e.Dependency} {
-		if m.edges[end] == nil {
-			m.edges[end] = make(map[Edge]struct{})
-		}
-		m.edges[end][e] = struct{}{}
-	}
-}
-
-func (m *mirror) removeEdge(e Edge) {
-	for _, end := range [...]NodeID{e.Dependent, e.Dependency} {
-		if delete(m.edges[end], e); len(m.edges[end]) == 0 {
-			delete(m.edges, end)
+		switch {
+		case !present:
+			if delete(m.edges[end], e); len(m.edges[end]) == 0 {
+				delete(m.edges, end)
+			}
+		case m.edges[end] == nil:
+			m.edges[end] = map[Edge]struct{}{e: {}}
+		default:
+			m.edges[end][e] = struct{}{}
 		}
 	}
 }
 
-func (m *mirror) snapshot(epoch uint64) *Snapshot {
-	s := &Snapshot{Epoch: epoch}
-	for _, id := range slices.Sorted(maps.Keys(m.nodes)) {
-		s.Nodes = append(s.Nodes, m.nodes[id].Node)
-	}
+func (m *mirror) eachEdge(yield func(Edge) bool) {
 	for end, edges := range m.edges {
 		for e := range edges {
-			if e.Dependent == end {
-				s.Edges = append(s.Edges, e)
+			if e.Dependent == end && !yield(e) {
+				return
 			}
 		}
 	}
-	slices.SortFunc(s.Edges, func(a, b Edge) int {
-		return cmp.Or(cmp.Compare(a.Dependent, b.Dependent), cmp.Compare(a.Dependency, b.Dependency))
-	})
-	for _, id := range m.roots {
-		if m.isRoot[id] {
-			s.Roots = append(s.Roots, id)
+}
+
+// unsorted leaves the sorting to its caller, who may want to drop a lock first.
+func (m *mirror) unsorted(epoch uint64, hideStale bool) *Snapshot {
+	s := &Snapshot{Epoch: epoch, Nodes: slices.Grow([]Node(nil), len(m.nodes)), Edges: slices.Collect(m.eachEdge)}
+	for _, n := range m.nodes {
+		if s.Nodes = append(s.Nodes, n.Node); n.stale && hideStale {
+			s.Nodes[len(s.Nodes)-1].Value = Value{Opaque: true}
 		}
 	}
+	s.Roots = keep(m.roots, func(id NodeID) bool { return m.isRoot[id] })
 	return s
+}
+
+func (s *Snapshot) sorted() *Snapshot {
+	slices.SortFunc(s.Nodes, compareNodes)
+	slices.SortFunc(s.Edges, compareEdges)
+	return s
+}
+
+func compareNodes(a, b Node) int { return cmp.Compare(a.ID, b.ID) }
+
+func compareEdges(a, b Edge) int {
+	return cmp.Or(cmp.Compare(a.Dependent, b.Dependent), cmp.Compare(a.Dependency, b.Dependency))
 }

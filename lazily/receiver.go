@@ -57,21 +57,25 @@ func (r *Receiver) Apply(m Message) (Step, error) {
 	if err := m.check(JSON); err != nil {
 		return Step{}, invalid(err)
 	}
+	return r.apply(m), nil
+}
+
+func (r *Receiver) apply(m Message) Step {
 	switch d := m.Delta; {
 	case m.Snapshot != nil:
-		r.graph = newMirror(m.Snapshot)
-		return r.advance(m.Snapshot.Epoch), nil
+		r.graph.replace(m.Snapshot)
+		return r.advance(m.Snapshot.Epoch)
 	case d == nil:
-		return Step{}, nil
+		return Step{}
 	case r.follows(d):
 		for i := range d.Ops {
 			r.graph.apply(&d.Ops[i])
 		}
-		return r.advance(d.Epoch), nil
+		return r.advance(d.Epoch)
 	case r.lenient && (d.BaseEpoch < r.epoch || d.Epoch <= d.BaseEpoch):
-		return Step{}, nil
+		return Step{}
 	}
-	return r.Gap(), nil
+	return r.Gap()
 }
 
 func (r *Receiver) follows(d *Delta) bool {
@@ -152,4 +156,4 @@ func (r *Receiver) Stale(id NodeID) bool {
 // Snapshot returns the whole graph: nodes by ID, edges by dependent and then
 // dependency, and roots in the order received. Later messages do not change it.
 // Its values must not be modified.
-func (r *Receiver) Snapshot() *Snapshot { return r.graph.snapshot(r.epoch) }
+func (r *Receiver) Snapshot() *Snapshot { return r.graph.unsorted(r.epoch, false).sorted() }

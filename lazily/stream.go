@@ -1,6 +1,7 @@
 package lazily
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -27,6 +28,7 @@ type Source interface {
 const (
 	defaultMaxFrame = 16 << 20
 	bufferSize      = 16 << 10
+	streamLimit     = "StreamOptions.MaxFrameBytes"
 )
 
 // StreamOptions configure a [Reader] or [Writer]. Nil and the zero value give the defaults.
@@ -45,8 +47,8 @@ func (o *StreamOptions) withDefaults() (opts StreamOptions) {
 	return opts
 }
 
-func frameTooLarge(offset, size int64, limit int) *FrameError {
-	reason := fmt.Sprintf("%d bytes is above the limit of %d (StreamOptions.MaxFrameBytes)", size, limit)
+func frameTooLarge(offset, size int64, limit int, option string) *FrameError {
+	reason := fmt.Sprintf("%d bytes is above the limit of %d (%s)", size, limit, option)
 	return &FrameError{Offset: offset, Reason: reason, class: ErrFrameTooLarge}
 }
 
@@ -93,7 +95,7 @@ func (w *Writer) Send(ctx context.Context, m Message) (err error) {
 	}
 	size := len(frame.B) - framing.PrefixLen
 	if size > w.opts.MaxFrameBytes {
-		return frameTooLarge(w.offset, int64(size), w.opts.MaxFrameBytes)
+		return frameTooLarge(w.offset, int64(size), w.opts.MaxFrameBytes, streamLimit)
 	}
 	binary.LittleEndian.PutUint32(frame.B, uint32(size))
 
@@ -114,12 +116,13 @@ func (w *Writer) Send(ctx context.Context, m Message) (err error) {
 type Reader struct {
 	in          *framing.Reader
 	opts        StreamOptions
+	option      string // that raises the limit
 	setDeadline func(time.Time) error
 }
 
 // NewReader returns a Reader that reads from r.
 func NewReader(r io.Reader, opts *StreamOptions) *Reader {
-	source := &Reader{in: framing.NewReader(r, bufferSize), opts: opts.withDefaults()}
+	source := &Reader{in: framing.NewReader(r, bufferSize), opts: opts.withDefaults(), option: streamLimit}
 	if d, ok := r.(interface{ SetReadDeadline(time.Time) error }); ok {
 		source.setDeadline = d.SetReadDeadline
 	}
@@ -134,26 +137,34 @@ func NewReader(r io.Reader, opts *StreamOptions) *Reader {
 // A [*FrameError] is permanent.
 func (r *Reader) Recv(ctx context.Context) (Message, error) {
 	var frame []byte
-	offset := r.in.Offset()
-	err := interruptible(ctx, r.setDeadline, func() error {
-		size, err := r.in.PeekLen(binary.LittleEndian, r.opts.MaxFrameBytes)
-		if err == nil && size == 0 {
-			return &FrameError{Offset: offset, Reason: "its length is 0", class: ErrInvalid}
-		}
-		if err == nil {
-			frame, err = r.in.Next(binary.LittleEndian, size)
-		}
+	if err := interruptible(ctx, r.setDeadline, func() (err error) {
+		frame, err = r.frame()
 		return err
-	})
-	if large, ok := errors.AsType[*framing.TooLargeError](err); ok {
-		err = frameTooLarge(offset, int64(large.Len), large.Limit)
-	} else if errors.Is(err, io.ErrUnexpectedEOF) {
-		err = &FrameError{Offset: offset, Reason: "the stream ends inside it", class: err}
-	}
-	if err != nil {
+	}); err != nil {
 		return Message{}, err
 	}
 	return r.opts.Codec.Decode(frame)
+}
+
+// frame returns the next one's payload, which lasts until the next call.
+func (r *Reader) frame() (frame []byte, _ error) {
+	offset := r.in.Offset()
+	size, err := r.in.PeekLen(binary.LittleEndian, r.opts.MaxFrameBytes)
+	if err == nil && size == 0 {
+		return nil, &FrameError{Offset: offset, Reason: "its length is 0", class: ErrInvalid}
+	}
+	if err == nil {
+		frame, err = r.in.Next(binary.LittleEndian, size)
+	}
+	switch large, ok := errors.AsType[*framing.TooLargeError](err); {
+	case ok && bytes.HasPrefix(r.in.Buffered(), []byte(`{"`)) && large.Len >= 'A'<<24:
+		return nil, &FrameError{Offset: offset, Reason: "JSON comes in place of its length", class: ErrFrameTooLarge}
+	case ok:
+		return nil, frameTooLarge(offset, int64(large.Len), large.Limit, r.option)
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		return nil, &FrameError{Offset: offset, Reason: "the stream ends inside it", class: err}
+	}
+	return frame, err
 }
 
 // interruptible runs op, and ends its blocking with a deadline once ctx is done.

@@ -78,6 +78,37 @@ func Run[T any](t *testing.T, name string, test func(*testing.T, T)) {
 	}
 }
 
+// Files runs test on the JSON files that match a pattern, and counts them.
+func Files[T any](t *testing.T, pattern string, test func(*testing.T, T)) int {
+	t.Helper()
+	paths, err := filepath.Glob(pattern)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, path := range paths {
+		t.Run(filepath.Base(path), func(t *testing.T) {
+			var v T
+			data, err := os.ReadFile(path)
+			if err == nil {
+				err = json.Unmarshal(data, &v)
+			}
+			if err != nil {
+				t.Fatal(err)
+			}
+			test(t, v)
+		})
+	}
+	return len(paths)
+}
+
+// Upstream is Files for other people's fixtures, which testdata lacks. Without them it skips the test.
+func Upstream[T any](t *testing.T, pattern string, test func(*testing.T, T)) {
+	t.Helper()
+	if Files(t, Path(t, pattern), test) == 0 {
+		t.Skipf("the vectors have no %s", pattern)
+	}
+}
+
 // Hex is bytes that a vector spells in hexadecimal.
 type Hex []byte
 

@@ -1,0 +1,16 @@
+// Package graph is a reactive graph of typed values, which a [lazily.Server] can publish.
+//
+//   - A [Cell] holds a value that is set.
+//   - A [Slot] computes one from others, and learns which as it reads them. [NewSlot]
+//     makes one that computes when it is read, [NewMemo] one that also spares its
+//     dependents when its value comes out the same, and [NewSignal] a memo that is
+//     always up to date.
+//   - An [Effect] runs when what it read has changed.
+//
+// Changes are made in batches. At the end of the outermost, each signal and effect
+// that it concerns runs once, and sees all of them. It becomes one Delta.
+//
+// A Graph is safe for concurrent use, by one lock that batches and computations hold.
+// So inside a batch, give the [*Batch] as the [Scope], and inside a computation only
+// Read with its [*Tracker]. Giving the Graph there would wait for ever.
+package graph

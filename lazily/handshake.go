@@ -1,0 +1,124 @@
+package lazily
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+
+	"github.com/triwire/triwire/internal/printable"
+)
+
+const (
+	protocolID        = "lazily-ipc"
+	protocolMajor     = 1
+	featureSharedBlob = "shared-blob"
+	maxHandshakeBytes = 64 << 10
+)
+
+// A handshake is the first frame each way, and always JSON.
+type handshake struct {
+	protocol, codec, session string
+	major, maxFrame          uint64
+	fragmentation, ordered   bool
+	peer                     PeerID
+	features                 []string
+}
+
+func (o *Options) handshake() handshake {
+	h := handshake{
+		protocol: protocolID, major: protocolMajor, codec: o.Codec.String(), maxFrame: uint64(o.MaxFrameBytes),
+		ordered: true, peer: o.PeerID, session: strings.ToValidUTF8(o.Session, "\ufffd"),
+	}
+	if h.peer == 0 {
+		h.peer = 1 + rand.N[PeerID](1<<53-1) // JavaScript has no larger integers
+	}
+	return h
+}
+
+func (h handshake) appendJSON(b []byte) []byte {
+	features := make([]string, len(h.features))
+	for i, name := range h.features {
+		features[i] = string(appendString(nil, name))
+	}
+	return fmt.Appendf(b, `{"protocol_id":%s,"protocol_major_version":%d,"codec":%s,"max_frame_size":%d,`+
+		`"fragmentation_supported":%t,"ordered_reliable":%t,"peer_id":%d,"session_id":%s,"features":[%s]}`,
+		appendString(nil, h.protocol), h.major, appendString(nil, h.codec), h.maxFrame,
+		h.fragmentation, h.ordered, h.peer, appendString(nil, h.session), strings.Join(features, ","))
+}
+
+var handshakeShape = &shape{[]string{
+	"protocol_id", "protocol_major_version", "codec", "max_frame_size", "peer_id", "session_id",
+	"fragmentation_supported", "ordered_reliable", "features",
+}, 6}
+
+func parseHandshake(b []byte) (handshake, error) {
+	var field string
+	h, err := decodeJSON(b, func(d *jsonDecoder) handshake {
+		h := handshake{ordered: true}
+		for o := d.open(handshakeShape); d.field(&o); {
+			if h.read(d, o.name); d.err != nil {
+				field = o.name
+			}
+		}
+		return h
+	})
+	if err != nil {
+		reason := strings.TrimPrefix(err.Error(), "lazily: ")
+		if field == "" {
+			reason = "the first frame is not one, and a peer without one needs Options.NoHandshake: " + reason
+		}
+		return h, &HandshakeError{Field: field, Reason: reason}
+	}
+	return h, nil
+}
+
+func (h *handshake) read(d *jsonDecoder, field string) {
+	text := func(d *jsonDecoder) string { return string(d.string()) }
+	switch field {
+	case "protocol_id":
+		h.protocol = text(d)
+	case "protocol_major_version":
+		h.major = d.uint()
+	case "codec":
+		h.codec = text(d)
+	case "max_frame_size":
+		h.maxFrame = d.uint()
+	case "peer_id":
+		h.peer = PeerID(d.uint())
+	case "session_id":
+		h.session = text(d)
+	case "fragmentation_supported":
+		h.fragmentation = d.bool()
+	case "ordered_reliable":
+		h.ordered = d.bool()
+	case "features":
+		h.features = jsonList(d, text)
+	}
+}
+
+// negotiate returns what both have agreed on, with the peer's ID.
+func (h handshake) negotiate(theirs handshake) (handshake, error) {
+	differs := func(field, ours, theirs, option string) error {
+		return &HandshakeError{field, fmt.Sprintf("the peer has %s, and this end %q%s", printable.Excerpt([]byte(theirs)), ours, option)}
+	}
+	switch {
+	case h.protocol != theirs.protocol:
+		return h, differs("protocol_id", h.protocol, theirs.protocol, "")
+	case h.major != theirs.major:
+		return h, &HandshakeError{"protocol_major_version", fmt.Sprintf("the peer has %d, and this end %d", theirs.major, h.major)}
+	case h.codec != theirs.codec:
+		return h, differs("codec", h.codec, theirs.codec, " (Options.Codec)")
+	case !h.ordered || !theirs.ordered:
+		return h, &HandshakeError{"ordered_reliable", "a graph needs an ordered and reliable channel"}
+	case h.maxFrame == 0 || theirs.maxFrame == 0:
+		return h, &HandshakeError{"max_frame_size", "it is 0"}
+	case h.session == "" || h.session != theirs.session:
+		return h, differs("session_id", h.session, theirs.session, " (Options.Session)")
+	}
+	h.peer, h.maxFrame, h.fragmentation = theirs.peer, min(h.maxFrame, theirs.maxFrame), h.fragmentation && theirs.fragmentation
+	h.features = slices.DeleteFunc(slices.Clone(h.features), func(name string) bool { return !slices.Contains(theirs.features, name) })
+	return h, nil
+}
+
+func (h handshake) sharesBlobs() bool { return slices.Contains(h.features, featureSharedBlob) }

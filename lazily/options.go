@@ -1,0 +1,86 @@
+package lazily
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"log/slog"
+	"time"
+
+	"github.com/triwire/triwire/internal/framing"
+)
+
+// Options configure a [Server] or a [Replica]. Nil and the zero value give the
+// defaults, with which a Server grants nothing.
+type Options struct {
+	// Codec and Session have to be the same at both ends. The defaults are [JSON] and "default".
+	Codec   Codec
+	Session string
+	// PeerID is what this end calls itself. The default is random, for each connection.
+	PeerID PeerID
+	// MaxFrameBytes is the largest encoded message, and so bounds a Snapshot. The
+	// lower of the two ends' applies. The default is 16 MiB.
+	MaxFrameBytes int
+	// NoHandshake is for local links, and peers that have none. Nothing is then
+	// negotiated or checked, and there is no shared memory.
+	NoHandshake bool
+	// TLSConfig is for the tls:// URLs of [Listen] and [Dial].
+	TLSConfig *tls.Config
+	// SharedMemory, if both ends have it, carries large values. See package shm.
+	SharedMemory SharedMemory
+
+	// Timeout is how long a peer may be unreachable, or stall in connecting, in
+	// reading, inside a frame or with a Snapshot that is due. The default is 30 seconds.
+	Timeout time.Duration
+	// Heartbeat also notices a peer that is reachable and frozen. Set it at both ends
+	// or neither: each sends an OutboxAck now and then, and takes silence for death.
+	Heartbeat bool
+	// Logger is told of connections that fail, and writes that are refused. By default nothing is logged.
+	Logger *slog.Logger
+
+	// Authorize tells a Server what a peer may do, or refuses it with an error. It is
+	// called after the handshake, and by Reauthorize. ctx has the values of the one
+	// that the connection is served with, such as an HTTP request's.
+	Authorize func(ctx context.Context, peer *Peer) (Grants, error)
+	// OnRefused, if set, is told of each op that a Server did not let a peer write.
+	OnRefused func(peer *Peer, r Refusal)
+	// MaxPeers bounds a Server's connections. The default is 10,000.
+	MaxPeers int
+	// BacklogBytes is how far a Server lets a peer fall behind, before one Snapshot
+	// takes the place of its Deltas. Each op counts 128 bytes more than it holds. The default is 8 MiB.
+	BacklogBytes int
+	// MinBlobBytes is the size from which a Server puts a value in shared memory. The default is 16 KiB.
+	MinBlobBytes int
+
+	// OnMessage, if set, is called with each message that a Replica has applied, before
+	// it reads the next. To follow the graph without slowing it, use [Replica.Changes].
+	OnMessage func(Message)
+	// Lenient gives a Replica the rules of [ReceiverOptions.Lenient].
+	Lenient bool
+	// ReconnectOnGap has a Replica get a Snapshot by connecting again, for producers
+	// that cannot decode a [ResyncRequest].
+	ReconnectOnGap bool
+	// RetryFor is how long a Replica tries to connect again. By default it never gives up.
+	RetryFor time.Duration
+}
+
+const defaultTimeout = 30 * time.Second
+
+func (o *Options) withDefaults() *Options {
+	var opts Options
+	if o != nil {
+		opts = *o
+	}
+	opts.Session = cmp.Or(opts.Session, "default")
+	opts.MaxFrameBytes = framing.Limit(opts.MaxFrameBytes, defaultMaxFrame)
+	opts.Timeout = cmp.Or(max(opts.Timeout, 0), defaultTimeout)
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	opts.MaxPeers = framing.Limit(opts.MaxPeers, 10_000)
+	opts.BacklogBytes = framing.Limit(opts.BacklogBytes, 8<<20)
+	opts.MinBlobBytes = framing.Limit(opts.MinBlobBytes, 16<<10)
+	// The Rust crate cannot read its own references in this codec.
+	if opts.NoHandshake || opts.Codec == Postcard {
+		opts.SharedMemory = nil
+	}
+	return &opts
+}

@@ -1,0 +1,46 @@
+package lazily
+
+// A View reads a mirrored graph. A [Receiver] is one, and so is a [Replica].
+// The values that it returns must not be modified.
+type View interface {
+	// Epoch returns the producer's, as of the last message applied.
+	Epoch() uint64
+	// Node returns a node with its last known value.
+	Node(id NodeID) (Node, bool)
+	// Stale reports whether a node was invalidated after it got its value.
+	Stale(id NodeID) bool
+	// Snapshot returns the whole graph, as [Receiver.Snapshot] does.
+	Snapshot() *Snapshot
+}
+
+// Read calls f with the graph as of one epoch. Nothing is applied until f returns,
+// so it should be quick, and must use v and not the Replica.
+func (r *Replica) Read(f func(v View)) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	f(struct{ View }{r.receiver})
+}
+
+// Epoch implements [View]. Each of its methods sees the latest graph: for several that agree, use [Replica.Read].
+func (r *Replica) Epoch() (epoch uint64) {
+	r.Read(func(v View) { epoch = v.Epoch() })
+	return epoch
+}
+
+// Node implements [View].
+func (r *Replica) Node(id NodeID) (n Node, ok bool) {
+	r.Read(func(v View) { n, ok = v.Node(id) })
+	return n, ok
+}
+
+// Stale implements [View].
+func (r *Replica) Stale(id NodeID) (stale bool) {
+	r.Read(func(v View) { stale = v.Stale(id) })
+	return stale
+}
+
+// Snapshot implements [View]. Its roots are those of the last Snapshot, since a Delta cannot add one.
+func (r *Replica) Snapshot() (s *Snapshot) {
+	r.Read(func(v View) { s = r.receiver.graph.unsorted(v.Epoch(), false) })
+	return s.sorted()
+}
