@@ -5,9 +5,11 @@ LINT := $(CURDIR)/build/tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 BUF  := $(CURDIR)/build/tools/buf-$(BUF_VERSION)/buf
 TOOLS := $(CURDIR)/build/tools
 
+SO := $(if $(filter darwin,$(shell go env GOOS)),dylib,so)
+
 FUZZTIME ?= 30s
 
-.PHONY: test conformance integration lint generate fuzz clean
+.PHONY: test capi conformance integration lint generate fuzz clean
 
 test:
 	go test -race ./...
@@ -16,8 +18,13 @@ test:
 conformance:
 	go test -race -count=1 -run '^TestConformance' ./...
 
+capi:
+	go build -buildmode=c-shared -o build/liblazily.$(SO) ./lazily/capi
+	rm -f build/liblazily.h
+	cp lazily/capi/lazily.h build/lazily.h
+
 # Screenshots go to build/screenshots. TESTFLAGS go to go test.
-integration:
+integration: capi
 	integration/tools.sh "$(TOOLS)"
 	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 $(TESTFLAGS) ./...
 

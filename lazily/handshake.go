@@ -2,10 +2,14 @@ package lazily
 
 import (
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync"
+	"time"
 
+	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/printable"
 )
 
@@ -122,3 +126,44 @@ func (h handshake) negotiate(theirs handshake) (handshake, error) {
 }
 
 func (h handshake) sharesBlobs() bool { return slices.Contains(h.features, featureSharedBlob) }
+
+// shake exchanges handshakes, unless there are to be none, and returns what was agreed.
+func (l *link) shake(ours handshake) (agreed handshake, err error) {
+	if l.opts.NoHandshake {
+		return handshake{}, nil
+	}
+	defer time.AfterFunc(l.opts.Timeout, func() {
+		l.fail(fmt.Errorf("%w: it has sent no handshake in %v (Options.Timeout)", ErrSilent, l.opts.Timeout))
+	}).Stop()
+	// Neither end waits for the other, and a pipe may have no buffer.
+	written := make(chan error, 1)
+	go func() { written <- l.write(l.ctx, setPrefix(ours.appendJSON(make([]byte, framing.PrefixLen)))) }()
+	l.setLimit(maxHandshakeBytes, "a handshake's")
+	frame, err := l.frame(true)
+	if err == nil {
+		agreed, err = parseHandshake(frame)
+	}
+	if err == nil {
+		agreed, err = ours.negotiate(agreed)
+	}
+	if err != nil {
+		l.refuse(written, err)
+		return agreed, err
+	}
+	if err := <-written; err != nil && !hungUp(err) { // what a peer sent before it hung up still counts
+		return agreed, err
+	}
+	l.setLimit(int(agreed.maxFrame), "Options.MaxFrameBytes, at both ends")
+	return agreed, nil
+}
+
+// refuse ends the link once our handshake has arrived, since that tells the peer why.
+func (l *link) refuse(written <-chan error, cause error) {
+	defer time.AfterFunc(linger, func() { l.fail(cause) }).Stop()
+	<-written
+	var closing sync.WaitGroup
+	defer closing.Wait()
+	closing.Go(func() { l.hangUp(cause) })
+	_, _ = io.Copy(io.Discard, l.conn)
+	l.fail(cause)
+}

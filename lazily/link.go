@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"runtime/debug"
 	"sync"
 	"time"
 
@@ -186,36 +185,6 @@ func setPrefix(frame []byte) []byte {
 	return frame
 }
 
-// shake exchanges handshakes, unless there are to be none, and returns what was agreed.
-func (l *link) shake(ours handshake) (agreed handshake, err error) {
-	if l.opts.NoHandshake {
-		return handshake{}, nil
-	}
-	defer time.AfterFunc(l.opts.Timeout, func() {
-		l.fail(fmt.Errorf("%w: it has sent no handshake in %v (Options.Timeout)", ErrSilent, l.opts.Timeout))
-	}).Stop()
-	// Neither end waits for the other, and a pipe may have no buffer.
-	written := make(chan error, 1)
-	go func() { written <- l.write(l.ctx, setPrefix(ours.appendJSON(make([]byte, framing.PrefixLen)))) }()
-	l.setLimit(maxHandshakeBytes, "a handshake's")
-	frame, err := l.frame(true)
-	if err == nil {
-		agreed, err = parseHandshake(frame)
-	}
-	if err == nil {
-		agreed, err = ours.negotiate(agreed)
-	}
-	if err != nil { // the peer learns the reason from ours
-		defer time.AfterFunc(linger, func() { l.fail(err) }).Stop()
-	}
-	// What a peer sent before it hung up still counts.
-	if writeErr := <-written; err != nil || writeErr != nil && !hungUp(writeErr) {
-		return agreed, cmp.Or(err, writeErr)
-	}
-	l.setLimit(int(agreed.maxFrame), "Options.MaxFrameBytes, at both ends")
-	return agreed, nil
-}
-
 // watch starts what notices a dead peer, until the link ends.
 func (l *link) watch(group *sync.WaitGroup) {
 	if pinger, ok := l.conn.(interface {
@@ -244,15 +213,4 @@ func (l *link) beat() {
 			return
 		}
 	}
-}
-
-// guard turns a panic in the application's code into an error.
-func (o *Options) guard(what string, f func() error) (err error) {
-	defer func() {
-		if v := recover(); v != nil {
-			o.Logger.Error("lazily: panic", "in", what, "value", v, "stack", string(debug.Stack()))
-			err = fmt.Errorf("lazily: %s panicked: %v", what, v)
-		}
-	}()
-	return f()
 }

@@ -81,8 +81,8 @@ func demo(ctx context.Context, in *input, out string) error {
 		"  lazily      %d Deltas mirrored to this display\n"+
 		"  GS1         %d frames in events.gs1\n"+
 		"Output: %s\n",
-		shown.values[filesDone], formatBytes(shown.values[bytesDone]), formatBytes(shown.values[bytesOut]), time.Since(start).Seconds(),
-		shown.values[partsDone], shown.epoch, events.session.Stats().Sent, printable.String(out))
+		shown.files, formatBytes(shown.bytesIn), formatBytes(shown.bytesOut), time.Since(start).Seconds(),
+		shown.parts, shown.deltas, events.session.Stats().Sent, printable.String(out))
 	failure := t.finish(nil)
 	if failure != nil && t.failed < t.files {
 		return exitError{failure, exitPartial}
@@ -99,24 +99,21 @@ func compress(ctx context.Context, t *transfer, events *eventLog) (shown progres
 	defer stopWorkers()
 
 	totalFiles, totalBytes := t.in.measure(ctx)
-	progress, err := startProgress(totalBytes)
+	progress, err := startProgress(ctx, totalBytes)
 	if err != nil {
 		return shown, err
 	}
 	events.begin(totalFiles, totalBytes)
 
 	t.onPart = func(s source, r pipestream.Result) {
-		progress.add(partsDone, 1)
-		progress.add(bytesOut, r.Size)
-		progress.add(bytesDone, min(max(s.size-r.Index*defaultPartSize, 0), defaultPartSize))
+		progress.partDone(min(max(s.size-r.Index*defaultPartSize, 0), defaultPartSize), r.Size)
 	}
 	t.onFile = func(s source, err error) {
-		if events.fileDone(s, err); err == nil {
-			progress.add(filesDone, 1)
-		}
+		events.fileDone(s, err)
+		progress.fileDone(err == nil)
 	}
 	err = t.run(ctx, conn)
-	shown, progressErr := progress.stop()
+	shown, progressErr := progress.stop(context.WithoutCancel(ctx))
 	return shown, cmp.Or(err, progressErr)
 }
 

@@ -1,8 +1,8 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"encoding/binary"
 	"fmt"
 	"io"
 	"net"
@@ -17,35 +17,42 @@ type display struct {
 	err   error
 }
 
-func startDisplay(conn net.Conn) *display {
+// A progressView is the graph's values at one epoch.
+type progressView struct{ files, total, parts, bytesIn, bytesOut, permille, deltas int64 }
+
+func startDisplay(ctx context.Context, addr net.Addr) (*display, error) {
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr.String())
+	if err != nil {
+		return nil, err
+	}
+	replica, err := lazily.Attach(ctx, socket, nil)
+	if err != nil {
+		return nil, err
+	}
 	d := &display{done: make(chan struct{})}
 	go func() {
 		defer close(d.done)
-		defer conn.Close()
-		bar := newBar()
+		defer replica.Close()
+		bar, v := newBar(), &d.shown
 		defer bar.remove()
-		d.err = d.follow(lazily.NewReader(conn, nil), func(v progressView) {
-			bar.draw(v.values[permille], fmt.Sprintf("%d files, %s of %s", v.values[filesDone], formatBytes(v.values[bytesDone]), formatBytes(v.values[bytesTotal])))
-		})
+		for _, err := range replica.Changes(context.WithoutCancel(ctx)) {
+			if replica.Read(d.read); err != io.EOF {
+				d.err = cmp.Or(d.err, err)
+			}
+			bar.draw(v.permille, fmt.Sprintf("%d files, %s of %s", v.files, formatBytes(v.bytesIn), formatBytes(v.total)))
+		}
+		v.deltas = replica.Stats().Deltas
 	}()
-	return d
+	return d, nil
 }
 
-func (d *display) follow(src lazily.Source, draw func(progressView)) error {
-	mirror := lazily.NewReceiver(nil)
-	for {
-		if _, err := mirror.Next(context.Background(), src, nil); err == io.EOF {
-			return nil
-		} else if err != nil {
-			return err
-		}
-		d.shown.epoch = mirror.Epoch()
-		for id := range nodeCount {
-			node, _ := mirror.Node(id)
-			if _, err := binary.Decode(node.Value.Payload, binary.LittleEndian, &d.shown.values[id]); err != nil {
-				return fmt.Errorf("progress node %d: %w", id, err)
-			}
-		}
-		draw(d.shown)
+func (d *display) read(view lazily.View) {
+	get := func(id lazily.NodeID) int64 {
+		n, err := lazily.Get[int64](view, id)
+		d.err = cmp.Or(d.err, err)
+		return n
+	}
+	d.shown = progressView{
+		files: get(nodeFiles), total: get(nodeTotal), parts: get(nodeParts), bytesIn: get(nodeBytesIn), bytesOut: get(nodeBytesOut), permille: get(nodePermille),
 	}
 }

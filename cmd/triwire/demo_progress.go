@@ -3,139 +3,80 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
-	"net"
-	"sync/atomic"
-	"time"
 
 	"github.com/triwire/triwire/lazily"
+	"github.com/triwire/triwire/lazily/graph"
 )
 
-// The nodes of the progress graph, each a little-endian i64. All are cells but
-// permille, which is computed from bytesDone and bytesTotal.
+// The nodes that the display may read. The progress graph has others.
 const (
-	filesDone lazily.NodeID = iota
-	partsDone
-	bytesDone
-	bytesOut
-	bytesTotal
-	permille
-	nodeCount
+	nodeFiles lazily.NodeID = iota + 1
+	nodeTotal
+	nodeParts
+	nodeBytesIn
+	nodeBytesOut
+	nodePermille
 )
 
-const publishInterval = 100 * time.Millisecond
+type tally struct{ parts, in, out int64 }
 
-// A progressView is the graph's values at one epoch.
-type progressView struct {
-	epoch  uint64
-	values [nodeCount]int64
-}
-
-// A progress is the producer's end of the graph. The display has only a socket to it.
+// A progress is a graph whose totals are signals. The display has only a socket to it.
 type progress struct {
-	cells     [permille]atomic.Int64
-	stopping  chan struct{}
-	published chan error
-	display   *display
+	graph             *graph.Graph
+	files             *graph.Cell[int64]
+	finished, current *graph.Cell[tally] // the files that are done, and the one under way
+
+	server  *lazily.Server
+	display *display
 }
 
-func startProgress(total int64) (*progress, error) {
-	near, far, err := socketPair()
+func startProgress(ctx context.Context, totalBytes int64) (*progress, error) {
+	g := graph.New(nil)
+	as := func(id lazily.NodeID) *graph.NodeOptions[int64] { return &graph.NodeOptions[int64]{ID: id} }
+	p := &progress{graph: g, files: graph.NewCell(g, 0, as(nodeFiles))}
+	g.Batch(func(b *graph.Batch) {
+		sum := func(id lazily.NodeID, of func(tally) int64) *graph.Slot[int64] {
+			return graph.NewSignal(b, func(t *graph.Tracker) (int64, error) { return of(p.finished.Read(t)) + of(p.current.Read(t)), nil }, as(id))
+		}
+		total, in := graph.NewCell(b, totalBytes, as(nodeTotal)), sum(nodeBytesIn, func(t tally) int64 { return t.in })
+		sum(nodeParts, func(t tally) int64 { return t.parts })
+		sum(nodeBytesOut, func(t tally) int64 { return t.out })
+		graph.NewSignal(b, func(t *graph.Tracker) (int64, error) { return 1000 * in.Read(t) / max(total.Read(t), 1), nil }, as(nodePermille))
+		p.finished, p.current = graph.NewCell(b, tally{}, nil), graph.NewCell(b, tally{}, nil)
+	})
+
+	ln, err := lazily.Listen(ctx, "tcp://127.0.0.1:0", nil)
 	if err != nil {
 		return nil, err
 	}
-	p := &progress{stopping: make(chan struct{}), published: make(chan error, 1), display: startDisplay(far)}
-	p.add(bytesTotal, total)
-	first := p.view()
-	go func() { p.published <- cmp.Or(p.publish(lazily.NewWriter(near, nil), first), near.Close()) }()
+	p.server = lazily.NewServer(g, &lazily.Options{Authorize: func(context.Context, *lazily.Peer) (lazily.Grants, error) {
+		return lazily.Grants{Read: lazily.Nodes(nodeFiles, nodeTotal, nodeParts, nodeBytesIn, nodeBytesOut, nodePermille)}, nil
+	}})
+	go p.server.Serve(context.WithoutCancel(ctx), ln) //nolint:errcheck // if it fails, so does the display
+	if p.display, err = startDisplay(ctx, ln.Addr()); err != nil {
+		return nil, cmp.Or(err, p.server.Close())
+	}
 	return p, nil
 }
 
-func (p *progress) add(cell lazily.NodeID, n int64) { p.cells[cell].Add(n) }
+func (p *progress) partDone(in, out int64) {
+	p.current.Update(p.graph, func(t tally) tally { return tally{t.parts + 1, t.in + in, t.out + out} })
+}
 
-// stop publishes the last changes, and returns the graph as the display has it then.
-func (p *progress) stop() (progressView, error) {
-	close(p.stopping)
-	err := <-p.published
+// fileDone takes the parts of a file that failed back out of the totals.
+func (p *progress) fileDone(ok bool) {
+	p.graph.Batch(func(b *graph.Batch) {
+		file, _ := p.current.Get(b) // a cell fails only once it is disposed of
+		if p.current.Set(b, tally{}); ok {
+			p.files.Update(b, func(n int64) int64 { return n + 1 })
+			p.finished.Update(b, func(t tally) tally { return tally{t.parts + file.parts, t.in + file.in, t.out + file.out} })
+		}
+	})
+}
+
+// stop sends the last changes, and returns the graph as the display has it then.
+func (p *progress) stop(ctx context.Context) (progressView, error) {
+	err := p.server.Shutdown(ctx)
 	<-p.display.done
 	return p.display.shown, cmp.Or(err, p.display.err)
-}
-
-func (p *progress) view() (v progressView) {
-	for id := range p.cells {
-		v.values[id] = p.cells[id].Load()
-	}
-	v.values[permille] = 1000 * v.values[bytesDone] / max(v.values[bytesTotal], 1)
-	return v
-}
-
-// publish sends a Snapshot, and then one Delta for all that changed in each interval.
-func (p *progress) publish(sink lazily.Sink, sent progressView) error {
-	ctx := context.Background() // the last Delta is wanted after an interrupt too
-	err := sink.Send(ctx, lazily.Message{Snapshot: sent.snapshot()})
-	for last := false; err == nil && !last; {
-		select {
-		case <-time.After(publishInterval):
-		case <-p.stopping:
-			last = true
-		}
-		if now := p.view(); now.values != sent.values {
-			now.epoch = sent.epoch + 1
-			err = sink.Send(ctx, lazily.Message{Delta: now.deltaFrom(sent)})
-			sent = now
-		}
-	}
-	return err
-}
-
-func (v progressView) value(id lazily.NodeID) lazily.Value {
-	return lazily.Payload(binary.LittleEndian.AppendUint64(nil, uint64(v.values[id])))
-}
-
-func (v progressView) snapshot() *lazily.Snapshot {
-	s := &lazily.Snapshot{Epoch: v.epoch, Edges: []lazily.Edge{
-		{Dependent: permille, Dependency: bytesDone},
-		{Dependent: permille, Dependency: bytesTotal},
-	}}
-	for id := range nodeCount {
-		if s.Nodes = append(s.Nodes, lazily.Node{ID: id, TypeTag: "i64", Value: v.value(id)}); id != permille {
-			s.Roots = append(s.Roots, id)
-		}
-	}
-	return s
-}
-
-func (v progressView) deltaFrom(old progressView) *lazily.Delta {
-	d := &lazily.Delta{BaseEpoch: old.epoch, Epoch: v.epoch}
-	for id := range nodeCount {
-		switch {
-		case v.values[id] == old.values[id]:
-		case id == permille:
-			d.Ops = append(d.Ops, lazily.SlotValue(id, v.value(id)))
-		default:
-			d.Ops = append(d.Ops, lazily.CellSet(id, v.value(id)))
-		}
-	}
-	return d
-}
-
-// socketPair returns the two ends of a TCP connection on loopback.
-func socketPair() (near, far net.Conn, err error) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		return nil, nil, err
-	}
-	defer listener.Close()
-	if far, err = net.Dial("tcp", listener.Addr().String()); err != nil {
-		return nil, nil, err
-	}
-	for {
-		if near, err = listener.Accept(); err != nil {
-			return nil, nil, cmp.Or(err, far.Close())
-		}
-		if near.RemoteAddr().String() == far.LocalAddr().String() {
-			return near, far, nil
-		}
-		_ = near.Close() // some other process was quicker
-	}
 }

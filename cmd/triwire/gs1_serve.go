@@ -3,8 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
-	"log/slog"
 	"net"
 	"net/http"
 	"time"
@@ -16,11 +14,12 @@ import (
 )
 
 type feedServer struct {
-	listen, tcp, logDir, certFile, keyFile string
-	origins                                []string
-	logSize, maxPayload, maxHeader         size
-	drainTimeout                           time.Duration
-	opts                                   gs1.Options
+	listen, tcp, logDir            string
+	keys                           keyPair
+	origins                        []string
+	logSize, maxPayload, maxHeader size
+	drainTimeout                   time.Duration
+	opts                           gs1.Options
 }
 
 func gs1ServeCommand() *cobra.Command {
@@ -43,14 +42,12 @@ exit status is then 1. SIGINT or SIGTERM lets clients take what they lack.`,
 	flags.StringVar(&s.tcp, "tcp", "", "also serve plain frames at this `address`, which is announced second")
 	flags.StringVar(&s.logDir, "log", "", "keep the log in this `folder`, so that clients resume after a restart")
 	flags.Var(&s.logSize, "log-size", "how much of the latest frames to keep")
-	flags.StringVar(&s.certFile, "tls-cert", "", "serve both addresses with TLS, with the certificate in this `file`")
-	flags.StringVar(&s.keyFile, "tls-key", "", "the `file` with its key")
+	s.keys.addFlags(cmd)
 	flags.StringArrayVar(&s.origins, "origin", nil, "another `host` whose pages may open the WebSocket")
 	flags.Var(&s.maxPayload, "max-payload", "the largest payload")
 	flags.Var(&s.maxHeader, "max-header", "the longest header line")
 	flags.IntVar(&s.opts.MaxSIDs, "max-sids", 1<<16, "the most SIDs open at once")
 	flags.DurationVar(&s.drainTimeout, "drain-timeout", 5*time.Second, "how long a shutdown waits for clients")
-	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
 
@@ -90,11 +87,7 @@ func (s *feedServer) run(ctx context.Context, args []string) error {
 
 	clients, disconnect := context.WithCancel(ctx)
 	defer disconnect()
-	server := &http.Server{
-		Handler: s.routes(feed), BaseContext: func(net.Listener) context.Context { return clients },
-		ReadHeaderTimeout: 10 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
-		ErrorLog: slog.NewLogLogger(s.opts.Logger.Handler(), slog.LevelWarn),
-	}
+	server := webServer(clients, s.routes(feed))
 	defer server.Close()
 	go func() { failed <- server.Serve(listeners[0]) }()
 	if len(listeners) > 1 {
@@ -123,29 +116,18 @@ func (s *feedServer) run(ctx context.Context, args []string) error {
 
 // listeners returns the one for HTTP, and then any for TCP.
 func (s *feedServer) listeners() (listeners []net.Listener, _ error) {
-	var tlsConf *tls.Config
-	if s.certFile != "" {
-		cert, err := tls.LoadX509KeyPair(s.certFile, s.keyFile)
-		if err != nil {
-			return nil, err
-		}
-		tlsConf = &tls.Config{Certificates: []tls.Certificate{cert}}
+	tlsConf, err := s.keys.load()
+	if err != nil {
+		return nil, err
 	}
 	flags := [][2]string{{"--listen", s.listen}}
 	if s.tcp != "" {
 		flags = append(flags, [2]string{"--tcp", s.tcp})
 	}
 	for _, flag := range flags {
-		addr, err := listenAddress(flag[0], flag[1])
+		ln, err := listenTCP(flag[0], flag[1], tlsConf)
 		if err != nil {
 			return nil, err
-		}
-		ln, err := net.Listen("tcp", addr)
-		if err != nil {
-			return nil, err
-		}
-		if tlsConf != nil {
-			ln = tls.NewListener(ln, tlsConf)
 		}
 		listeners = append(listeners, ln)
 	}

@@ -4,11 +4,9 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"iter"
-	"net/http"
 	"net/url"
 	"os"
 	"strings"
@@ -20,8 +18,7 @@ import (
 )
 
 type tailer struct {
-	headers    []string
-	caFile     string
+	web        webFlags
 	until      *uint64
 	maxPayload size
 	opts       gs1.Options
@@ -56,8 +53,7 @@ It prints as decode does, without the control SID. ` + frameLineHelp,
 			return nil
 		}),
 	}
-	cmd.Flags().StringArrayVarP(&t.headers, "header", "H", nil, "an HTTP header, as 'Name: value'")
-	cmd.Flags().StringVar(&t.caFile, "ca", "", "trust the authority in this PEM `file`, and not the system's")
+	t.web.addFlags(cmd)
 	cmd.Flags().Uint64Var(until, "until", 0, "stop after this `SID`'s final frame; the status is 3 if frames were missed")
 	cmd.Flags().DurationVar(&t.opts.RetryFor, "retry-for", 0, "give up once the feed has been gone this long (default never)")
 	cmd.Flags().Var(&t.maxPayload, "max-payload", "the largest payload")
@@ -109,7 +105,7 @@ func (t *tailer) open(ctx context.Context, address string) (frameSource, error) 
 	if err != nil {
 		return nil, usageError("%w", err)
 	}
-	tlsConf, err := t.tlsConfig()
+	tlsConf, err := t.web.tlsConfig()
 	if err != nil {
 		return nil, err
 	}
@@ -136,33 +132,13 @@ func followFile(path string, opts *gs1.Options) (frameSource, error) {
 }
 
 func (t *tailer) followHTTP(ctx context.Context, u *url.URL, tlsConf *tls.Config) (frameSource, error) {
-	header := http.Header{}
-	for _, line := range t.headers {
-		name, value, ok := strings.Cut(line, ":")
-		if !ok {
-			return nil, usageError("--header has to be 'Name: value'")
-		}
-		header.Add(strings.TrimSpace(name), strings.TrimSpace(value))
+	client, header, err := t.web.client(tlsConf)
+	if err != nil {
+		return nil, err
 	}
-	client := &http.Client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: tlsConf}}
 	follower, err := gs1http.Follow(ctx, u.String(), &gs1http.Options{GS1: &t.opts, Header: header, Client: client})
 	if errors.Is(err, gs1.ErrRefused) && strings.Trim(u.Path, "/") == "" {
 		err = fmt.Errorf("%w; triwire gs1 serve has SSE at /events, and WebSocket at /ws", err)
 	}
 	return follower, err
-}
-
-func (t *tailer) tlsConfig() (*tls.Config, error) {
-	if t.caFile == "" {
-		return &tls.Config{}, nil
-	}
-	pem, err := os.ReadFile(t.caFile)
-	if err != nil {
-		return nil, err
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("%s has no PEM certificate", t.caFile)
-	}
-	return &tls.Config{RootCAs: roots}, nil
 }

@@ -3,15 +3,19 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
+	"net/http"
 	"os"
 	"os/signal"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/spf13/cobra"
 )
 
 // interruptible returns a context that ends on SIGINT or SIGTERM.
@@ -50,5 +54,44 @@ func announce(addr net.Addr) {
 	fmt.Fprintln(os.Stderr, "listening on", addr)
 	if messages, err := os.Stderr.Stat(); err != nil || !isStdout(messages) {
 		fmt.Println("listening on", addr)
+	}
+}
+
+// A keyPair is the flags that turn TLS on.
+type keyPair struct{ certFile, keyFile string }
+
+func (k *keyPair) addFlags(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&k.certFile, "tls-cert", "", "serve with TLS, with the certificate in this `file`")
+	cmd.Flags().StringVar(&k.keyFile, "tls-key", "", "the `file` with its key")
+	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+}
+
+// load returns nil if the flags were not given.
+func (k *keyPair) load() (*tls.Config, error) {
+	if k.certFile == "" {
+		return nil, nil
+	}
+	cert, err := tls.LoadX509KeyPair(k.certFile, k.keyFile)
+	return &tls.Config{Certificates: []tls.Certificate{cert}}, err
+}
+
+func listenTCP(flag, text string, tlsConf *tls.Config) (net.Listener, error) {
+	addr, err := listenAddress(flag, text)
+	if err != nil {
+		return nil, err
+	}
+	ln, err := net.Listen("tcp", addr)
+	if err == nil && tlsConf != nil {
+		ln = tls.NewListener(ln, tlsConf)
+	}
+	return ln, err
+}
+
+// webServer returns one whose requests end with ctx.
+func webServer(ctx context.Context, handler http.Handler) *http.Server {
+	return &http.Server{
+		Handler: handler, BaseContext: func(net.Listener) context.Context { return ctx },
+		ReadHeaderTimeout: 10 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
+		ErrorLog: slog.NewLogLogger(stderrLogger().Handler(), slog.LevelWarn),
 	}
 }

@@ -61,6 +61,10 @@ var flagNames = strings.NewReplacer(
 	"Options.MaxEntityBytes", "--max-entity",
 	"Options.MaxSIDs", "--max-sids",
 	"Options.RetryFor", "--retry-for",
+	"Options.MaxFrameBytes", "--max-frame",
+	"Options.Codec", "--codec",
+	"Options.Session", "--session",
+	"Options.NoHandshake", "--no-handshake",
 )
 
 // warn prints one line, whatever a peer or a file name has put in it.
@@ -103,7 +107,8 @@ func newRoot() *cobra.Command {
 		demoCommand(),
 		group("gs1", "Framed streams of state, patches and events", gs1DecodeCommand(), gs1EncodeCommand(), gs1ServeCommand(), gs1TailCommand()),
 		group("glyph", "The language of GS1's payloads", canonCommand(), hashCommand(), jsonCommand(), patchCommand(), diffCommand()),
-		group("lazily", "Snapshots and Deltas of a reactive graph", convertCommand(), replayCommand()),
+		group("lazily", "Snapshots and Deltas of a reactive graph", convertCommand(), replayCommand(),
+			lazilyServeCommand(), watchCommand(), setCommand(), signalCommand()),
 		group("pipestream", "Documents split over QUIC and gathered back", certsCommand(), serveCommand(), sendCommand(), claimCommand(), dissectCommand()),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Example: "  triwire version", Args: cobra.NoArgs,

@@ -4,6 +4,7 @@ package prefix
 
 import (
 	"encoding/binary"
+	"io"
 	"math"
 	"slices"
 
@@ -26,6 +27,7 @@ type Reader struct {
 	Limit int
 
 	message, ready []byte
+	ended          bool // by a message that was too large
 }
 
 const (
@@ -48,6 +50,9 @@ func (r *Reader) Read(p []byte) (int, error) {
 }
 
 func (r *Reader) readPart() error {
+	if r.ended {
+		return io.EOF
+	}
 	have := max(len(r.message), framing.PrefixLen)
 	b := slices.Grow(r.message, have-len(r.message)+readSize)
 	n, end, err := r.Part(b[have:min(cap(b), have+keepSize)])
@@ -55,11 +60,11 @@ func (r *Reader) readPart() error {
 	size := len(r.message) - framing.PrefixLen
 	switch declared, refused := err.(TooLarge); {
 	case refused:
-		r.ready = binary.LittleEndian.AppendUint32(nil, uint32(declared))
+		r.ready, r.ended = binary.LittleEndian.AppendUint32(nil, uint32(declared)), true
 	case err != nil:
 		return err
 	case size > r.Limit:
-		r.ready = binary.LittleEndian.AppendUint32(nil, uint32(size))
+		r.ready, r.ended = binary.LittleEndian.AppendUint32(nil, uint32(size)), true
 	case end:
 		binary.LittleEndian.PutUint32(r.message, uint32(size))
 		if r.ready, r.message = r.message, r.message[:0]; cap(r.message) > keepSize {
