@@ -23,14 +23,14 @@ type browser struct {
 }
 
 // startBrowser starts a Chromium that can resolve no name, and so reaches only loopback.
-func startBrowser(t *testing.T) browser {
+func startBrowser(t *testing.T, more ...chromedp.ExecAllocatorOption) browser {
 	opts := append(chromedp.DefaultExecAllocatorOptions[:],
 		chromedp.ExecPath(tool(t, "chromium")), chromedp.DisableGPU, chromedp.WindowSize(1200, 900), chromedp.StartTimeout(time.Minute),
 		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-quic", true), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0), // it will not start as root otherwise
 	)
-	allocator, stop := chromedp.NewExecAllocator(within(t, 5*time.Minute), opts...)
+	allocator, stop := chromedp.NewExecAllocator(within(t, 5*time.Minute), append(opts, more...)...)
 	t.Cleanup(stop)
 	ctx, closeTab := chromedp.NewContext(allocator)
 	t.Cleanup(closeTab)
