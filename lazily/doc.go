@@ -1,17 +1,18 @@
 // Package lazily speaks the lazily wire protocol, which mirrors a reactive
 // graph into other processes and languages.
 //
-// A producer sends one [Snapshot] of its graph, then a [Delta] for each batch
-// of changes. Both travel as a [Message]:
+//   - A [Server] publishes a [Producer]: a reactive graph of package graph, or a
+//     [State]. Each peer gets a [Snapshot] and then a [Delta] for each batch, of
+//     the nodes that its [Grants] let it read.
+//   - A [Replica] is the other end. It reconnects and resyncs by itself. Read it
+//     with [Get] and [Replica.Changes], and write cells with [Set].
+//   - [Listen] and [Dial] have Unix sockets, TCP and TLS, and [Join] has pipes.
+//     Packages lazilyws, lazilyrtc and shm add WebSocket, WebRTC and shared memory.
 //
-//   - A [Codec] turns a Message into bytes and back. [JSON] gives the same bytes
-//     as the Rust implementation; [Binary] and [Postcard] are its two compact
-//     layouts. The message types also work with encoding/json.
-//   - A [Writer] and a [Reader] carry length-prefixed messages over any stream.
-//     They implement [Sink] and [Source].
-//   - A [Receiver] keeps the mirror. It applies each Delta whole or not at all,
-//     and asks for a Snapshot when one goes missing.
+// The parts below those can be used alone. A [Codec] turns a [Message] into bytes and
+// back, a [Writer] and a [Reader] frame messages on any stream, and a [Receiver] applies
+// them. The message types also work with encoding/json.
 //
-// Values are opaque bytes, whose encoding belongs to the node's type tag.
+// Values are bytes, whose encoding belongs to the node's type tag: see [Type].
 // The package needs only the standard library.
 package lazily

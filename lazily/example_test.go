@@ -7,10 +7,47 @@ import (
 	"net"
 
 	"github.com/triwire/triwire/lazily"
+	"github.com/triwire/triwire/lazily/graph"
 )
 
-// A producer and a mirror, at the two ends of a connection.
+// A service publishes part of its graph, and a replica changes it.
 func Example() {
+	ctx := context.Background()
+	g := graph.New(nil)
+	quantity, price := graph.NewCell(g, 3, nil), graph.NewCell(g, 10, nil)
+	total := graph.NewSignal(g, func(t *graph.Tracker) (int, error) { return quantity.Read(t) * price.Read(t), nil }, nil)
+
+	server := lazily.NewServer(g, &lazily.Options{
+		Authorize: func(context.Context, *lazily.Peer) (lazily.Grants, error) {
+			return lazily.Grants{Read: lazily.Nodes(total.ID()), Write: lazily.Nodes(quantity.ID())}, nil
+		},
+	})
+	defer server.Close()
+	ln, err := lazily.Listen(ctx, "tcp://127.0.0.1:0", nil)
+	if err != nil {
+		log.Fatal(err)
+	}
+	go server.Serve(ctx, ln)
+
+	replica, err := lazily.Dial(ctx, "tcp://"+ln.Addr().String(), nil)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer replica.Close()
+	fmt.Println(lazily.Get[int](replica, total.ID()))
+	fmt.Println(lazily.Get[int](replica, price.ID()))
+
+	lazily.Set(ctx, replica, quantity.ID(), 5)
+	replica.Resync(ctx) // or see it come with replica.Changes
+	fmt.Println(lazily.Get[int](replica, total.ID()))
+	// Output:
+	// 30 <nil>
+	// 0 lazily: node 2: there is none
+	// 50 <nil>
+}
+
+// A producer and a mirror, with nothing but messages between them.
+func ExampleReceiver_Next() {
 	ctx := context.Background()
 	producer, consumer := net.Pipe()
 	defer consumer.Close()

@@ -160,7 +160,9 @@ func (l *link) shake(ours handshake) (agreed handshake, err error) {
 // refuse ends the link once our handshake has arrived, since that tells the peer why.
 func (l *link) refuse(written <-chan error, cause error) {
 	defer time.AfterFunc(linger, func() { l.fail(cause) }).Stop()
-	<-written
+	if <-written != nil {
+		return
+	}
 	var closing sync.WaitGroup
 	defer closing.Wait()
 	closing.Go(func() { l.hangUp(cause) })

@@ -57,7 +57,7 @@ type Options struct {
 	// OnMessage, if set, is called with each message that a Replica has applied, before
 	// it reads the next. To follow the graph without slowing it, use [Replica.Changes].
 	OnMessage func(Message)
-	// Lenient gives a Replica the rules of [ReceiverOptions.Lenient].
+	// Lenient gives a Replica the rules of [ReceiverOptions.Lenient]. Connecting then waits for no Snapshot.
 	Lenient bool
 	// ReconnectOnGap has a Replica get a Snapshot by connecting again, for producers
 	// that cannot decode a [ResyncRequest].

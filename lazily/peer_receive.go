@@ -5,6 +5,11 @@ import (
 	"fmt"
 )
 
+var (
+	errNotAWrite = fmt.Errorf("%w: a peer can send no op but CellSet", ErrDenied)
+	errNotInline = fmt.Errorf("%w: a write has to be inline", ErrInvalid)
+)
+
 // receive handles what the peer sends, in order, and returns io.EOF after the last.
 func (p *Peer) receive() error {
 	s := p.server
@@ -37,11 +42,11 @@ func (p *Peer) write(ops []Op) error {
 	for _, op := range ops {
 		switch id := op.Node.ID; {
 		case op.Type != OpCellSet:
-			refused = append(refused, Refusal{max(id, op.Edge.Dependent), fmt.Errorf("%w: a peer cannot send %v", ErrDenied, op.Type)})
+			refused = append(refused, Refusal{max(id, op.Edge.Dependent), errNotAWrite})
 		case !writable.Has(id):
 			refused = append(refused, Refusal{id, ErrDenied})
 		case op.Node.Value.Blob != nil:
-			refused = append(refused, Refusal{id, fmt.Errorf("%w: a write has to be inline", ErrInvalid)})
+			refused = append(refused, Refusal{id, errNotInline})
 		default:
 			cells = append(cells, op.Node)
 		}

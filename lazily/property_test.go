@@ -225,7 +225,7 @@ func TestNothingOfAHiddenNodeIsOnTheWire(t *testing.T) {
 	eachScene(t, func(s *scene, w *watcher) {
 		hasValue := func(v string) bool {
 			if s.codec == lazily.JSON {
-				v = strings.ReplaceAll(strings.Trim(fmt.Sprint([]byte(v)), "[]"), " ", ",")
+				v = strings.ReplaceAll(strings.Trim(fmt.Sprintf("%d", []byte(v)), "[]"), " ", ",")
 			}
 			return bytes.Contains(w.wire, []byte(v))
 		}

@@ -86,7 +86,7 @@ func TestServerOnTheWire(t *testing.T) {
 	p.Close()
 	require.NoError(t, <-served)
 	require.Zero(t, peer.Grants())
-	require.Equal(t, []string{"5 1 lazily: permission denied: a peer cannot send NodeRemove", "5 3 lazily: the node is not a cell"}, refused)
+	require.Equal(t, []string{"5 1 lazily: permission denied: a peer can send no op but CellSet", "5 3 lazily: the node is not a cell"}, refused)
 }
 
 func TestNothingIsGrantedByDefault(t *testing.T) {

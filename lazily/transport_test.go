@@ -123,9 +123,10 @@ func eachTransport(t *testing.T, test func(t rig)) {
 			t.Run(fmt.Sprint(name, " ", codec), func(t *testing.T) {
 				t.Parallel()
 				r := rig{t, transport, lazily.Options{Codec: codec}, 600 << 10}
-				if name == "shm" {
+				switch name {
+				case "shm":
 					r.opts.SharedMemory = shm.Dir{Path: filepath.Join(t.TempDir(), "arenas")}
-				} else if name == "bare webrtc" {
+				case "bare webrtc":
 					r.large = 40 << 10
 				}
 				test(r)

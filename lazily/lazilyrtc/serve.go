@@ -32,7 +32,7 @@ func Serve(ctx context.Context, server *lazily.Server, url string, opts *Options
 			a.opts.Logger.Warn("lazilyrtc: joining again", "error", err)
 		}
 		if _ = waits.Wait(ctx); ctx.Err() != nil {
-			return nil //nolint:nilerr // that is how it is stopped
+			return nil
 		}
 	}
 }

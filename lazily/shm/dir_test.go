@@ -35,9 +35,10 @@ func TestMain(m *testing.M) {
 			return lazily.Grants{Read: lazily.AllNodes(), Write: lazily.AllNodes()}, nil
 		}}).ServeConn(context.Background(), lazily.Join(os.Stdin, os.Stdout))
 	case "creator":
-		defer must(dir.Create(1)).Close()
+		arena := must(dir.Create(1))
 		fmt.Println("created")
 		_, _ = io.ReadAll(os.Stdin)
+		arena.Close()
 	default:
 		os.Exit(m.Run())
 	}

@@ -114,7 +114,7 @@ func (d dialect) check(m Message) error {
 		return fmt.Errorf("the type %s is not one that this side sends", printable.Excerpt([]byte(m.Type)))
 	case slices.Max(append(slices.Clip(m.peers), m.To, m.From, m.Peer)) > maxPeerID:
 		return errors.New("a peer ID is above 2^53-1")
-	case m.Type == Relay && !(json.Valid(m.Payload) && utf8.Valid(m.Payload)):
+	case m.Type == Relay && (!json.Valid(m.Payload) || !utf8.Valid(m.Payload)):
 		return errors.New("the payload is not JSON")
 	case slices.Contains(m.peers, m.Peer):
 		return errors.New("the roster has the peer that joins")
