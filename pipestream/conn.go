@@ -28,6 +28,10 @@ type Conn struct {
 	opts    Options
 	peer    Peer
 	log     *slog.Logger
+	// peerHandlers is 0 if the peer did not say.
+	peerHandlers int
+	// pool is set in place of a network, for the Conn that keeps a Pool's trees.
+	pool *Pool
 
 	sending, receiving *spool.Store
 	holding            *family.Pool
@@ -67,10 +71,9 @@ type Conn struct {
 	unconfirmed []Unconfirmed
 }
 
-func newConn(qc *quic.Conn, control *quic.Stream, frames *wire.ControlReader, opts Options, peer Peer, server bool) *Conn {
+func newConn(limits wire.Limits, opts Options, server bool) *Conn {
 	c := &Conn{
-		quic: qc, control: control, frames: frames, limits: frames.Limits, opts: opts, peer: peer,
-		log:          opts.Logger.With("peer", qc.RemoteAddr().String()),
+		limits: limits, opts: opts, log: opts.Logger,
 		sending:      spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
 		receiving:    spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
 		output:       make(chan struct{}, 1),
@@ -82,7 +85,7 @@ func newConn(qc *quic.Conn, control *quic.Stream, frames *wire.ControlReader, op
 		families:     make(map[*ledger.In]*node),
 		requests:     make(map[uint64]*request),
 		ledger: ledger.New(ledger.Config{
-			Limits: frames.Limits, Server: server, Answers: opts.Handler != nil, MaxInFlight: opts.MaxInFlight,
+			Limits: limits, Server: server, Answers: opts.Handler != nil, MaxInFlight: opts.MaxInFlight,
 			MaxOpen: opts.MaxOpenEntities, MaxBacklog: opts.MaxControlBytes, Timeout: opts.Timeout, FirstID: opts.firstID,
 			ReportAll: opts.OnStatus != nil,
 		}, time.Now()),

@@ -23,12 +23,9 @@ import (
 // While a busy server refuses connections, Dial tries again for up to
 // [Options.Timeout].
 func Dial(ctx context.Context, uri string, tlsConf *tls.Config, opts *Options) (*Conn, error) {
-	u, err := ParseURI(uri)
+	u, err := dialable(uri)
 	if err != nil {
 		return nil, err
-	}
-	if u.Port == 0 {
-		return nil, &URIError{URI: uri, Reason: "it needs a port, since the protocol has no default"}
 	}
 	tlsConf = secure(tlsConf)
 	tlsConf.ServerName = cmp.Or(tlsConf.ServerName, u.Host)
@@ -38,6 +35,14 @@ func Dial(ctx context.Context, uri string, tlsConf *tls.Config, opts *Options) (
 		return nil, fmt.Errorf("dial %s: %w", u, err)
 	}
 	return conn, nil
+}
+
+func dialable(uri string) (URI, error) {
+	u, err := ParseURI(uri)
+	if err == nil && u.Port == 0 {
+		err = &URIError{URI: uri, Reason: "it needs a port, since the protocol has no default"}
+	}
+	return u, err
 }
 
 // dialHost tries the host's addresses until one answers.

@@ -13,6 +13,8 @@
 // A part that fails does so alone, with an [*Error] that carries the protocol's
 // [Code]. Both ends of a connection can send, and both can handle.
 //
+// A [Pool] does the same over many processors, and outlives any of them.
+//
 // A [Policy] says how many parts may fail, and whether they are retried, skipped
 // or deferred. A deferred part leaves a [Claim], for [Conn.Redeem] to finish later.
 // Package stage has handlers that split, transform and gather, and package sink

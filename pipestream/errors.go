@@ -66,10 +66,15 @@ type Error struct {
 	Status Status
 	// Claim is the receipt for an entity that was deferred.
 	Claim *Claim
+	// Processor is the URI of the member of a [Pool] that had the entity, and so has its claim.
+	Processor string
 }
 
 func (e *Error) Error() string {
 	text := "pipestream: "
+	if e.Processor != "" {
+		text = e.Processor + ": "
+	}
 	if e.Entity != (ID{}) {
 		text += "entity " + e.Entity.String() + ": "
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"math"
 	"net"
 
 	"github.com/quic-go/quic-go"
@@ -96,11 +97,19 @@ func exchangeCapabilities(ctx context.Context, qc *quic.Conn, opts Options, as r
 		if fault := as.admit(ctx, peer, opts.Logger); fault != nil {
 			return nil, fault
 		}
+		if frames.Limits.Extension {
+			local.Offer.Handlers = new(uint32(min(opts.MaxHandlers, math.MaxInt32)))
+		}
 		if _, err := control.Write(local.Append(nil)); err != nil {
 			return nil, err
 		}
 	}
-	return newConn(qc, control, frames, opts, peer, server), nil
+	c = newConn(frames.Limits, opts, server)
+	c.quic, c.control, c.frames, c.peer, c.log = qc, control, frames, peer, opts.Logger.With("peer", peer.Addr.String())
+	if frames.Limits.Extension {
+		c.peerHandlers = int(min(offer.Offer.GetHandlers(), math.MaxInt32))
+	}
+	return c, nil
 }
 
 func (r role) admit(ctx context.Context, peer Peer, log *slog.Logger) (fault *wire.Error) {

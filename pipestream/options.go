@@ -50,6 +50,9 @@ type Options struct {
 	// MaxRetries caps what a peer's [Policy] may ask for. The default is 100.
 	MaxRetries int
 
+	// MaxResends is how often a [Pool] sends a part again after losing the processor that had it. The default is 5.
+	MaxResends int
+
 	// CoreOnly offers Layer 0 alone: no scopes, digests, barriers, policies or claims.
 	CoreOnly bool
 	// MaxDepth is how deep trees may nest, from 1 to the default of 7.
@@ -100,7 +103,7 @@ type Options struct {
 	// withdrawal. It never limits a Handler, as [Policy.Timeout] does. The default is 30 seconds.
 	Timeout time.Duration
 	// IdleTimeout is how long the peer may be unreachable. Keep-alives are sent,
-	// so work may be silent for any time. The default is 30 seconds.
+	// so work may be silent for any time. The default is 30 seconds, and 10 for a [Pool].
 	IdleTimeout time.Duration
 	// Heartbeat is how long the control stream may be idle before a heartbeat is
 	// sent. The default is 30 seconds.
@@ -141,6 +144,7 @@ func (o *Options) withDefaults() (opts Options) {
 	setDefault(&opts.StatusPadding, 1<<10)
 	setDefault(&opts.ClaimLife, 24*time.Hour)
 	setDefault(&opts.MaxRetries, 100)
+	setDefault(&opts.MaxResends, 5)
 	setDefault(&opts.MaxHeldBytes, family.DefaultMaxHeld)
 	opts.StatusPadding = min(opts.StatusPadding, wire.MaxLength)
 	if opts.Claims == nil {

@@ -18,6 +18,7 @@ type part struct {
 	parent *Tree // nil for the outermost tree
 	tree   *Tree // if it is one
 	rec    *ledger.Out
+	cancel context.CancelCauseFunc // in place of rec, for a leaf of a Pool
 	input  Header
 	index  int64
 
@@ -119,7 +120,7 @@ func (p *part) ready() (bool, *wire.Error) {
 		return false, wire.Errorf(wire.ScopeInvalid, "the tree is sealed")
 	}
 	c := p.doc.conn
-	return p.doc.hasRoom() && c.unsentBytes+p.unsent <= c.maxUnsent(), nil
+	return p.parent.holds == 0 && p.doc.hasRoom() && c.unsentBytes+p.unsent <= c.maxUnsent(), nil
 }
 
 // admit enters the part in its tree, as the entity rec. A flattened tree has none.
@@ -153,12 +154,8 @@ func (p *part) resolve(replies []*reply) {
 	p.resolved, p.err, p.bodies = true, exportError(p.rec.Ref, p.rec.Err), appendBodies(nil, replies)
 	if len(replies) > 0 {
 		p.header = replies[0].header
-		p.addCharge(int64(p.header.size()))
 	}
-	for _, b := range p.bodies {
-		p.addCharge(b.Len())
-	}
-	if p.tree == nil {
+	if p.chargeResult(); p.tree == nil {
 		p.finish()
 		return
 	}
@@ -166,6 +163,15 @@ func (p *part) resolve(replies []*reply) {
 		p.tree.stop(p.rec.Err)
 	}
 	p.tree.advance()
+}
+
+func (p *part) chargeResult() {
+	if len(p.bodies) > 0 {
+		p.addCharge(int64(p.header.size()))
+	}
+	for _, b := range p.bodies {
+		p.addCharge(b.Len())
+	}
 }
 
 func (p *part) finish() {

@@ -40,6 +40,8 @@ type payload struct {
 	copy *spool.Buffer
 	// source, if set, is read a second time in place of copy.
 	source io.Reader
+	// borrowed says that copy is somebody else's to close.
+	borrowed bool
 }
 
 func (c *Conn) newPayload() *payload {
@@ -83,7 +85,11 @@ func (p *payload) reader() io.Reader {
 	return p.copy.Reader()
 }
 
-func (p *payload) close() { p.copy.Close() }
+func (p *payload) close() {
+	if !p.borrowed {
+		p.copy.Close()
+	}
+}
 
 // rewindable reports whether src can be read twice. A pipe has a Seek method too.
 func rewindable(src io.Reader) (io.ReadSeeker, bool) {

@@ -10,6 +10,15 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
+// A Sender is a [*Conn] or a [*Pool].
+type Sender interface {
+	Process(ctx context.Context, dst io.Writer, h Header, src io.Reader) (Header, error)
+	Dehydrate(ctx context.Context, h Header, opts *TreeOptions) (*Tree, error)
+	Stats() Stats
+	Shutdown(ctx context.Context) error
+	Close() error
+}
+
 // Process sends src as one document, copies its result to dst, and returns the
 // result's header. A nil dst drops the result. If ctx ends, the document is
 // withdrawn.

@@ -112,7 +112,7 @@ func (c *Conn) started(rec *ledger.In) {
 		return
 	}
 	in, parent := c.inbound[rec], c.inbound[rec.Parent]
-	in.entity = &Entity{ID: exportID(rec.Ref), Size: in.header.Size(), Checksum: [32]byte(in.header.Checksum), Conn: c}
+	in.entity = &Entity{ID: exportID(rec.Ref), Size: in.header.Size(), Checksum: [32]byte(in.header.Checksum), Peer: &c.peer, Conn: c}
 	if in.entity.Header = decodeHeader(in.header); rec.Policy == nil {
 		in.entity.Policy = nil // below Layer 2 it means nothing
 	}

@@ -130,7 +130,7 @@ func (j *job) restore(id ClaimID, work *ext.DeferredWork) {
 	for _, m := range slices.Backward(work.Headers) {
 		header := wire.Header{EntityHeader: m}
 		ref, _ := header.Ref()
-		e = &Entity{Header: decodeHeader(header), ID: exportID(ref), Size: header.Size(), Parent: e, Conn: j.conn}
+		e = &Entity{Header: decodeHeader(header), ID: exportID(ref), Size: header.Size(), Parent: e, Peer: &j.conn.peer, Conn: j.conn}
 		if copy(e.Checksum[:], m.Checksum); e.Parent != nil {
 			e.Header = e.inherit(e.Parent.Header)
 		}

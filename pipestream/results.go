@@ -71,6 +71,7 @@ func newDocument(c *Conn, opts *TreeOptions) *document {
 	if opts != nil {
 		d.flatten, d.discard = opts.Flatten, opts.DiscardResults
 	}
+	d.flatten = d.flatten || c.pool != nil
 	return d
 }
 

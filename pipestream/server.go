@@ -30,7 +30,7 @@ type Server struct {
 	MaxConns int
 	// Authorize, if set, decides whether a client is served. With an error it is
 	// not, and is told the error's text with [CodeUnauthorized]. To decide for each
-	// entity, wrap the Handler and look at [Conn.Peer].
+	// entity, wrap the Handler and look at [Entity.Peer].
 	Authorize func(ctx context.Context, peer Peer) error
 	// OnConnect, if set, runs in a goroutine of its own for each connection,
 	// which it may use to send to the client. ctx ends with the connection.

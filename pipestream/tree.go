@@ -46,6 +46,7 @@ type Tree struct {
 
 	open     map[*part]struct{}
 	unclosed int         // nested trees that may still get parts
+	holds    int         // checkpoints, in a Pool
 	sealed   bool        // it gets no more parts
 	closed   bool        // nor does any tree in it
 	stopped  *wire.Error // why it was cut short
@@ -148,6 +149,8 @@ func (t *Tree) withdraw(fault *wire.Error) {
 	for p := range t.open {
 		if p.tree != nil {
 			p.tree.withdraw(fault)
+		} else if p.cancel != nil {
+			p.cancel(fault)
 		} else {
 			t.conn.ledger.Withdraw(p.rec, fault)
 		}

@@ -16,15 +16,15 @@ import (
 // A checksum has to precede its payload. So a body larger than
 // [Options.PartSize] is read twice if it is an [io.Seeker]. Otherwise it becomes
 // a nested tree, as by [Tree.Scatter], whose parts are handled one by one; and
-// where trees cannot nest, it is spooled.
+// where trees cannot nest, it is spooled. A [Pool] spools in place of reading twice.
 func (t *Tree) Send(ctx context.Context, h Header, body io.Reader) error {
 	c := t.conn
 	p := c.newPayload()
 	err := p.fill(ctx, body, min(c.opts.PartSize, math.MaxInt64-1)+1)
 	if err == nil && p.size > c.opts.PartSize {
-		if seeker, ok := rewindable(body); ok {
+		if seeker, ok := rewindable(body); ok && c.pool == nil {
 			err = p.measure(ctx, seeker)
-		} else if t.self.doc.flatten || t.canNest() {
+		} else if !ok && (t.self.doc.flatten || t.canNest()) {
 			defer p.close()
 			return t.sendAsTree(ctx, h, io.MultiReader(p.reader(), body))
 		} else {
@@ -73,6 +73,9 @@ func (t *Tree) Scatter(ctx context.Context, h Header, src io.Reader) error {
 // sendLeaf takes over p.
 func (t *Tree) sendLeaf(ctx context.Context, h Header, p *payload) error {
 	c, leaf := t.conn, t.self.doc.newPart(t, h)
+	if c.pool != nil {
+		return c.pool.send(ctx, leaf, p)
+	}
 	// A copy is written in the background, so that a part which waits for a
 	// handler does not keep the next from being read.
 	background := p.source == nil && p.size <= max(c.maxUnsent(), smallPayload)
@@ -122,11 +125,17 @@ func (c *Conn) spawn(f func()) {
 // only once it is sealed. On a flattened tree, Barrier waits for the parts of the
 // tree that the peer sees.
 func (t *Tree) Barrier(ctx context.Context) error {
+	if t.conn.pool != nil {
+		return t.awaitOpenParts(ctx, 0)
+	}
 	return t.conn.sync(ctx, func() *ledger.Sync { return t.conn.ledger.Barrier(t.rec) })
 }
 
 // Checkpoint is like [Tree.Barrier], and also holds back the tree's later parts
 // meanwhile. After [Options.Timeout] it fails with [CodeTimedOut], and lets them go.
 func (t *Tree) Checkpoint(ctx context.Context) error {
+	if t.conn.pool != nil {
+		return t.checkpointHere(ctx)
+	}
 	return t.conn.sync(ctx, func() *ledger.Sync { return t.conn.ledger.Checkpoint(t.rec, t.conn.opts.Timeout) })
 }

@@ -177,7 +177,7 @@ func (u *unpacker) untar(name string, body io.Reader, depth int, outer *meter) e
 }
 
 func (u *unpacker) unzip(name string, body io.Reader, depth int) error {
-	whole, release, err := wholeBody(u.pool, body)
+	whole, release, err := u.pool.Whole(body)
 	if err != nil {
 		return err
 	}

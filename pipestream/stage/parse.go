@@ -47,7 +47,7 @@ func (o *ParseOptions) withDefaults() (opts ParseOptions) {
 func Parse(split Splitter, next pipestream.Handler, opts *ParseOptions) pipestream.Handler {
 	next, o := orReturn(next), opts.withDefaults()
 	return handler(func(ctx context.Context, w *writer, e *entity, n *node) error {
-		body, release, err := wholeBody(n.Pool, e.Body)
+		body, release, err := n.Pool.Whole(e.Body)
 		if err != nil {
 			return err
 		}
@@ -62,7 +62,7 @@ func Parse(split Splitter, next pipestream.Handler, opts *ParseOptions) pipestre
 			if err != nil {
 				return err
 			}
-			part.ID, part.Parent, part.Conn = e.ID, &parent, e.Conn
+			part.ID, part.Parent, part.Peer, part.Conn = e.ID, &parent, e.Peer, e.Conn
 			if err := t.serve(ctx, next, part, tree.Child(uint32(t.parts))); err != nil {
 				return err
 			}
@@ -103,14 +103,14 @@ func (t *tally) serve(ctx context.Context, next pipestream.Handler, part *entity
 // as a tree while it reads the payload, and seals that only once the payload is
 // verified. So a [Sink] there commits each entity of this processor's as one document.
 // The result is as for [Parse].
-func Scatter(split Splitter, conn *pipestream.Conn, opts *ParseOptions) pipestream.Handler {
+func Scatter(split Splitter, to pipestream.Sender, opts *ParseOptions) pipestream.Handler {
 	o := opts.withDefaults()
 	return handler(func(ctx context.Context, w *writer, e *entity, n *node) error {
 		ctx, cancel := context.WithCancelCause(ctx)
 		defer cancel(nil)
 		h := onward(e)
 		h.Policy = o.Policy
-		tree, err := conn.Dehydrate(ctx, h, nil)
+		tree, err := to.Dehydrate(ctx, h, nil)
 		if err != nil {
 			return err
 		}

@@ -60,16 +60,16 @@ func Passthrough(edit func(ctx context.Context, h *pipestream.Header) error, nex
 
 // Forward has another processor handle each entity, as a document of its own,
 // and returns that one's result.
-func Forward(conn *pipestream.Conn) pipestream.Handler {
+func Forward(to pipestream.Sender) pipestream.Handler {
 	return handler(func(ctx context.Context, w *writer, e *entity, n *node) error {
-		body, release, err := wholeBody(n.Pool, e.Body)
+		body, release, err := n.Pool.Whole(e.Body)
 		if err != nil {
 			return err
 		}
 		defer release()
 		result := n.Pool.NewBuffer()
 		defer result.Close()
-		h, err := conn.Process(ctx, result, onward(e), body)
+		h, err := to.Process(ctx, result, onward(e), body)
 		if err != nil {
 			return err
 		}

@@ -135,7 +135,7 @@ func Send(ctx context.Context, tree *pipestream.Tree, parts iter.Seq2[*pipestrea
 		if err != nil {
 			return err
 		}
-		body, release, err := wholeBody(pool, part.Body)
+		body, release, err := pool.Whole(part.Body)
 		if err != nil {
 			return err
 		}

@@ -30,17 +30,7 @@ type (
 	node   = family.Node[*writer, *entity]
 )
 
-// newPool is for use outside a connection, and has a connection's default limits.
-func newPool() *family.Pool {
-	return family.NewPool(spool.NewStore("", spool.DefaultMemory, spool.DefaultDisk), family.DefaultMaxHeld)
-}
-
-func poolOf(ctx context.Context) *family.Pool {
-	if n := family.Current[*writer, *entity](ctx); n != nil {
-		return n.Pool
-	}
-	return newPool()
-}
+func poolOf(ctx context.Context) *family.Pool { return family.PoolOf[*writer, *entity](ctx) }
 
 // handler gives serve the entity's node. Outside a connection, as in a test,
 // the entity is taken for a whole document.
@@ -49,7 +39,7 @@ func handler(serve func(context.Context, *writer, *entity, *node) error) pipestr
 		if n := family.Current[*writer, *entity](ctx); n != nil {
 			return serve(ctx, w, e, n)
 		}
-		n := &node{Pool: newPool()}
+		n := &node{Pool: poolOf(ctx)}
 		defer n.Close()
 		ctx = n.Enter(ctx)
 		if err := serve(ctx, w, e, n); err != nil {
@@ -99,25 +89,6 @@ func drain(body io.Reader) error {
 		return nil
 	}
 	return copying(body)(io.Discard)
-}
-
-// wholeBody returns a payload that is verified, and can be read at any place.
-func wholeBody(pool *family.Pool, body io.Reader) (_ *io.SectionReader, release func(), _ error) {
-	if file, ok := body.(interface {
-		io.ReaderAt
-		io.Seeker
-	}); ok {
-		start, startErr := file.Seek(0, io.SeekCurrent)
-		if end, err := file.Seek(0, io.SeekEnd); startErr == nil && err == nil {
-			return io.NewSectionReader(file, start, end-start), func() {}, nil
-		}
-	}
-	buffer := pool.NewBuffer()
-	if err := copying(body)(buffer); err != nil {
-		buffer.Close()
-		return nil, nil, err
-	}
-	return buffer.Reader(), buffer.Close, nil
 }
 
 // withMetadata returns h with its own copy of the metadata, and more laid over that.

@@ -8,6 +8,7 @@ package family
 
 import (
 	"context"
+	"io"
 	"sync"
 	"sync/atomic"
 
@@ -30,6 +31,33 @@ func NewPool(store *spool.Store, limit int64) *Pool { return &Pool{Store: store,
 
 // Idle reports whether all space has been given back.
 func (p *Pool) Idle() bool { return p.held.Load() == 0 && p.Store.Idle() }
+
+// Whole returns a payload that is verified, and can be read at any place.
+func (p *Pool) Whole(body io.Reader) (_ *io.SectionReader, release func(), _ error) {
+	if file, ok := body.(interface {
+		io.ReaderAt
+		io.Seeker
+	}); ok {
+		start, startErr := file.Seek(0, io.SeekCurrent)
+		if end, err := file.Seek(0, io.SeekEnd); startErr == nil && err == nil {
+			return io.NewSectionReader(file, start, end-start), func() {}, nil
+		}
+	}
+	buffer := p.NewBuffer()
+	if _, err := io.Copy(buffer, body); err != nil {
+		buffer.Close()
+		return nil, nil, err
+	}
+	return buffer.Reader(), buffer.Close, nil
+}
+
+// PoolOf returns that of the context's Node. Outside a connection it makes one, with a connection's default limits.
+func PoolOf[W, E any](ctx context.Context) *Pool {
+	if n := Current[W, E](ctx); n != nil {
+		return n.Pool
+	}
+	return NewPool(spool.NewStore("", spool.DefaultMemory, spool.DefaultDisk), DefaultMaxHeld)
+}
 
 // A Node is a tree, or one attempt at a leaf.
 type Node[W, E any] struct {

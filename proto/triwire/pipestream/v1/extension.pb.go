@@ -32,7 +32,10 @@ type Offer struct {
 	// 1 offers this extension.
 	Extension *uint64 `protobuf:"varint,1000,opt,name=extension" json:"extension,omitempty"`
 	// The session of the URI that the client dialled, for the application.
-	SessionId     *string `protobuf:"bytes,1001,opt,name=session_id,json=sessionId" json:"session_id,omitempty"`
+	SessionId *string `protobuf:"bytes,1001,opt,name=session_id,json=sessionId" json:"session_id,omitempty"`
+	// How many of this connection's entities a server processes at once. It says so only to
+	// a client that offered the extension, which may use it to choose among servers.
+	Handlers      *uint32 `protobuf:"varint,1002,opt,name=handlers" json:"handlers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -79,6 +82,13 @@ func (x *Offer) GetSessionId() string {
 		return *x.SessionId
 	}
 	return ""
+}
+
+func (x *Offer) GetHandlers() uint32 {
+	if x != nil && x.Handlers != nil {
+		return *x.Handlers
+	}
+	return 0
 }
 
 // Frame 0xC0: the cause of the status that comes next for this entity.
@@ -340,11 +350,12 @@ var File_triwire_pipestream_v1_extension_proto protoreflect.FileDescriptor
 
 const file_triwire_pipestream_v1_extension_proto_rawDesc = "" +
 	"\n" +
-	"%triwire/pipestream/v1/extension.proto\x12\x15triwire.pipestream.v1\x1a%pipestream/protocol/v1/protocol.proto\"F\n" +
+	"%triwire/pipestream/v1/extension.proto\x12\x15triwire.pipestream.v1\x1a%pipestream/protocol/v1/protocol.proto\"c\n" +
 	"\x05Offer\x12\x1d\n" +
 	"\textension\x18\xe8\a \x01(\x04R\textension\x12\x1e\n" +
 	"\n" +
-	"session_id\x18\xe9\a \x01(\tR\tsessionId\"n\n" +
+	"session_id\x18\xe9\a \x01(\tR\tsessionId\x12\x1b\n" +
+	"\bhandlers\x18\xea\a \x01(\rR\bhandlers\"n\n" +
 	"\x06Detail\x12\x19\n" +
 	"\bscope_id\x18\x01 \x01(\rR\ascopeId\x12\x1b\n" +
 	"\tentity_id\x18\x02 \x01(\rR\bentityId\x12\x12\n" +
