@@ -19,7 +19,8 @@ import (
 // Serve it with [Feed.Serve], [Feed.ServeConn] or package gs1http, and read it
 // with a [Follower]. A Feed is safe for concurrent use.
 type Feed struct {
-	opts *Options
+	opts   *Options
+	shared *sharing // or nil
 
 	closing, stopped context.Context // no more frames; no more patience with clients
 	beginClose, stop context.CancelFunc
@@ -92,7 +93,13 @@ func (f *Feed) current(sid uint64) *state {
 	return f.sids.stateOf(sid)
 }
 
-func (f *Feed) publish(_ context.Context, sid uint64, compose composer) error {
+func (f *Feed) publish(ctx context.Context, sid uint64, compose composer) error {
+	if f.shared != nil {
+		return f.share(ctx, func() (Frame, error) {
+			frame, _, err := f.sids.prepare(sid, compose)
+			return frame, err
+		})
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	frame, next, err := f.sids.prepare(sid, compose)
@@ -112,7 +119,9 @@ func (f *Feed) Relay(ctx context.Context, frame Frame) error {
 	if err := cmp.Or(context.Cause(ctx), f.opts.checkPayload(frame.SID, frame.Payload)); err != nil {
 		return err
 	}
-	frame = frame.Clone()
+	if frame = frame.Clone(); f.shared != nil {
+		return f.share(ctx, func() (Frame, error) { return frame, f.sids.admit(frame.SID) })
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if err := f.sids.admit(frame.SID); err != nil {
@@ -149,6 +158,11 @@ func (f *Feed) Stats() FeedStats {
 func (f *Feed) Close() error { return f.close() }
 
 func (f *Feed) shutDown() error {
+	if s := f.shared; s != nil {
+		f.beginClose()
+		s.end(errFeedClosed)
+		s.running.Wait()
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.beginClose()

@@ -16,7 +16,7 @@ type replayLog struct {
 }
 
 type segment struct {
-	number     uint64 // names its file
+	number     uint64 // names its file, or is that of its record in a shared log
 	run, first uint64 // who wrote it, and the position of its first frame
 	snapshot   []Frame
 	frames     []Frame
@@ -54,8 +54,7 @@ func (l *replayLog) head() cursor { return cursor{l.last().run, l.last().end()} 
 
 // append adds a frame. snapshot returns what stands for all before it.
 func (l *replayLog) append(f Frame, snapshot func() []Frame) error {
-	// A segment is at least as large as its snapshot, so snapshots at most double the work.
-	if last := l.last(); last.run != l.run || last.weight > max(l.keep/segmentsPerLog, last.snapshotWeight) {
+	if last := l.last(); l.full() {
 		next := &segment{number: last.number + 1, run: l.run, first: last.end(), snapshot: snapshot()}
 		next.snapshotWeight = weigh(next.snapshot...)
 		if err := l.add(next); err != nil {
@@ -67,10 +66,21 @@ func (l *replayLog) append(f Frame, snapshot func() []Frame) error {
 			return err
 		}
 	}
+	l.push(f)
+	return nil
+}
+
+// full says that the next frame needs a new segment. One is at least as large as
+// its snapshot, so snapshots at most double the work.
+func (l *replayLog) full() bool {
+	last := l.last()
+	return last.run != l.run || last.weight > max(l.keep/segmentsPerLog, last.snapshotWeight)
+}
+
+func (l *replayLog) push(f Frame) {
 	l.last().push(f)
 	l.weight += weigh(f)
 	l.trim()
-	return nil
 }
 
 func (l *replayLog) add(s *segment) error {

@@ -150,6 +150,9 @@ func (s *subscriber) open() error {
 
 // resume always sends a cursor, so that a client which is cut off at once is not taken for new again.
 func (s *subscriber) resume(cursor string) error {
+	if err := s.feed.reach(s.ctx, cursor); err != nil {
+		return err // and the client tries again, perhaps elsewhere
+	}
 	b := s.feed.open(cursor)
 	if b.kind == batchOfCatchUp && cursor != "" {
 		clear(s.resync)

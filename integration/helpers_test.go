@@ -27,7 +27,7 @@ func must[T any](v T, err error) T {
 }
 
 // tool finds a program by the variable of its name in upper case, or on the PATH.
-func tool(t *testing.T, name string) string {
+func tool(t testing.TB, name string) string {
 	path, err := exec.LookPath(cmp.Or(os.Getenv(strings.ToUpper(name)), name))
 	require.NoError(t, err, "make integration installs it")
 	return path
@@ -115,13 +115,17 @@ func (n *nginx) start() {
 	cmd := exec.Command(tool(n.t, "nginx"), "-p", n.dir, "-c", "nginx.conf", "-e", "stderr")
 	cmd.Stderr = n.t.Output()
 	n.stop = daemon(n.t, cmd)
-	require.Eventually(n.t, func() bool {
-		socket, err := net.Dial("tcp", n.addr)
+	awaitPort(n.t, n.addr)
+}
+
+func awaitPort(t testing.TB, addr string) {
+	require.Eventually(t, func() bool {
+		socket, err := net.Dial("tcp", addr)
 		return err == nil && socket.Close() == nil
 	}, time.Minute, 10*time.Millisecond)
 }
 
-func within(t *testing.T, limit time.Duration) context.Context {
+func within(t testing.TB, limit time.Duration) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), limit)
 	t.Cleanup(cancel)
 	return ctx

@@ -23,6 +23,8 @@ if missing "${NGINX:-nginx}"; then
 	ln -sf ../nginx/usr/sbin/nginx "$tools/bin/nginx"
 fi
 
+if missing nats-server; then GOBIN="$tools/bin" go install github.com/nats-io/nats-server/v2@v2.15.3; fi
+
 # SeaweedFS needs a replacement that `go install` does not apply, so it gets a module.
 if missing "${WEED:-weed}"; then
 	mkdir -p "$tools/seaweedfs"

@@ -41,12 +41,15 @@ func withClaim(use func(context.Context, *pipestream.Conn, pipestream.ClaimID) e
 		if err := id.UnmarshalText([]byte(args[0])); err != nil {
 			return usageError("%w", err)
 		}
+		if len(c.to) != 1 {
+			return usageError("--to takes the one processor that has the claim")
+		}
 		if err := c.load(); err != nil {
 			return err
 		}
 		ctx, stop := interruptible(cmd.Context())
 		defer stop()
-		conn, err := c.dial(ctx, nil)
+		conn, err := pipestream.Dial(ctx, c.to[0], c.tlsConf, nil)
 		if err != nil {
 			return err
 		}

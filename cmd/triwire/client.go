@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"crypto/tls"
+	"log/slog"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -18,27 +20,47 @@ type client struct {
 }
 
 func (c *client) addFlags(cmd *cobra.Command) {
-	cmd.Flags().StringArrayVar(&c.to, "to", nil, "the processor's `URI`: pipestream://HOST:PORT/SESSION")
+	cmd.Flags().StringArrayVar(&c.to, "to", nil, "a processor's `URI`: pipestream://HOST:PORT/SESSION")
 	cmd.Flags().StringVar(&c.certDir, "certs", "", "the `folder` with ca.pem, client.pem and client-key.pem")
 	requireFlags(cmd, "to", "certs")
 }
 
 // load checks the flags, and reads the certificates.
-func (c *client) load() error {
-	if len(c.to) != 1 {
-		return usageError("--to takes one processor")
-	}
-	u, err := pipestream.ParseURI(c.to[0])
-	if err != nil {
-		return usageError("--to: %w", err)
-	}
-	if u.Port == 0 {
-		return usageError("--to needs a port, as in pipestream://localhost:4433/job-1")
+func (c *client) load() (err error) {
+	for _, uri := range c.to {
+		if u, err := pipestream.ParseURI(uri); err != nil {
+			return usageError("--to: %w", err)
+		} else if u.Port == 0 {
+			return usageError("--to needs a port, as in pipestream://localhost:4433/job-1")
+		}
 	}
 	c.tlsConf, err = loadCerts(c.certDir, certs.Client)
 	return err
 }
 
-func (c *client) dial(ctx context.Context, opts *pipestream.Options) (*pipestream.Conn, error) {
+// dial returns a pool if there are several processors.
+func (c *client) dial(ctx context.Context, opts *pipestream.Options) (pipestream.Sender, error) {
+	if len(c.to) > 1 {
+		opts.Logger = slog.New(poolNews{})
+		return pipestream.DialPool(ctx, c.to, c.tlsConf, opts)
+	}
 	return pipestream.Dial(ctx, c.to[0], c.tlsConf, opts)
+}
+
+// poolNews is a log that prints only which processors are down. Failed parts are in the closing list.
+type poolNews struct{}
+
+func (poolNews) Enabled(context.Context, slog.Level) bool { return true }
+func (poolNews) WithGroup(string) slog.Handler            { return slog.DiscardHandler }
+
+// WithAttrs is how each connection gets its own log.
+func (poolNews) WithAttrs([]slog.Attr) slog.Handler { return slog.DiscardHandler }
+
+func (poolNews) Handle(_ context.Context, r slog.Record) error {
+	var details []string
+	for attr := range r.Attrs {
+		details = append(details, attr.Value.String())
+	}
+	warn("%s: %s", strings.TrimPrefix(r.Message, "pipestream: "), strings.Join(details, ": "))
+	return nil
 }

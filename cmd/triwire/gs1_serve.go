@@ -7,14 +7,18 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/spf13/cobra"
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/gs1/gs1http"
+	"github.com/triwire/triwire/gs1/gs1nats"
 )
 
 type feedServer struct {
 	listen, tcp, logDir            string
+	nats                           natsFlags
+	name                           string
 	keys                           keyPair
 	origins                        []string
 	logSize, maxPayload, maxHeader size
@@ -32,7 +36,10 @@ ends: SSE at /events, WebSocket at /ws, and a live page at /. A new client gets
 all that the log has, and a returning one what it missed.
 
 A fault in the input is reported, and the frames before it are still served. The
-exit status is then 1. SIGINT or SIGTERM lets clients take what they lack.`,
+exit status is then 1. SIGINT or SIGTERM lets clients take what they lack.
+
+With --nats the log is in the broker. Each server of that feed then has the frames
+that any of them has read, and a client resumes on any.`,
 		Example: "  ./agent | triwire gs1 serve --listen 127.0.0.1:8080",
 		Args:    cobra.MaximumNArgs(1),
 		RunE:    action(func(cmd *cobra.Command, args []string) error { return s.run(cmd.Context(), args) }),
@@ -43,6 +50,9 @@ exit status is then 1. SIGINT or SIGTERM lets clients take what they lack.`,
 	flags.StringVar(&s.logDir, "log", "", "keep the log in this `folder`, so that clients resume after a restart")
 	flags.Var(&s.logSize, "log-size", "how much of the latest frames to keep")
 	s.keys.addFlags(cmd)
+	s.nats.addFlags(cmd)
+	flags.StringVar(&s.name, "feed", "default", "the feed's `name`, with --nats")
+	cmd.MarkFlagsMutuallyExclusive("nats", "log")
 	flags.StringArrayVar(&s.origins, "origin", nil, "another `host` whose pages may open the WebSocket")
 	flags.Var(&s.maxPayload, "max-payload", "the largest payload")
 	flags.Var(&s.maxHeader, "max-header", "the longest header line")
@@ -60,7 +70,14 @@ func (s *feedServer) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	feed, err := s.openFeed()
+	var js jetstream.JetStream
+	if s.nats.url != "" {
+		if js, err = s.nats.connect(); err != nil {
+			return err
+		}
+		defer js.Conn().Close()
+	}
+	feed, err := s.openFeed(ctx, js)
 	if err != nil {
 		return err
 	}
@@ -134,8 +151,11 @@ func (s *feedServer) listeners() (listeners []net.Listener, _ error) {
 	return listeners, nil
 }
 
-func (s *feedServer) openFeed() (*gs1.Feed, error) {
+func (s *feedServer) openFeed(ctx context.Context, js jetstream.JetStream) (*gs1.Feed, error) {
 	s.opts.LogBytes, s.opts.MaxPayloadBytes, s.opts.Logger = int(s.logSize), int(s.maxPayload), stderrLogger()
+	if js != nil {
+		return gs1nats.OpenFeed(ctx, js, s.name, &gs1nats.Options{GS1: &s.opts, Prefix: s.nats.prefix, Replicas: s.nats.replicas})
+	}
 	if s.logDir == "" {
 		return gs1.NewFeed(&s.opts), nil
 	}

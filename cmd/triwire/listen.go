@@ -50,10 +50,12 @@ func listenAddress(flag, text string) (string, error) {
 
 // announce tells the operator that the server is ready. A script that captures
 // standard output to learn the port is told there as well.
-func announce(addr net.Addr) {
-	fmt.Fprintln(os.Stderr, "listening on", addr)
+func announce(addr net.Addr) { proclaim("listening on " + addr.String()) }
+
+func proclaim(line string) {
+	fmt.Fprintln(os.Stderr, line)
 	if messages, err := os.Stderr.Stat(); err != nil || !isStdout(messages) {
-		fmt.Println("listening on", addr)
+		fmt.Println(line)
 	}
 }
 

@@ -62,6 +62,7 @@ var flagNames = strings.NewReplacer(
 	"Options.MaxSIDs", "--max-sids",
 	"Options.RetryFor", "--retry-for",
 	"Options.MaxFrameBytes", "--max-frame",
+	"pipenats.Options.MaxDeliveries", "--max-deliveries",
 	"Options.Codec", "--codec",
 	"Options.Session", "--session",
 	"Options.NoHandshake", "--no-handshake",
@@ -109,7 +110,8 @@ func newRoot() *cobra.Command {
 		group("glyph", "The language of GS1's payloads", canonCommand(), hashCommand(), jsonCommand(), patchCommand(), diffCommand()),
 		group("lazily", "Snapshots and Deltas of a reactive graph", convertCommand(), replayCommand(),
 			lazilyServeCommand(), watchCommand(), setCommand(), signalCommand()),
-		group("pipestream", "Documents split over QUIC and gathered back", certsCommand(), serveCommand(), sendCommand(), claimCommand(), dissectCommand()),
+		group("pipestream", "Documents split over QUIC and gathered back", certsCommand(), serveCommand(), sendCommand(), claimCommand(),
+			workerCommand(), failedCommand(), dissectCommand()),
 		&cobra.Command{
 			Use: "version", Short: "Print the version", Example: "  triwire version", Args: cobra.NoArgs,
 			RunE: action(func(*cobra.Command, []string) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -33,6 +34,9 @@ The results of a folder go to OUT/<relative path>; links and other special files
 in it are left out. For one file, or - for standard input, OUT is the result file,
 or - for standard output. A result file appears whole or not at all. What failed
 is listed at the end, the other files are still written, and the exit status is 1.
+
+With --to more than once, parts go to whichever processor has room. Those of one
+that is lost go to the others, so a part may be processed twice.
 
 --policy applies to the parts of each file, and to the files. A result that it
 lets go without some parts gets the suffix .partial, and the exit status is 3.
@@ -78,8 +82,8 @@ func (s *sender) run(ctx context.Context, path string) error {
 	}
 	defer hangUp(ctx, conn)
 	bar := newBar()
-	t.onDeferred = func(claim pipestream.ClaimID, what string) {
-		_, _ = fmt.Fprintln(bar.messages(), "deferred claim", claim, s.to[0], printable.String(what))
+	t.onDeferred = func(e *pipestream.Error, what string) {
+		_, _ = fmt.Fprintln(bar.messages(), "deferred claim", e.Claim.ID, cmp.Or(e.Processor, s.to[0]), printable.String(what))
 	}
 	if bar != nil {
 		s.showProgress(ctx, t, bar)
@@ -137,7 +141,7 @@ func newSendTransfer(path, out string) (*transfer, error) {
 
 // hangUp lets the processor hear that its results arrived. Every outcome is
 // known by now, so nothing depends on it.
-func hangUp(ctx context.Context, conn *pipestream.Conn) {
+func hangUp(ctx context.Context, conn pipestream.Sender) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	_ = conn.Shutdown(ctx)

@@ -14,6 +14,7 @@ import (
 	"github.com/triwire/triwire/internal/certs"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/claimdb"
+	"github.com/triwire/triwire/pipestream/pipenats"
 )
 
 type processorFlags struct {
@@ -23,6 +24,7 @@ type processorFlags struct {
 	drainTimeout                      time.Duration
 	server                            pipestream.Server
 	opts                              pipestream.Options
+	nats                              natsFlags
 }
 
 func serveCommand() *cobra.Command {
@@ -40,6 +42,7 @@ _DOC_ID and _CONTENT_TYPE, and PIPESTREAM_META_<KEY> for the metadata of the par
 and its parents. The client chooses most of these values, so quote them.
 
 Parts that a client has deferred are kept in memory, or with --state on disk.
+With --nats it is a gateway: workers run the parts, and claims are in the broker.
 SIGINT or SIGTERM lets documents under way finish. A second one stops at once.`,
 		Example: "  triwire pipestream serve --listen 127.0.0.1:4433 --certs certs --exec 'gzip -c'",
 		Args:    cobra.NoArgs,
@@ -53,13 +56,16 @@ SIGINT or SIGTERM lets documents under way finish. A second one stops at once.`,
 	flags.StringVar(&p.stateDir, "state", "", "keep claims in this `folder`, so that they outlive the process")
 	flags.DurationVar(&p.opts.ClaimLife, "claim-life", 24*time.Hour, "how long a claim can be redeemed")
 	flags.Var(&p.maxState, "max-state", "the most that claims may take (default 256MiB in memory, or 16GiB on disk)")
-	flags.IntVar(&p.opts.MaxHandlers, "workers", 0, "parts processed at once per connection (default 16, or two per CPU)")
+	flags.IntVar(&p.opts.MaxHandlers, "workers", 0, "parts processed at once per connection (default 16, or two per CPU; 128 with --nats)")
 	flags.IntVar(&p.server.MaxConns, "max-conns", 1024, "the most connections")
 	flags.Var(&p.maxEntity, "max-entity", "the largest part (default no limit)")
 	flags.Var(&p.maxSpool, "max-spool", "the most that a connection may have waiting on disk, each way")
 	flags.StringVar(&p.opts.SpoolDir, "spool-dir", "", "the `folder` for that (default the system's temporary one)")
 	flags.DurationVar(&p.drainTimeout, "drain-timeout", 30*time.Second, "how long a shutdown waits for documents under way")
+	p.nats.addFlags(cmd)
 	requireFlags(cmd, "certs")
+	cmd.MarkFlagsMutuallyExclusive("nats", "exec")
+	cmd.MarkFlagsMutuallyExclusive("nats", "state")
 	return cmd
 }
 
@@ -83,6 +89,14 @@ func (p *processorFlags) run(ctx context.Context) (err error) {
 		defer shell.wait()
 		// A command cannot be told afterwards that its input was corrupt.
 		server.Handler, opts.VerifyFirst = shell, true
+	}
+	if p.nats.url != "" {
+		queue, closeQueue, err := p.nats.openQueue(ctx, pipenats.Options{})
+		if err != nil {
+			return err
+		}
+		defer closeQueue()
+		server.Handler, server.Options = nil, queue.Gateway(opts)
 	}
 	return serve(ctx, server, p.listen, p.drainTimeout)
 }

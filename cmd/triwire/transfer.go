@@ -28,7 +28,7 @@ type transfer struct {
 	// split cuts a file into parts. If it is nil, they have the connection's PartSize.
 	split stage.Splitter
 	// onDeferred, if set, is called with each claim at once, so that none is lost to a later breakdown.
-	onDeferred func(claim pipestream.ClaimID, what string)
+	onDeferred func(e *pipestream.Error, what string)
 	// onPart and onFile, if set, are called in order as results are written.
 	onPart func(s source, r pipestream.Result)
 	onFile func(s source, err error)
@@ -40,7 +40,7 @@ type transfer struct {
 
 // run returns an error if the transfer as a whole broke down. The failure of
 // one file in a folder is only counted.
-func (t *transfer) run(ctx context.Context, conn *pipestream.Conn) error {
+func (t *transfer) run(ctx context.Context, conn pipestream.Sender) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	root, err := conn.Dehydrate(ctx, pipestream.Header{Policy: t.policy}, &pipestream.TreeOptions{Flatten: true})
@@ -71,10 +71,11 @@ func (t *transfer) run(ctx context.Context, conn *pipestream.Conn) error {
 			t.failures = append(t.failures, "the processor's result for the document as a whole has no file, and is left out")
 		}
 	}
+	_, pooled := conn.(*pipestream.Pool) // whose results also fail with a processor that is lost
 	switch refused := conn.Stats().Received.Failed; {
 	case t.failed > 0: // finish reports it
 		return nil
-	case t.verdict == nil && refused > 0 && t.policy == nil:
+	case t.verdict == nil && refused > 0 && t.policy == nil && !pooled:
 		return fmt.Errorf("results are missing: the processor sent %d entities that do not say which part they answer", refused)
 	}
 	return t.verdict

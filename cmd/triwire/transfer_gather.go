@@ -91,7 +91,7 @@ func (t *transfer) gatherFile(ctx context.Context, root *pipestream.Tree, s sour
 func (t *transfer) partFailed(s source, r pipestream.Result, err error) bool {
 	what := fmt.Sprintf("%s, part %d", s.name, r.Index+1)
 	if e, ok := errors.AsType[*pipestream.Error](err); ok && e.Claim != nil && t.onDeferred != nil {
-		t.onDeferred(e.Claim.ID, what)
+		t.onDeferred(e, what)
 	}
 	if t.tolerant() {
 		t.list("%s: %v", what, err)

@@ -1,0 +1,41 @@
+// Package gs1nats keeps a GS1 feed's log in NATS JetStream, so that every replica of
+// a web server has the same feed, and a client resumes on any of them.
+package gs1nats
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/triwire/triwire/gs1"
+	"github.com/triwire/triwire/internal/broker"
+)
+
+// Options configure [OpenFeed]. Nil and the zero value give the defaults.
+type Options struct {
+	// GS1 is the feed's. Its LogBytes bounds the stream too, so give each replica the same.
+	GS1 *gs1.Options
+	// Prefix starts the names of streams, buckets and subjects. The default is "triwire".
+	Prefix string
+	// Replicas is how many servers keep a stream or bucket that has to be created. The default is 1.
+	Replicas int
+}
+
+// OpenFeed returns the feed with a name of letters, digits, - and _, as [gs1.ShareFeed]
+// describes. It creates a stream, and a bucket for frames above the broker's limit, if need be.
+//
+// The feed waits out an outage as long as its connection does: see nats.MaxReconnects.
+func OpenFeed(ctx context.Context, js jetstream.JetStream, name string, opts *Options) (*gs1.Feed, error) {
+	opts = cmp.Or(opts, new(Options))
+	b, err := broker.Open(ctx, js, opts.Prefix, opts.Replicas, cmp.Or(opts.GS1, new(gs1.Options)).Logger)
+	if err != nil {
+		return nil, fmt.Errorf("gs1nats: %w", err)
+	}
+	log, err := b.OpenLog(ctx, "feed", name)
+	if err != nil {
+		return nil, fmt.Errorf("gs1nats: %w", err)
+	}
+	return gs1.ShareFeed(ctx, log, opts.GS1)
+}
