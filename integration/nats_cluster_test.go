@@ -114,11 +114,12 @@ func (c cluster) follower(url string, servers []child, rows *atomic.Int64) <-cha
 		defer f.Close()
 		defer close(last)
 		for u, err := range f.All(c.ctx) {
-			if !assert.NoError(c.T, err) {
+			switch {
+			case !assert.NoError(c.T, err):
 				return
-			} else if u.Kind == gs1.KindRow {
+			case u.Kind == gs1.KindRow:
 				assert.Equal(c.T, fmt.Sprint(rows.Add(1)-1), string(u.Payload))
-			} else if u.Final {
+			case u.Final:
 				assert.EqualValues(c.T, 1, f.Stats().Reconnects)
 				last <- must(u.State.Hash())
 				return

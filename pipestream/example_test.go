@@ -116,6 +116,34 @@ func ExampleConn_Dehydrate() {
 	// 2 of 3 true
 }
 
+// A pool is used as a connection is, and outlives any one of its processors.
+func ExampleDialPool() {
+	ctx := context.Background()
+	serverTLS, clientTLS := testTLS()
+	var uris []string
+	for range 3 {
+		socket, err := net.ListenPacket("udp", "127.0.0.1:0")
+		if err != nil {
+			log.Fatal(err)
+		}
+		srv := &pipestream.Server{TLSConfig: serverTLS, Handler: pipestream.HandlerFunc(shout)}
+		go srv.Serve(ctx, socket)
+		defer srv.Close()
+		uris = append(uris, "pipestream://"+socket.LocalAddr().String()+"/job-7")
+	}
+
+	pool, err := pipestream.DialPool(ctx, uris, clientTLS, &pipestream.Options{PartSize: 4})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer pool.Close()
+	stream := io.MultiReader(strings.NewReader("four bytes to a part"))
+	if _, err := pool.Process(ctx, os.Stdout, pipestream.Header{}, stream); err != nil {
+		log.Fatal(err)
+	}
+	// Output: FOUR BYTES TO A PART
+}
+
 func ExampleParseURI() {
 	u, err := pipestream.ParseURI("pipestream://worker.example:4433/job-7/1.42/e5f6")
 	if err != nil {

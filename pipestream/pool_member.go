@@ -23,7 +23,7 @@ type member struct {
 
 // A load is what a Pool knows of one connection's capacity.
 type load struct {
-	*member
+	member   *member
 	conn     *Conn
 	handlers int
 	parts    int           // that it has now
@@ -61,7 +61,7 @@ func (p *Pool) freest() (best *load) {
 // retire has a connection get no more parts.
 func (p *Pool) retire(l *load, cause error) {
 	if l.member.load == l {
-		l.member.load, l.err = nil, cause
+		l.member.load, l.member.err = nil, cause
 		p.noteDown()
 	}
 }

@@ -92,7 +92,7 @@ func (p *Pool) deliver(ctx context.Context, leaf *part, h Header, body *payload,
 		lost := fault != nil && l.conn.ctx.Err() != nil && fault.Status == 0 && fault.Code != CodeHandlerFailed
 		if fault != nil {
 			fault = new(*fault) // a connection's is shared
-			fault.Processor, sent.err = l.uri, fault
+			fault.Processor, sent.err = l.member.uri, fault
 		}
 		c.update(func() {
 			if l.parts--; refused || lost {

@@ -147,11 +147,12 @@ func (t *Tree) withdraw(fault *wire.Error) {
 		return
 	}
 	for p := range t.open {
-		if p.tree != nil {
+		switch {
+		case p.tree != nil:
 			p.tree.withdraw(fault)
-		} else if p.cancel != nil {
+		case p.cancel != nil:
 			p.cancel(fault)
-		} else {
+		default:
 			t.conn.ledger.Withdraw(p.rec, fault)
 		}
 	}

@@ -123,6 +123,7 @@ func TestWrongUsage(t *testing.T) {
 		"glyph patch a", "glyph diff - -", "glyph hash --exact", "glyph canon --max-depth 0",
 		"gs1 serve --listen nowhere", "gs1 serve --tls-cert c", "gs1 tail", "gs1 tail ftp://a/b", "gs1 tail -H x http://127.0.0.1:0",
 		"lazily convert --from json", "lazily convert --from json --to xml",
+		"pipestream worker", "pipestream serve --certs c --nats n --exec cat", "gs1 serve --nats n --log l", "pipestream failed drop --nats n",
 		"lazily serve f", "lazily serve --listen udp://:0 f", "lazily serve --listen tls://:0 f", "lazily serve --listen tcp://:0 --read 1,x f",
 		"lazily watch nowhere", "lazily set tcp://127.0.0.1:0 x", "lazily set tcp://127.0.0.1:0 1 f --value 1", "lazily signal --allow 1,2",
 		"pipestream decode other", "pipestream decode control --layers 3", "pipestream serve",

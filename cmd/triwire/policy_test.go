@@ -105,3 +105,24 @@ func TestEveryDeferredPartIsPrintedThoughTheFileFails(t *testing.T) {
 	require.Equal(t, exitFailure, o.status)
 	require.Equal(t, 3, strings.Count("\n"+o.stderr, "\ndeferred claim "), o.stderr)
 }
+
+func TestSendToSeveralProcessors(t *testing.T) {
+	// The first has only one place, which its part never gives up.
+	stuck := startProcessor(t, "--workers", "1", "--exec", `echo running >&2; sleep 600`)
+	other := start(t, "pipestream", "serve", "--listen", ":0", "--certs", stuck.certs, "--exec", failsOnX)
+	uri, out := "pipestream://"+other.address()+"/job", filepath.Join(t.TempDir(), "result")
+	send := stuck.sendCommand(out, "-", "--to", uri, "--part-size", "1", "--policy", "lenient", "--on-failure", "defer")
+	var messages strings.Builder
+	send.Stdin, send.Stderr = strings.NewReader("abcXdef"), &messages
+	require.NoError(t, send.Start())
+	stuck.await("running")
+	require.NoError(t, stuck.cmd.Process.Signal(syscall.SIGTERM))
+	stuck.await("draining")
+	stuck.stop(syscall.SIGTERM)
+
+	require.Error(t, send.Wait())
+	require.Equal(t, exitPartial, send.ProcessState.ExitCode(), messages.String())
+	require.Equal(t, "abcdef", string(must(os.ReadFile(out+".partial"))))
+	require.Regexp(t, `deferred claim \w+ `+uri+` .*part 4`, messages.String())
+	require.Contains(t, messages.String(), "a processor of the pool is down: pipestream://"+stuck.addr)
+}

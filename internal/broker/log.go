@@ -68,7 +68,7 @@ func (l *Log) Trim(ctx context.Context, before uint64) {
 		names, err = l.Names(ctx)
 	}
 	if err != nil && ctx.Err() == nil {
-		l.Broker.Log.Warn("jetstream: old records stay for now", "subject", l.subject, "error", err)
+		l.Log.Warn("jetstream: old records stay for now", "subject", l.subject, "error", err)
 	}
 	for _, name := range names {
 		text, _, _ := strings.Cut(name, "-")

@@ -1,0 +1,130 @@
+package gs1_test
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/triwire/triwire/gs1"
+)
+
+// A memoryLog numbers its records from 1. Those that are trimmed are nil.
+type memoryLog struct {
+	mu      sync.Mutex
+	records [][]byte
+}
+
+// A lagging view of it gets what is new only now and then.
+type lagging struct {
+	*memoryLog
+	by time.Duration
+}
+
+func (l *memoryLog) Append(_ context.Context, after uint64, record []byte) (uint64, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if after != uint64(len(l.records)) {
+		return 0, nil
+	}
+	l.records = append(l.records, record)
+	return after + 1, nil
+}
+
+func (l *memoryLog) End(context.Context) (uint64, error) { return uint64(len(l.all())), nil }
+
+func (l *memoryLog) Trim(_ context.Context, before uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	clear(l.records[:before-1])
+}
+
+func (l *memoryLog) all() [][]byte {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.records)
+}
+
+func (l lagging) Follow(ctx context.Context, each func(uint64, []byte) error) error {
+	for next := 0; ; {
+		for records := l.all(); next < len(records); next++ {
+			if records[next] == nil {
+				continue
+			}
+			if err := each(uint64(next+1), records[next]); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-time.After(l.by):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func share(t *testing.T, log *memoryLog, opts *gs1.Options) *gs1.Feed {
+	return closing(t, must(gs1.ShareFeed(t.Context(), lagging{log, 5 * time.Second}, opts)))
+}
+
+func TestClientThatIsAheadOfASharedFeedIsWaitedFor(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		log := new(memoryLog)
+		ahead, behind := share(t, log, nil), share(t, log, nil)
+		board := newSwitchboard(t, ahead)
+		f := board.follow(nil)
+		for n := range 3 {
+			require.NoError(t, ahead.Stream(1).Set(t.Context(), step(n)))
+			requireState(t, step(n), next(t, f))
+		}
+		board.switchTo(behind)
+		time.Sleep(time.Second)
+		require.Zero(t, behind.Stats().Frames)
+
+		// It has to catch up before it can publish, too.
+		require.NoError(t, behind.Stream(1).Set(t.Context(), step(3)))
+		u := next(t, f)
+		requireState(t, step(3), u)
+		require.EqualValues(t, []uint64{3, 0}, []uint64{u.Seq, behind.Stats().Gaps})
+	})
+}
+
+func TestSharedFeedThatTheTrimmingOvertakesReportsTheGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		log, opts := new(memoryLog), &gs1.Options{LogBytes: 4000}
+		writer, slow := share(t, log, opts), share(t, log, opts)
+		f := newSwitchboard(t, slow).follow(nil)
+		synctest.Wait()
+		for n := range 200 {
+			require.NoError(t, writer.Stream(1).Set(t.Context(), step(n)))
+			synctest.Wait()
+		}
+		require.NoError(t, writer.Stream(1).End(t.Context()))
+		u, faults := untilFinal(t, f)
+		requireState(t, step(199), u)
+		require.NotEmpty(t, faults)
+		require.Equal(t, writer.Stats().Frames, slow.Stats().Frames)
+		require.Less(t, len(slices.DeleteFunc(log.all(), func(r []byte) bool { return r == nil })), 50)
+	})
+}
+
+// Every release has to open these records.
+func TestSharedLogOfVersion1(t *testing.T) {
+	const run = "\x00\x00\x00\x00\x00\x00\x00\x07"
+	log := &memoryLog{records: [][]byte{
+		[]byte("\x01S" + run + "\x00\x00\x00\x00\x00\x00\x00\x05@frame{v=1 sid=1 seq=4 kind=doc len=5}\n{a=1}\n"),
+		[]byte("\x01F" + run + "\x00\x00\x00\x00\x00\x00\x00\x05@frame{v=1 sid=1 seq=5 kind=row len=1}\n2\n"),
+	}}
+	feed := share(t, log, nil)
+	state, _ := feed.Stream(1).State()
+	require.Equal(t, "{a=1}", state.String())
+	require.NoError(t, feed.Stream(1).Row(t.Context(), 3))
+	require.Equal(t, "\x01F"+run+"\x00\x00\x00\x00\x00\x00\x00\x06@frame{v=1 sid=1 seq=6 kind=row len=1}\n3\n", string(log.all()[2]))
+
+	_, err := gs1.ShareFeed(t.Context(), lagging{&memoryLog{records: [][]byte{{2}}}, time.Second}, nil)
+	require.ErrorIs(t, err, gs1.ErrVersion)
+}
