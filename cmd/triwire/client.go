@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"log/slog"
 	"strings"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -17,6 +18,7 @@ type client struct {
 	to      []string
 	certDir string
 	tlsConf *tls.Config
+	lostOne atomic.Bool // of several processors
 }
 
 func (c *client) addFlags(cmd *cobra.Command) {
@@ -41,14 +43,14 @@ func (c *client) load() (err error) {
 // dial returns a pool if there are several processors.
 func (c *client) dial(ctx context.Context, opts *pipestream.Options) (pipestream.Sender, error) {
 	if len(c.to) > 1 {
-		opts.Logger = slog.New(poolNews{})
+		opts.Logger = slog.New(poolNews{&c.lostOne})
 		return pipestream.DialPool(ctx, c.to, c.tlsConf, opts)
 	}
 	return pipestream.Dial(ctx, c.to[0], c.tlsConf, opts)
 }
 
 // poolNews is a log that prints only which processors are down. Failed parts are in the closing list.
-type poolNews struct{}
+type poolNews struct{ down *atomic.Bool }
 
 func (poolNews) Enabled(context.Context, slog.Level) bool { return true }
 func (poolNews) WithGroup(string) slog.Handler            { return slog.DiscardHandler }
@@ -56,7 +58,8 @@ func (poolNews) WithGroup(string) slog.Handler            { return slog.DiscardH
 // WithAttrs is how each connection gets its own log.
 func (poolNews) WithAttrs([]slog.Attr) slog.Handler { return slog.DiscardHandler }
 
-func (poolNews) Handle(_ context.Context, r slog.Record) error {
+func (n poolNews) Handle(_ context.Context, r slog.Record) error {
+	n.down.Store(true)
 	var details []string
 	for attr := range r.Attrs {
 		details = append(details, attr.Value.String())

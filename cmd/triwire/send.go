@@ -70,7 +70,7 @@ func (s *sender) run(ctx context.Context, path string) error {
 		return err
 	}
 	defer t.dest.close()
-	if t.policy = policy; s.split == "lines" {
+	if t.policy, t.lostOne = policy, &s.lostOne; s.split == "lines" {
 		t.split = stage.ByLines(int(min(s.partSize, math.MaxInt32)))
 	}
 

@@ -199,6 +199,7 @@ func TestSendNoticesResultsThatItCannotPlace(t *testing.T) {
 		return nil
 	})})
 	p.send("x", "-", "-").failed(t, "results are missing")
+	p.send("x", "-", "-", "--to", "pipestream://"+p.addr+"/again").failed(t, "results are missing")
 }
 
 func TestSendToAProcessorWithoutScopes(t *testing.T) {

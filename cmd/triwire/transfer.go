@@ -7,6 +7,7 @@ import (
 	"iter"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/stage"
@@ -29,6 +30,8 @@ type transfer struct {
 	split stage.Splitter
 	// onDeferred, if set, is called with each claim at once, so that none is lost to a later breakdown.
 	onDeferred func(e *pipestream.Error, what string)
+	// lostOne, if set, says that a processor was lost, and so perhaps results that came again from another.
+	lostOne *atomic.Bool
 	// onPart and onFile, if set, are called in order as results are written.
 	onPart func(s source, r pipestream.Result)
 	onFile func(s source, err error)
@@ -71,11 +74,10 @@ func (t *transfer) run(ctx context.Context, conn pipestream.Sender) error {
 			t.failures = append(t.failures, "the processor's result for the document as a whole has no file, and is left out")
 		}
 	}
-	_, pooled := conn.(*pipestream.Pool) // whose results also fail with a processor that is lost
 	switch refused := conn.Stats().Received.Failed; {
 	case t.failed > 0: // finish reports it
 		return nil
-	case t.verdict == nil && refused > 0 && t.policy == nil && !pooled:
+	case t.verdict == nil && refused > 0 && t.policy == nil && (t.lostOne == nil || !t.lostOne.Load()):
 		return fmt.Errorf("results are missing: the processor sent %d entities that do not say which part they answer", refused)
 	}
 	return t.verdict
