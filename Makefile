@@ -9,7 +9,7 @@ SO := $(if $(filter darwin,$(shell go env GOOS)),dylib,so)
 
 FUZZTIME ?= 30s
 
-.PHONY: test capi conformance integration lint generate fuzz clean
+.PHONY: test capi conformance integration bench lint generate fuzz clean
 
 test:
 	go test -race ./...
@@ -25,8 +25,13 @@ capi:
 
 # Screenshots go to build/screenshots. TESTFLAGS go to go test.
 integration: capi
-	integration/tools.sh "$(TOOLS)"
+	integration/tools.sh "$(TOOLS)" chromium nginx nats seaweedfs opensearch crate
 	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 $(TESTFLAGS) ./...
+
+# ROWS chooses some, as in ROWS="G L2", and may have flags first. A row whose peer cannot be installed is skipped.
+bench:
+	-@integration/tools.sh "$(TOOLS)" nats crate
+	@cd integration && PATH="$$PATH:$(TOOLS)/bin" go run ./bench $(ROWS)
 
 lint: | build/tools/golangci-lint-$(LINT_VERSION) build/tools/buf-$(BUF_VERSION)
 	go build ./...

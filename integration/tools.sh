@@ -1,9 +1,11 @@
 #!/bin/sh
-# Installs what the tests run, where it is missing: Debian's packages, which needs
-# root, and the rest into the folder given.
+# Usage: tools.sh FOLDER TOOL...
+# Installs what the tests and benchmarks run, where it is missing: Debian's packages,
+# which needs root, and the rest into FOLDER.
 set -eu
 here=$(cd "$(dirname "$0")" && pwd)
 tools=$1
+shift
 mkdir -p "$tools/bin"
 PATH="$PATH:$tools/bin"
 
@@ -12,21 +14,26 @@ updated=
 update() { [ -n "$updated" ] || apt-get update; updated=yes; }
 install() { update; DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends "$@"; }
 
-if missing "${CHROMIUM:-chromium}"; then install chromium fonts-dejavu-core; fi
-if missing javac; then install default-jdk-headless; fi
+get_chromium() {
+	if missing "${CHROMIUM:-chromium}"; then install chromium fonts-dejavu-core; fi
+}
 
 # nginx is only unpacked, since installing it starts a server on port 80.
-if missing "${NGINX:-nginx}"; then
+get_nginx() {
+	missing "${NGINX:-nginx}" || return 0
 	update
 	mkdir -p "$tools/nginx"
 	(cd "$tools/nginx" && apt-get download nginx && dpkg -x nginx_*.deb . && rm nginx_*.deb)
 	ln -sf ../nginx/usr/sbin/nginx "$tools/bin/nginx"
-fi
+}
 
-if missing nats-server; then GOBIN="$tools/bin" go install github.com/nats-io/nats-server/v2@v2.15.3; fi
+get_nats() {
+	if missing nats-server; then GOBIN="$tools/bin" go install github.com/nats-io/nats-server/v2@v2.15.3; fi
+}
 
 # SeaweedFS needs a replacement that `go install` does not apply, so it gets a module.
-if missing "${WEED:-weed}"; then
+get_seaweedfs() {
+	missing "${WEED:-weed}" || return 0
 	mkdir -p "$tools/seaweedfs"
 	cat >"$tools/seaweedfs/go.mod" <<-MOD
 		module seaweedfs
@@ -35,10 +42,28 @@ if missing "${WEED:-weed}"; then
 		replace github.com/tyler-smith/go-bip39 => github.com/cosmos/go-bip39 v1.0.0
 	MOD
 	(cd "$tools/seaweedfs" && go build -mod=mod -o "$tools/bin/weed" github.com/seaweedfs/seaweedfs/weed)
-fi
+}
 
-if [ ! -d "$tools/opensearch" ]; then
+get_opensearch() {
+	if missing javac; then install default-jdk-headless; fi
+	[ ! -d "$tools/opensearch" ] || return 0
 	if missing mvn; then install maven; fi
 	mvn --batch-mode --quiet --file "$here/opensearch/pom.xml" dependency:copy-dependencies -DoutputDirectory="$tools/opensearch.new"
 	mv "$tools/opensearch.new" "$tools/opensearch"
-fi
+}
+
+# It is built from a copy, so that Cargo writes nothing among the sources.
+get_crate() {
+	if missing cargo; then
+		echo "The crate lazily needs Rust 1.88 or later, and cargo is not on the PATH." >&2
+		return 1
+	fi
+	mkdir -p "$tools/crate"
+	cp -Rp "$here/crate/Cargo.toml" "$here/crate/src" "$tools/crate"
+	for version in 0.12.3 0.56.0; do
+		cargo build --quiet --release --manifest-path "$tools/crate/Cargo.toml" --features $version --target-dir "$tools/crate/$version"
+		ln -sf "../crate/$version/release/lazily-peer" "$tools/bin/lazily-$version"
+	done
+}
+
+for tool; do "get_$tool"; done
