@@ -58,11 +58,18 @@ func appendKind(b []byte, k Kind) []byte {
 	return strconv.AppendUint(b, uint64(k), 10)
 }
 
-func parseKind(text []byte) (Kind, bool) {
+func namedKind(text []byte) (Kind, bool) {
 	for k, name := range &kindNames {
-		if string(text) == name {
+		if len(text) == len(name) && text[0] == name[0] && string(text) == name {
 			return Kind(k), true
 		}
+	}
+	return 0, false
+}
+
+func parseKind(text []byte) (Kind, bool) {
+	if k, ok := namedKind(text); ok {
+		return k, true
 	}
 	if rest, ok := bytes.CutPrefix(text, []byte("unknown(")); ok {
 		if text, ok = bytes.CutSuffix(rest, []byte(")")); !ok {

@@ -111,6 +111,10 @@ func (r *Reader) read(h *header) error {
 }
 
 func (r *Reader) peekTextHeader(h *header) (size int, err error) {
+	if size = h.parseUsualText(r.in.Buffered()); size > 0 && size <= r.opts.MaxHeaderBytes {
+		return size, nil
+	}
+	*h = header{}
 	for scanned := 0; ; {
 		b := r.in.Buffered()
 		b = b[:min(len(b), r.opts.MaxHeaderBytes)]

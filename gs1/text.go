@@ -21,9 +21,7 @@ func appendTextHeader(b []byte, f *Frame) []byte {
 	b = appendKind(append(b, " kind="...), f.Kind)
 	b = strconv.AppendUint(append(b, " len="...), uint64(len(f.Payload)), 10)
 	if f.HasCRC {
-		var sum [4]byte
-		binary.BigEndian.PutUint32(sum[:], f.CRC())
-		b = hex.AppendEncode(append(b, " crc="...), sum[:])
+		b = binary.BigEndian.AppendUint64(append(b, " crc="...), hex32(f.CRC()))
 	}
 	if f.HasBase {
 		b = hex.AppendEncode(append(b, " base=sha256:"...), f.Base[:])
