@@ -97,7 +97,7 @@ func (h *handshake) read(d *jsonDecoder, field string) {
 	case "ordered_reliable":
 		h.ordered = d.bool()
 	case "features":
-		h.features = jsonList(d, text)
+		h.features = jsonList(d, func(d *jsonDecoder, name *string) { *name = text(d) })
 	}
 }
 

@@ -13,6 +13,7 @@ type input struct {
 	err *DecodeError
 
 	slab    []byte // small payloads are cut from here, to save allocations
+	cut     int    // how much of slab is given away
 	lastTag string // neighbouring nodes mostly have the same tag
 }
 
@@ -47,12 +48,11 @@ func (in *input) alloc(n int) []byte {
 		return nil
 	case n > slabSize/8:
 		return make([]byte, n)
-	case n > len(in.slab):
-		in.slab = make([]byte, max(n, min(slabSize, len(in.b)-in.i)))
+	case n > len(in.slab)-in.cut:
+		in.slab, in.cut = make([]byte, max(n, min(slabSize, len(in.b)-in.i))), 0
 	}
-	room := in.slab[:n:n]
-	in.slab = in.slab[n:]
-	return room
+	in.cut += n
+	return in.slab[in.cut-n : in.cut : in.cut]
 }
 
 func (in *input) tag(b []byte) string {

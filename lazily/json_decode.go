@@ -50,11 +50,11 @@ func (d *jsonDecoder) snapshot() (s Snapshot) {
 		case "epoch":
 			s.Epoch = d.uint()
 		case "nodes":
-			s.Nodes = jsonList(d, (*jsonDecoder).node)
+			s.Nodes = jsonList(d, func(d *jsonDecoder, n *Node) { *n = d.node() })
 		case "edges":
-			s.Edges = jsonList(d, (*jsonDecoder).edge)
+			s.Edges = jsonList(d, func(d *jsonDecoder, e *Edge) { *e = d.edge() })
 		case "roots":
-			s.Roots = jsonList(d, (*jsonDecoder).nodeID)
+			s.Roots = jsonList(d, func(d *jsonDecoder, id *NodeID) { *id = d.nodeID() })
 		}
 	}
 	return s
@@ -68,7 +68,11 @@ func (d *jsonDecoder) delta() (delta Delta) {
 		case "epoch":
 			delta.Epoch = d.uint()
 		case "ops":
-			delta.Ops = jsonList(d, (*jsonDecoder).op)
+			delta.Ops = jsonList(d, func(d *jsonDecoder, op *Op) {
+				if !d.usualOp(op) {
+					*op = d.op()
+				}
+			})
 		}
 	}
 	return delta

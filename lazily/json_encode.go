@@ -1,8 +1,6 @@
 package lazily
 
 import (
-	"encoding/binary"
-	"slices"
 	"strconv"
 )
 
@@ -103,30 +101,4 @@ func appendList[T any](b []byte, list []T, appendItem func(*T, []byte) []byte) [
 		b = appendItem(&list[i], b)
 	}
 	return append(b, ']')
-}
-
-// byteTexts has each byte's digits and a comma, packed so that one store writes them.
-var byteTexts = func() (table [256]struct{ text, len uint32 }) {
-	for i := range table {
-		var text [4]byte
-		table[i].len = uint32(copy(text[:], strconv.Itoa(i)+","))
-		table[i].text = binary.LittleEndian.Uint32(text[:])
-	}
-	return table
-}()
-
-// appendBytes writes p as an array of numbers, which is most of any large message.
-func appendBytes(b, p []byte) []byte {
-	if len(p) == 0 {
-		return append(b, "[]"...)
-	}
-	b = slices.Grow(append(b, '['), 4*len(p))
-	n := len(b)
-	b = b[:cap(b)]
-	for _, c := range p {
-		binary.LittleEndian.PutUint32(b[n:], byteTexts[c].text)
-		n += int(byteTexts[c].len)
-	}
-	b[n-1] = ']'
-	return b[:n]
 }

@@ -89,9 +89,16 @@ func (d *jsonDecoder) more(first bool, closer byte) bool {
 	return d.err == nil
 }
 
-func jsonList[T any](d *jsonDecoder, read func(*jsonDecoder) T) (list []T) {
+func jsonList[T any](d *jsonDecoder, read func(*jsonDecoder, *T)) (list []T) {
+	start := d.i
 	for d.expect('['); d.more(list == nil, ']'); {
-		list = append(list, read(d))
+		if n := len(list); n == cap(list) {
+			// The items so far tell about how many the rest of the input holds.
+			expected := (len(d.b) - d.i) / max(1, (d.i-start)/max(1, n))
+			list = slices.Grow(list, 1+min(expected+expected/16, max(n, min(n, 1)*maxPrealloc)))
+		}
+		list = list[:len(list)+1]
+		read(d, &list[len(list)-1])
 	}
 	return list
 }
@@ -204,48 +211,6 @@ func (d *jsonDecoder) uintUpTo(limit uint64) (n uint64) {
 	}
 	d.i = end
 	return n
-}
-
-// bytes reads an array of numbers up to 255.
-func (d *jsonDecoder) bytes() []byte {
-	if d.expect('['); d.accept(']') {
-		return nil
-	}
-	length := bytes.IndexByte(d.b[d.i:], ']')
-	if length < 0 {
-		d.fail(len(d.b), "expected ']', found the end")
-		return nil
-	}
-	text := d.b[d.i : d.i+length]
-	out := d.alloc(bytes.Count(text, []byte{','}) + 1)
-	n, used := scanBytes(out, text)
-	for d.i += used; n < len(out) && d.err == nil; n++ {
-		if out[n] = byte(d.uintUpTo(math.MaxUint8)); n < len(out)-1 {
-			d.expect(',')
-		}
-	}
-	d.expect(']')
-	return out
-}
-
-// scanBytes is the fast path of bytes. It takes canonical numbers that are
-// each followed by a comma, and leaves whatever else comes to the general path.
-func scanBytes(out, text []byte) (n, used int) {
-	for ; used+4 <= len(text); n++ {
-		t := text[used : used+4]
-		a, b, c := uint(t[0]-'0'), uint(t[1]-'0'), uint(t[2]-'0')
-		switch three := a*100 + b*10 + c; {
-		case a-1 <= 1 && b <= 9 && c <= 9 && t[3] == ',' && three <= math.MaxUint8:
-			out[n], used = byte(three), used+4
-		case a-1 <= 8 && b <= 9 && t[2] == ',':
-			out[n], used = byte(a*10+b), used+3
-		case a <= 9 && t[1] == ',':
-			out[n], used = byte(a), used+2
-		default:
-			return n, used
-		}
-	}
-	return n, used
 }
 
 // skip checks and discards one value of any type.

@@ -3,6 +3,7 @@ package lazily
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"unicode/utf8"
 )
 
@@ -40,7 +41,11 @@ func (d *postcardDecoder) message() (m Message) {
 			Roots: postcardList(d, func(id *NodeID) { *id = d.nodeID() }),
 		}
 	case kindDelta:
-		m.Delta = &Delta{BaseEpoch: d.uint(), Epoch: d.uint(), Ops: postcardList(d, d.op)}
+		m.Delta = &Delta{BaseEpoch: d.uint(), Epoch: d.uint(), Ops: postcardList(d, func(op *Op) {
+			if !d.usualOp(op) {
+				d.op(op)
+			}
+		})}
 	case kindResyncRequest:
 		m.ResyncRequest = &ResyncRequest{FromEpoch: d.uint()}
 	case kindOutboxAck:
@@ -63,6 +68,26 @@ func (d *postcardDecoder) op(op *Op) {
 	case OpEdgeAdd, OpEdgeRemove:
 		d.edge(&op.Edge)
 	}
+}
+
+// usualOp is the fast path of op. It reads a CellSet or SlotValue of fewer than 128 bytes, or moves nothing.
+func (d *postcardDecoder) usualOp(op *Op) bool {
+	b := d.b[d.i:]
+	if len(b) == 0 || b[0] > byte(OpSlotValue-OpCellSet) {
+		return false
+	}
+	id, idLen := binary.Uvarint(b[1:])
+	if idLen <= 0 {
+		return false
+	}
+	value := b[1+idLen:]
+	if len(value) < 2 || value[0] != variantInline || value[1] >= 0x80 || int(value[1]) > len(value)-2 {
+		return false
+	}
+	payload := d.alloc(int(value[1]))
+	op.Type, op.Node.ID, op.Node.Value.Payload = OpCellSet+OpType(b[0]), NodeID(id), payload
+	d.i += 1 + idLen + 2 + copy(payload, value[2:])
+	return true
 }
 
 func (d *postcardDecoder) node(n *Node) {
@@ -97,8 +122,10 @@ func postcardList[T any](d *postcardDecoder, read func(*T)) []T {
 	}
 	list := make([]T, 0, min(n, maxPrealloc))
 	for len(list) < n && d.err == nil {
-		var zero T
-		list = append(list, zero)
+		if len(list) == cap(list) {
+			list = slices.Grow(list, min(len(list), n-len(list)))
+		}
+		list = list[:len(list)+1]
 		read(&list[len(list)-1])
 	}
 	return list

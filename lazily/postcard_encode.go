@@ -45,7 +45,12 @@ func (d *Delta) appendPostcard(b []byte, c Codec) []byte {
 		b = append(b, byte(op.Type-OpCellSet))
 		switch op.Type {
 		case OpCellSet, OpSlotValue:
-			b = op.Node.Value.appendPostcard(appendVarints(b, op.Node.ID))
+			b = binary.AppendUvarint(b, uint64(op.Node.ID))
+			if v := &op.Node.Value; v.Blob == nil {
+				b = appendSized(append(b, variantInline), v.Payload)
+			} else {
+				b = v.appendPostcard(b)
+			}
 		case OpInvalidate, OpNodeRemove:
 			b = appendVarints(b, op.Node.ID)
 		case OpNodeAdd:

@@ -46,7 +46,11 @@ func (s *Snapshot) check(c Codec) error {
 
 func (d *Delta) check(c Codec) error {
 	for i := range d.Ops {
-		if err := d.Ops[i].check(c); err != nil {
+		op := &d.Ops[i]
+		if v := &op.Node.Value; (op.Type == OpCellSet || op.Type == OpSlotValue) && v.Blob == nil && !v.Opaque {
+			continue // most are so, and this saves two calls for each
+		}
+		if err := op.check(c); err != nil {
 			return fmt.Errorf("op %d: %w", i, err)
 		}
 	}

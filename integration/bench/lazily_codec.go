@@ -23,7 +23,7 @@ func againstCrate(work string, ops, size int) func(*run) (ours, peer trial, _ er
 			m.Delta.Ops = append(m.Delta.Ops, lazily.CellSet(lazily.NodeID(1+37*i), lazily.Payload(value)))
 		}
 		text := must(lazily.JSON.Append(nil, m))
-		count := r.scaled(50_000_000 / len(text))
+		count := r.scaled(150_000_000 / len(text))
 
 		return func() float64 {
 				var buf []byte
