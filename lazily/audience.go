@@ -65,6 +65,7 @@ func (s *Server) publish(d *Delta) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.published++
+	idle := make([]*Peer, 0, len(s.peers))
 	for _, a := range s.audiences {
 		a.snapshot = weak.Pointer[parcel]{}
 		delta := s.newParcel(m, a.read)
@@ -77,11 +78,13 @@ func (s *Server) publish(d *Delta) {
 				s.overflows.Add(1)
 				p.startOver()
 			default:
-				b.deltas, b.bytes = append(b.deltas, delta), b.bytes+cost
-				p.signal()
+				if b.deltas, b.bytes = append(b.deltas, delta), b.bytes+cost; len(b.deltas) == 1 {
+					idle = append(idle, p)
+				}
 			}
 		}
 	}
+	s.wake(idle)
 }
 
 // join moves p to the audience of read, unless it is there.

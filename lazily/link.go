@@ -31,11 +31,12 @@ type link struct {
 	fail             context.CancelCauseFunc
 	closed           chan struct{}
 	reading, writing *stall.Watchdog
-	turn             chan struct{} // to write
+	turn             chan struct{}    // to write
+	tryWrite         func([]byte) int // or nil
 }
 
 func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link {
-	l := &link{conn: conn, opts: opts, closed: make(chan struct{}), turn: make(chan struct{}, 1)}
+	l := &link{conn: conn, opts: opts, closed: make(chan struct{}), turn: make(chan struct{}, 1), tryWrite: tryWriter(conn)}
 	ctx, l.fail = context.WithCancelCause(ctx)
 	ctx, l.reading = stall.Watch(ctx, opts.Timeout, stalled("sent", opts))
 	l.ctx, l.writing = stall.Watch(ctx, opts.Timeout, stalled("read", opts))
@@ -139,10 +140,25 @@ func (l *link) write(ctx context.Context, frames []byte) error {
 	}
 	select {
 	case l.turn <- struct{}{}:
-		defer func() { <-l.turn }()
+		return l.writeInTurn(ctx, frames)
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+}
+
+// takeTurn does not wait for it.
+func (l *link) takeTurn() bool {
+	select {
+	case l.turn <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+// writeInTurn is write for a caller that has the turn, which it gives up.
+func (l *link) writeInTurn(ctx context.Context, frames []byte) error {
+	defer func() { <-l.turn }()
 	if ctx != l.ctx {
 		defer context.AfterFunc(ctx, func() { l.fail(context.Cause(ctx)) })()
 	}

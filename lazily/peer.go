@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 )
 
 // A Peer is one connection of a [Server]. Its fields must not be changed.
@@ -27,6 +28,7 @@ type Peer struct {
 	link        *link
 	wake        chan struct{}
 	authorizing sync.Mutex
+	sender      atomic.Pointer[sender] // once it runs
 
 	// The Server's mutex guards these.
 	grants   Grants

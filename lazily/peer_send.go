@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/triwire/triwire/internal/bufpool"
@@ -16,9 +17,12 @@ const batchBytes = 64 << 10
 // A sender takes a peer's backlog to its link.
 type sender struct {
 	*Peer
-	arena     Arena     // or nil
-	epoch     uint64    // that the peer has been sent
-	restUntil time.Time // before the next Snapshot
+	arena Arena // or nil
+
+	mu        sync.Mutex // which run holds, except while it waits for work
+	epoch     uint64     // that the peer has been sent
+	unwritten []byte     // of a frame that sendAtOnce began, with the link's turn
+	restUntil time.Time  // before the next Snapshot
 }
 
 // startOver has a Snapshot take the place of the backlog. The Server's mutex must be held.
@@ -37,7 +41,12 @@ func (p *Peer) signal() {
 // run sends until the link fails, or it has sent what was due when finishing ended.
 func (s *sender) run(finishing context.Context) error {
 	ctx := s.link.ctx
+	s.mu.Lock() // for good, once it returns
+	s.Peer.sender.Store(s)
 	for {
+		if err := s.finishFrame(ctx); err != nil {
+			return err
+		}
 		if err := s.rest(ctx); err != nil {
 			return err
 		}
@@ -60,13 +69,22 @@ func (s *sender) run(finishing context.Context) error {
 		case last && whole:
 			return ErrClosed
 		}
+		s.mu.Unlock()
 		select {
 		case <-s.wake:
 		case <-finishing.Done():
 		case <-ctx.Done():
-			return context.Cause(ctx)
 		}
+		s.mu.Lock()
 	}
+}
+
+func (s *sender) finishFrame(ctx context.Context) error {
+	rest := s.unwritten
+	if s.unwritten = nil; rest == nil {
+		return context.Cause(ctx)
+	}
+	return s.link.writeInTurn(ctx, rest)
 }
 
 // rest keeps a peer that needs Snapshot after Snapshot from taking more than a tenth of the Producer's time.

@@ -1,6 +1,7 @@
 package lazily
 
 import (
+	"io"
 	"math"
 	"net"
 	"syscall"
@@ -28,4 +29,32 @@ func limitUnacknowledged(conn *net.TCPConn, timeout time.Duration) {
 	control(conn, func(fd int) {
 		_ = syscall.SetsockoptInt(fd, syscall.IPPROTO_TCP, tcpUserTimeout, int(min(timeout.Milliseconds(), math.MaxInt32)))
 	})
+}
+
+// tryWriter returns what writes as much as a plain socket takes without waiting, or nil
+// for any other conn. It reports no error, which the write of the rest then meets.
+func tryWriter(conn io.Writer) func([]byte) int {
+	var raw syscall.RawConn
+	switch socket := conn.(type) {
+	case *net.UnixConn:
+		raw, _ = socket.SyscallConn()
+	case *net.TCPConn:
+		raw, _ = socket.SyscallConn()
+	}
+	if raw == nil {
+		return nil
+	}
+	// These are outside the function so that a call allocates nothing. Calls take turns.
+	var bytes []byte
+	var written int
+	write := func(fd uintptr) (done bool) {
+		written, _ = syscall.SendmsgN(int(fd), bytes, nil, nil, syscall.MSG_DONTWAIT)
+		return true
+	}
+	return func(b []byte) int {
+		bytes, written = b, 0
+		_ = raw.Write(write)
+		bytes = nil
+		return max(written, 0)
+	}
 }

@@ -3,6 +3,7 @@
 package lazily
 
 import (
+	"io"
 	"net"
 	"time"
 )
@@ -10,3 +11,5 @@ import (
 func processOf(*net.UnixConn) *Process { return nil }
 
 func limitUnacknowledged(*net.TCPConn, time.Duration) {}
+
+func tryWriter(io.Writer) func([]byte) int { return nil }
