@@ -33,7 +33,8 @@ func (c *Conn) beginChunk(in *inbound, h wire.Header, stream *quic.ReceiveStream
 			pieces:  make(map[uint32][]io.Reader),
 			bytes:   c.receiving.NewBuffer(),
 			stalled: time.AfterFunc(c.opts.Timeout, func() {
-				c.conclude(in, wire.Errorf(wire.TimedOut, "its next chunk did not come within %v (Options.Timeout)", c.opts.Timeout))
+				late := wire.Errorf(wire.TimedOut, "its next chunk did not come within %v (Options.Timeout)", c.opts.Timeout)
+				c.update(func() { c.ledger.Fail(in.rec, late) })
 			}),
 		}
 	}
@@ -55,7 +56,7 @@ func (c *Conn) readChunk(in *inbound, h wire.Header, stream *quic.ReceiveStream,
 	a, index := in.chunks, h.ChunkInfo.GetChunkIndex()
 	pieces, length, err := a.spool(src, h.Size(), c.opts.MaxEntityBytes)
 	if err != nil {
-		c.conclude(in, transportFault(err))
+		c.update(func() { c.ledger.Fail(in.rec, transportFault(err)) })
 		return
 	}
 	c.lock()

@@ -9,6 +9,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/pipestream/internal/crew"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/spool"
@@ -39,6 +40,7 @@ type Conn struct {
 	ctx          context.Context // done once the ledger is closed
 	cancel       context.CancelCauseFunc
 	tasks        sync.WaitGroup // our goroutines, but not the handlers
+	crew         crew.Crew      // runs what there is one of for each entity
 	output       chan struct{}  // wakes the control stream's writer
 	peerFinished chan struct{}
 	done         chan struct{}
@@ -113,8 +115,18 @@ func (c *Conn) run(release func()) {
 	}
 	closeQUIC(c.quic, fault)
 	c.tasks.Wait()
+	c.crew.Close()
 	release()
 	close(c.done)
+}
+
+// start is tasks.Go on the crew.
+func (c *Conn) start(task func()) {
+	c.tasks.Add(1)
+	c.crew.Go(func() {
+		defer c.tasks.Done()
+		task()
+	})
 }
 
 // fail closes the connection, unless it is closed already.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"runtime"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -75,6 +76,7 @@ func (c *Conn) writeControl() {
 	for {
 		select {
 		case <-output:
+			runtime.Gosched() // which lets those that are ready to run add theirs
 		case <-ticks:
 		case <-heartbeat.C:
 			c.update(c.ledger.Heartbeat)

@@ -95,9 +95,9 @@ func (j *job) headers() (headers []*pb.EntityHeader) {
 	c := j.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	headers = append(headers, j.in.header.EntityHeader)
+	headers = append(headers, j.in.header.Whole())
 	for in := c.inbound[j.in.rec.Parent]; in != nil; in = c.inbound[in.rec.Parent] {
-		headers = append(headers, in.header.EntityHeader)
+		headers = append(headers, in.header.Whole())
 	}
 	return headers
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/pipestream/internal/udp"
 )
 
 // Dial connects to the processor that uri names, which must have a port, and
@@ -81,7 +82,7 @@ func dialAddr(ctx context.Context, addr netip.AddrPort, session string, tlsConf 
 
 // dialOn takes over the socket.
 func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
-	transport := &quic.Transport{Conn: socket}
+	transport := &quic.Transport{Conn: udp.Offload(socket, 1)}
 	release := func() {
 		// Closing is all that is left to do with them, so an error changes nothing.
 		_ = transport.Close()

@@ -120,20 +120,13 @@ func (h Header) checked(maxBytes int) (Header, error) {
 
 // encode appends the entity's header, for the payload p.
 func (o *outbound) encode(b []byte, p *payload) []byte {
-	h, ref := o.header, o.rec.Ref
-	m := &pb.EntityHeader{
-		EntityId:      &ref.ID,
-		ScopeId:       optional(uint32(ref.Scope)),
-		Layer:         optional(uint32(h.Layer)),
-		ContentType:   optional(h.ContentType),
-		PayloadLength: new(uint64(p.size)),
-		Checksum:      p.hash.Sum(nil),
-		Metadata:      maps.Clone(h.Metadata),
-
-		CompletionPolicy: h.Policy.encode(),
+	h := &o.header
+	basics := wire.Basics{Ref: o.rec.Ref, Links: o.rec.Links, Layer: uint32(h.Layer), ContentType: h.ContentType, Size: p.size, Checksum: p.checksum()}
+	if len(h.Metadata) == 0 && h.Policy == nil && h.DocID == "" && h.Owner == nil && o.claim == 0 {
+		return basics.Append(b, nil)
 	}
-	header := wire.Header{EntityHeader: m}
-	if header.SetLinks(o.rec.Links); h.DocID != "" {
+	header := wire.Header{EntityHeader: &pb.EntityHeader{Metadata: maps.Clone(h.Metadata), CompletionPolicy: h.Policy.encode()}}
+	if h.DocID != "" {
 		header.SetMetadata(wire.KeyDocID, h.DocID)
 	}
 	if h.Owner != nil {
@@ -144,7 +137,7 @@ func (o *outbound) encode(b []byte, p *payload) []byte {
 	if o.claim != 0 {
 		header.SetMetadata(wire.KeyClaim, o.claim.String())
 	}
-	return header.Append(b)
+	return basics.Append(b, header.EntityHeader)
 }
 
 // optional leaves a zero off the wire.

@@ -26,16 +26,10 @@ type job struct {
 	redeemed *redemption
 }
 
-func (j *job) handle(ctx context.Context, isTree bool) {
+func (j *job) handle(ctx context.Context, work func(context.Context) *wire.Error) {
 	var fault *wire.Error
 	defer func() { j.conclude(fault) }()
-	guard(j.conn.log, func() {
-		if isTree {
-			fault = j.gather(ctx)
-		} else {
-			fault = j.run(ctx)
-		}
-	}, func(crash *wire.Error) { fault = crash })
+	guard(j.conn.log, func() { fault = work(ctx) }, func(crash *wire.Error) { fault = crash })
 }
 
 // conclude gives back what the job holds before the peer hears of its end, so
@@ -48,12 +42,15 @@ func (j *job) conclude(fault *wire.Error) {
 		j.copy.Close()
 	}
 	c := j.conn
+	c.lock()
 	if fault == nil && j.node != nil {
-		c.update(func() { c.passUp(j.in, j.node) })
+		c.passUp(j.in, j.node)
 	}
-	c.conclude(j.in, fault)
+	if c.conclude(j.in, fault); j.hasSlot {
+		c.freeSlot()
+	}
+	c.unlock()
 	j.cancel(nil)
-	j.releaseSlot()
 }
 
 // policy returns what applies to the leaf. known is false while a plain peer's

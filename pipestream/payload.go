@@ -1,25 +1,45 @@
 package pipestream
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"hash"
 	"io"
 
 	"github.com/triwire/triwire/internal/bufpool"
+	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-const copyBuffer = 64 << 10
+const (
+	copyBuffer = 64 << 10
+	// writeBuffer is the most that goes to a stream in one write.
+	writeBuffer = 256 << 10
+)
 
 // copyBytes is io.Copy without its allocation of a buffer, which for a small
-// entity would cost more than all else. Hence it hides WriteTo and ReadFrom.
-func copyBytes(dst io.Writer, src io.Reader) (int64, error) {
+// entity would cost more than all else. Hence it uses neither WriteTo nor ReadFrom.
+func copyBytes(dst io.Writer, src io.Reader) (copied int64, _ error) {
 	buf := bufpool.Get(copyBuffer)
 	defer buf.Release()
-	return io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, buf.B[:copyBuffer])
+	for {
+		n, err := src.Read(buf.B[:copyBuffer])
+		if n > 0 {
+			written, err := framing.Write(dst, buf.B[:n])
+			if copied += int64(written); err != nil {
+				return copied, err
+			}
+		}
+		if err == io.EOF {
+			return copied, nil
+		} else if err != nil {
+			return copied, err
+		}
+	}
 }
 
 // A pooledCopier makes the application's io.Copy use copyBytes.
@@ -37,6 +57,7 @@ func (b verifiedBody) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, 
 type payload struct {
 	size int64
 	hash hash.Hash
+	sum  [sha256.Size]byte // room for it
 	copy *spool.Buffer
 	// source, if set, is read a second time in place of copy.
 	source io.Reader
@@ -59,9 +80,15 @@ func (p *payload) Write(b []byte) (int, error) {
 
 // fill adds up to limit bytes of src, and fewer only at its end.
 func (p *payload) fill(ctx context.Context, src io.Reader, limit int64) error {
+	if inMemory, ok := src.(*bytes.Reader); ok && int64(inMemory.Len()) <= limit && ctx.Err() == nil {
+		_, err := inMemory.WriteTo(p) // which saves a copy
+		return err
+	}
 	_, err := copyBytes(p, io.LimitReader(source{ctx, src}, limit))
 	return err
 }
+
+func (p *payload) checksum() [sha256.Size]byte { return [sha256.Size]byte(p.hash.Sum(p.sum[:0])) }
 
 // measure takes in the rest of a source that can be rewound, of which p holds
 // the first bytes, and keeps no copy.
@@ -74,6 +101,36 @@ func (p *payload) measure(ctx context.Context, src io.ReadSeeker) error {
 	p.size, p.source = p.size+n, source{ctx, src}
 	if _, err := src.Seek(-p.size, io.SeekCurrent); err != nil {
 		return sourceError(err)
+	}
+	return nil
+}
+
+// writeTo passes header and then the payload to write, until that returns false. The error is the source's.
+func (p *payload) writeTo(header []byte, write func([]byte) bool) error {
+	if !write(header) { // which QUIC buffers, if it is of a usual size
+		return nil
+	}
+	src, left := p.source, p.size
+	if src == nil {
+		if !p.borrowed { // or it might be closed meanwhile
+			for segment := range p.copy.Segments {
+				if left -= int64(len(segment)); !write(segment) {
+					return nil
+				}
+			}
+		}
+		src = io.NewSectionReader(p.copy, p.size-left, left)
+	}
+	buf := bufpool.Get(int(min(left, writeBuffer)))
+	defer buf.Release()
+	for left > 0 {
+		n, err := io.ReadFull(src, buf.B[:min(left, writeBuffer)])
+		if err = framing.NoEOF(err); errors.Is(err, io.ErrUnexpectedEOF) {
+			err = sourceError(fmt.Errorf("it became shorter after it was hashed: %w", err))
+		}
+		if left -= int64(n); err != nil || !write(buf.B[:n]) {
+			return err
+		}
 	}
 	return nil
 }

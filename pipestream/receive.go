@@ -45,7 +45,7 @@ func (c *Conn) acceptStreams() {
 		if err != nil {
 			return
 		}
-		c.tasks.Go(func() { c.readHeader(stream) })
+		c.start(func() { c.readHeader(stream) })
 	}
 }
 
@@ -132,9 +132,9 @@ func (c *Conn) consumeIfReady(in *inbound) {
 	switch {
 	case in.entity == nil || in.chunks != nil && !in.chunks.complete || in.rec.Status != 0:
 	case in.reply != nil && in.reply.body != nil:
-		c.tasks.Go(func() { c.consume(in, in.reply.body) })
+		c.start(func() { c.consume(in, in.reply.body) })
 	case in.reply != nil || in.rec.IsParent():
-		c.tasks.Go(func() { c.consume(in, io.Discard) })
+		c.start(func() { c.consume(in, io.Discard) })
 	case c.opts.Handler == nil:
 		c.ledger.Fail(in.rec, wire.Errorf(wire.HandlerFailed, "this end has no handler"))
 	default:
@@ -147,7 +147,7 @@ func (c *Conn) consume(in *inbound, dst io.Writer) {
 	if _, err := copyBytes(dst, c.payloadOf(in)); err != nil {
 		fault = transportFault(err)
 	}
-	c.conclude(in, fault)
+	c.update(func() { c.conclude(in, fault) })
 }
 
 func (c *Conn) payloadOf(in *inbound) *wire.Payload {
@@ -157,16 +157,16 @@ func (c *Conn) payloadOf(in *inbound) *wire.Payload {
 	return wire.NewPayload(in.reader, in.header, c.opts.MaxEntityBytes)
 }
 
-// conclude tells the ledger what became of a payload.
+// conclude tells the ledger what became of a payload. The lock must be held.
 func (c *Conn) conclude(in *inbound, fault *wire.Error) {
 	if fault != nil {
-		c.update(func() { c.ledger.Fail(in.rec, fault) })
+		c.ledger.Fail(in.rec, fault)
 		return
 	}
 	if in.reader != nil {
 		in.reader.Release()
 	}
-	c.update(func() { c.ledger.Done(in.rec) })
+	c.ledger.Done(in.rec)
 }
 
 // ended gives back all that a final entity held, whatever ended it.

@@ -3,15 +3,12 @@ package pipestream
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"slices"
 	"sync/atomic"
 
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/internal/bufpool"
-	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -19,8 +16,8 @@ import (
 const (
 	// smallPayload is the most that is handed to QUIC without waiting for it to be sent.
 	smallPayload = 16 << 10
-	// writeBuffer is the most that goes to a stream in one write.
-	writeBuffer = 256 << 10
+	// longPayload is the most that is sent without taking turns.
+	longPayload = 1 << 20
 )
 
 // An outbound is an entity of ours that is not resolved yet.
@@ -99,13 +96,19 @@ func (o *outbound) dropStream() {
 
 // tryTransmit sends a small entity if that takes no waiting.
 func (c *Conn) tryTransmit(o *outbound, p *payload) bool {
+	// Entities go one after the other, so that the first can be handled the sooner.
+	// A long one takes turns with the rest, which would otherwise wait for all of it.
+	const usualUrgency = 3
+	o.stream.SetPriority(usualUrgency, p.size > longPayload)
 	if p.size > smallPayload || p.source != nil {
 		return false
 	}
 	buf := bufpool.Get(o.header.size() + int(p.size))
 	defer buf.Release()
 	buf.B = o.encode(buf.B, p)
-	if appendFrom(buf, p.reader(), p.size) != nil || o.stream.TryWriteAll(buf.B) != nil {
+	header := len(buf.B)
+	buf.B = slices.Grow(buf.B, int(p.size))[:header+int(p.size)]
+	if _, err := p.copy.ReadAt(buf.B[header:], 0); err != nil || o.stream.TryWriteAll(buf.B) != nil {
 		return false
 	}
 	c.endStream(o)
@@ -118,44 +121,26 @@ func (c *Conn) transmit(o *outbound, p *payload) error {
 	if c.tryTransmit(o, p) {
 		return nil
 	}
-	buf := bufpool.Get(int(min(int64(o.header.size())+p.size, writeBuffer)))
-	defer buf.Release()
-	buf.B = o.encode(buf.B, p)
-	for src, left := p.reader(), p.size; left > 0 || len(buf.B) > 0; buf.B = buf.B[:0] {
-		n := min(left, int64(cap(buf.B)-len(buf.B)))
-		if p.source != nil && len(buf.B) > 0 {
-			n = 0 // the peer is waiting for the header, and the source may be slow
-		}
-		err := appendFrom(buf, src, n)
-		if errors.Is(err, io.ErrUnexpectedEOF) {
-			err = sourceError(fmt.Errorf("it became shorter after it was hashed: %w", err))
-		}
-		if err != nil {
-			c.withdraw(o.rec, err)
-			return err
-		}
-		left -= n
-		if _, err := o.stream.Write(buf.B); err != nil {
-			c.streamFailed(o, err)
-			return nil
-		}
+	var streamErr error
+	err := p.writeTo(o.encode(nil, p), func(b []byte) bool {
+		_, streamErr = o.stream.Write(b)
+		return streamErr == nil
+	})
+	switch {
+	case err != nil:
+		c.withdraw(o.rec, err)
+	case streamErr != nil:
+		c.streamFailed(o, streamErr)
+	default:
+		c.endStream(o)
 	}
-	c.endStream(o)
-	return nil
+	return err
 }
 
 func (c *Conn) transmitEmpty(o *outbound) {
 	if empty := c.newPayload(); !c.tryTransmit(o, empty) {
 		c.spawn(func() { _ = c.transmit(o, empty) }) // there is no source that could fail
 	}
-}
-
-// appendFrom appends exactly n bytes of src.
-func appendFrom(buf *bufpool.Buffer, src io.Reader, n int64) error {
-	start := len(buf.B)
-	buf.B = slices.Grow(buf.B, int(n))[:start+int(n)]
-	_, err := io.ReadFull(src, buf.B[start:])
-	return framing.NoEOF(err)
 }
 
 func (c *Conn) endStream(o *outbound) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/pipestream/internal/udp"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -124,7 +125,7 @@ func (s *Server) transport(socket net.PacketConn) *quic.Transport {
 	limit := int64(s.MaxConns)
 	setDefault(&limit, 1024)
 	return &quic.Transport{
-		Conn: socket,
+		Conn: udp.Offload(socket, 8),
 		// Under load a client has to prove its address before it takes a place.
 		VerifySourceAddress: func(net.Addr) bool { return s.admitted.Load() > limit/2 },
 		ConnContext: func(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {

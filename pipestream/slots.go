@@ -20,7 +20,11 @@ func (c *Conn) startHandlers() {
 		ctx, cancel := context.WithCancelCause(c.ctx)
 		in.cancel = cancel
 		j := &job{conn: c, in: in, entity: *in.entity, hasSlot: true, cancel: cancel}
-		go j.handle(ctx, in.gathers)
+		if in.gathers {
+			c.crew.Go(func() { j.handle(ctx, j.gather) })
+		} else {
+			c.crew.Go(func() { j.handle(ctx, j.run) })
+		}
 	}
 }
 

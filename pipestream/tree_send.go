@@ -112,7 +112,7 @@ func (c *Conn) spawn(f func()) {
 	c.mu.Lock()
 	closed := c.ledger.Err() != nil
 	if !closed {
-		c.tasks.Go(f)
+		c.start(f)
 	}
 	c.mu.Unlock()
 	if closed {

@@ -61,6 +61,7 @@ func bareQUIC(s site, acked func(id uint32)) (send func(id uint32, payload []byt
 	write := func(id uint32, payload, buf []byte) []byte {
 		const small = 16 << 10
 		sum, stream := sha256.Sum256(payload), must(client.OpenUniStreamSync(s.ctx))
+		stream.SetPriority(3, false) // one after the other, as ours go
 		if buf = append(binary.BigEndian.AppendUint32(buf[:0], id), sum[:]...); len(payload) <= small {
 			buf, payload = append(buf, payload...), nil
 		}

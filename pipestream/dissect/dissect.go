@@ -45,7 +45,7 @@ func Entity(w io.Writer, r io.Reader, limits pipestream.Limits) error {
 	if err != nil {
 		return export(err)
 	}
-	if err := writeLine(w, fields(h.ProtoReflect())); err != nil || h.GetChunkInfo().GetTotalChunks() > 1 {
+	if err := writeLine(w, fields(h.Whole().ProtoReflect())); err != nil || h.GetChunkInfo().GetTotalChunks() > 1 {
 		return err
 	}
 	if offset := h.GetChunkInfo().GetChunkOffset(); offset != 0 {

@@ -11,13 +11,14 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
 func header(ref wire.Ref, links wire.Links) wire.Header {
-	h := wire.Header{EntityHeader: &pb.EntityHeader{EntityId: &ref.ID, ScopeId: new(uint32(ref.Scope))}}
-	h.SetLinks(links)
+	encoded := (&wire.Basics{Ref: ref, Links: links}).Append(nil, nil)
+	h, _ := wire.ReadHeader(framing.NewReader(bytes.NewReader(encoded), 512), 512, wire.Limits{Layer: 2, Depth: 7})
 	return h
 }
 

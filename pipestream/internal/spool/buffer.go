@@ -22,7 +22,8 @@ type Buffer struct {
 	store *Store
 
 	mu       sync.Mutex
-	segments []*bufpool.Buffer // the first bytes
+	segments []*bufpool.Buffer  // the first bytes
+	first    [1]*bufpool.Buffer // which spares a small buffer an allocation
 	inMemory int64
 	reserved int64 // of the store's memory
 	file     *os.File
@@ -69,6 +70,9 @@ func (b *Buffer) writeMemory(p []byte) int {
 		size := 1 << bits.Len(uint(want-1))
 		if !b.store.takeMemory(size) {
 			return 0
+		}
+		if b.segments == nil {
+			b.segments = b.first[:0]
 		}
 		b.segments, b.reserved, last = append(b.segments, bufpool.Get(size)), b.reserved+int64(size), last+1
 	}
@@ -126,6 +130,19 @@ func (b *Buffer) ReadAt(p []byte, offset int64) (n int, err error) {
 		err = io.EOF
 	}
 	return n, err
+}
+
+// Segments yields the first bytes in place, as far as they are in memory. They
+// are valid until Close, which so must not be called meanwhile.
+func (b *Buffer) Segments(yield func([]byte) bool) {
+	b.mu.Lock()
+	segments := b.segments
+	b.mu.Unlock()
+	for _, segment := range segments {
+		if !yield(segment.B) {
+			return
+		}
+	}
 }
 
 // Reader returns a reader of the bytes written so far.

@@ -37,7 +37,7 @@ func (c *Chunks) Begin(h Header) *Error {
 
 // shared returns what all chunks of an entity must agree on.
 func shared(h Header) *pb.EntityHeader {
-	m := proto.CloneOf(h.EntityHeader)
+	m := proto.CloneOf(h.Whole())
 	m.ChunkInfo = nil
 	return m
 }

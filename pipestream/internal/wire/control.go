@@ -168,17 +168,23 @@ func appendSized(b []byte, messages ...proto.Message) []byte {
 	start := len(b)
 	b = append(b, 0, 0, 0, 0)
 	for _, m := range messages {
-		var err error
-		if b, err = (proto.MarshalOptions{Deterministic: true}).MarshalAppend(b, m); err != nil {
-			panic("pipestream: unchecked message: " + err.Error())
-		}
+		b = appendMessage(b, m)
 	}
 	binary.BigEndian.PutUint32(b[start:], uint32(len(b)-start-framing.PrefixLen))
 	return b
 }
 
+func appendMessage(b []byte, m proto.Message) []byte {
+	b, err := proto.MarshalOptions{Deterministic: true}.MarshalAppend(b, m)
+	if err != nil {
+		panic("pipestream: unchecked message: " + err.Error())
+	}
+	return b
+}
+
+// unmarshal adds to what m has.
 func unmarshal(b []byte, m proto.Message) *Error {
-	if err := (proto.UnmarshalOptions{DiscardUnknown: true}).Unmarshal(b, m); err != nil {
+	if err := (proto.UnmarshalOptions{DiscardUnknown: true, Merge: true}).Unmarshal(b, m); err != nil {
 		return Errorf(EntityInvalid, "it is not a valid %s: %v", m.ProtoReflect().Descriptor().Name(), err)
 	}
 	return nil

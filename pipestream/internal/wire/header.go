@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/triwire/triwire/internal/framing"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -18,15 +19,23 @@ type Header struct {
 	*pb.EntityHeader
 	// Partial says that it could not be decoded, and has its name at most.
 	Partial bool
+	// link is an entry that is kept out of Metadata, since most headers then need no map.
+	link struct{ key, value string }
+}
+
+// Whole returns the message as it was sent.
+func (h Header) Whole() *pb.EntityHeader {
+	if text, ok := h.linkAt(h.link.key); ok && h.link.key != "" {
+		h.EntityHeader = proto.CloneOf(h.EntityHeader)
+		h.SetMetadata(h.link.key, text)
+	}
+	return h.EntityHeader
 }
 
 // DefaultMaxHeader is the longest header accepted unless an option says otherwise.
 const DefaultMaxHeader = 1 << 20
 
 const maxDataLayer = 3
-
-// Append appends the header and its length. Its strings must be UTF-8.
-func (h Header) Append(b []byte) []byte { return appendSized(b, h.EntityHeader) }
 
 // Ref returns the entity that the header names, if it names one.
 func (h Header) Ref() (Ref, bool) {
@@ -45,7 +54,7 @@ func (h Header) Size() int64 {
 // *Error, along with as much of the header as could be read, so that the entity
 // can be failed by name.
 func ReadHeader(in *framing.Reader, maxBytes int, limits Limits) (Header, error) {
-	h := Header{EntityHeader: new(pb.EntityHeader)}
+	var h Header
 	b, err := in.Next(binary.BigEndian, min(maxBytes, MaxLength))
 	if err != nil {
 		b = in.Buffered()
@@ -55,9 +64,8 @@ func ReadHeader(in *framing.Reader, maxBytes int, limits Limits) (Header, error)
 		}
 		return h, err
 	}
-	fault := unmarshal(b, h.EntityHeader)
+	fault := h.decode(b)
 	if fault != nil {
-		h.Reset()
 		h.salvage(b, true)
 	} else {
 		fault = h.check(limits)
@@ -77,8 +85,7 @@ func inHeader(fault *Error) *Error {
 // If b is not the whole header, an absent scope is believed only once a later
 // field shows that it was left out.
 func (h *Header) salvage(b []byte, whole bool) {
-	h.Partial = true
-	const idField, scopeField = 1, 3
+	*h = Header{EntityHeader: new(pb.EntityHeader), Partial: true}
 	for sure := whole; ; {
 		field, fieldType, tagLen := protowire.ConsumeTag(b)
 		valueLen := -1

@@ -1,6 +1,6 @@
 package wire
 
-import "fmt"
+import "strconv"
 
 const (
 	// MaxID is the highest entity ID. After it comes 1.
@@ -22,7 +22,9 @@ type Ref struct {
 	ID    uint32
 }
 
-func (r Ref) String() string { return fmt.Sprintf("%d/%d", r.Scope, r.ID) }
+func (r Ref) String() string {
+	return strconv.Itoa(int(r.Scope)) + "/" + strconv.FormatUint(uint64(r.ID), 10)
+}
 
 // CheckScope judges a scope ID, which a Protobuf field lets have 32 bits.
 func (l Limits) CheckScope(scope uint32) *Error {

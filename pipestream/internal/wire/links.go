@@ -45,24 +45,18 @@ func (h Header) SetMetadata(key, value string) {
 	h.Metadata[key] = value
 }
 
-// SetLinks records l in the header.
-func (h Header) SetLinks(l Links) {
-	if l.IsParent {
-		h.SetMetadata(keyScope, strconv.Itoa(int(l.ChildScope)))
+func (h Header) linkAt(key string) (text string, ok bool) {
+	// An entry in the map came later, and so wins.
+	if text, ok = h.Metadata[key]; !ok && key == h.link.key {
+		return h.link.value, true
 	}
-	if l.Parent.ID != 0 {
-		h.ParentId = &l.Parent.ID
-		h.SetMetadata(keyParentScope, strconv.Itoa(int(l.Parent.Scope)))
-	}
-	if l.ReplyTo.ID != 0 {
-		h.SetMetadata(keyReplyTo, l.ReplyTo.String())
-	}
+	return text, ok
 }
 
-// Links reads what SetLinks recorded.
+// Links reads those of [Basics].
 func (h Header) Links() (l Links, fault *Error) {
 	l.Parent.ID = h.GetParentId()
-	if text, ok := h.Metadata[keyReplyTo]; ok {
+	if text, ok := h.linkAt(keyReplyTo); ok {
 		scopeText, idText, _ := strings.Cut(text, "/")
 		scope, scopeErr := strconv.ParseUint(scopeText, 10, 16)
 		id, idErr := strconv.ParseUint(idText, 10, 32)
@@ -82,7 +76,7 @@ func (h Header) Links() (l Links, fault *Error) {
 }
 
 func (h Header) scopeAt(key string) (scope uint16, present bool, fault *Error) {
-	text, ok := h.Metadata[key]
+	text, ok := h.linkAt(key)
 	if !ok {
 		return 0, false, nil
 	}

@@ -19,6 +19,7 @@ type Payload struct {
 	size     int64
 	limit    int64
 	hash     hash.Hash
+	scratch  [sha256.Size]byte
 	read     int64
 	err      error
 }
@@ -48,7 +49,7 @@ func (p *Payload) Read(b []byte) (int, error) {
 	fault := p.check(err == io.EOF || p.read == p.size)
 	for fault == nil && err == nil && p.read == p.size { // only the end may follow
 		var extra int
-		if extra, err = p.src.Read(make([]byte, 1)); extra > 0 {
+		if extra, err = p.src.Read(p.scratch[:1]); extra > 0 {
 			p.read++
 			fault = p.check(false)
 		}
@@ -71,7 +72,7 @@ func (p *Payload) check(ended bool) *Error {
 	case p.read < p.size:
 		return Errorf(EntityInvalid, "the payload ends after %d of %d bytes", p.read, p.size)
 	}
-	if sum := p.hash.Sum(nil); !bytes.Equal(sum, p.checksum) {
+	if sum := p.hash.Sum(p.scratch[:0]); !bytes.Equal(sum, p.checksum) {
 		return Errorf(Integrity, "the payload's SHA-256 is %x, and the header says %x", sum, p.checksum)
 	}
 	return nil

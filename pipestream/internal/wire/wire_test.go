@@ -87,7 +87,7 @@ func receive(streams []vectors.Hex, limits Limits) (payload []byte, again []vect
 		}
 		index := h.GetChunkInfo().GetChunkIndex()
 		bodies[index], _ = io.ReadAll(in)
-		again = append(again, append(h.Append(nil), bodies[index]...))
+		again = append(again, append(appendSized(nil, h.Whole()), bodies[index]...))
 		if h.ChunkInfo != nil {
 			if fault := chunks.Begin(h); fault != nil {
 				return nil, nil, fault
