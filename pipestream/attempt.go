@@ -22,12 +22,12 @@ func (j *job) attempt(parent context.Context) (*ResultWriter, error) {
 	c := j.conn
 	ctx, cancel := j.withDeadline(parent)
 	defer cancel()
-	a := &attempt{conn: c, entity: j.entity, node: c.nodeFor(j.in.rec)}
-	a.writer = &ResultWriter{conn: c, ctx: ctx, input: j.in.rec, attempt: j.pauses}
+	a := &attempt{conn: c, entity: *j.entity, node: c.nodeFor(j.in.rec)}
+	a.writer = ResultWriter{conn: c, ctx: ctx, input: j.in.rec, attempt: j.pauses}
 	if j.copy != nil {
 		a.entity.Body = verifiedBody{j.copy.Reader()}
 	} else {
-		a.stream, a.entity.Body = j.stream, pooledCopier{body{j.stream, j.in.rec.Ref}}
+		a.body, a.entity.Body = body{j.stream, j.in.rec.Ref}, &a.body
 	}
 	if j.deadline.IsZero() {
 		a.run(ctx)
@@ -38,7 +38,7 @@ func (j *job) attempt(parent context.Context) (*ResultWriter, error) {
 		return nil, c.limits.Need(2, "a yield after part of the result has gone")
 	}
 	j.node, a.writer.ctx = a.node, parent
-	return a.writer, a.err
+	return &a.writer, a.err
 }
 
 // supervise reports whether the attempt ended before ctx did. A Handler that
@@ -70,9 +70,9 @@ func (j *job) supervise(ctx context.Context, a *attempt) bool {
 type attempt struct {
 	conn   *Conn
 	entity Entity
-	writer *ResultWriter
+	writer ResultWriter
 	node   *node
-	stream *wire.Payload // unless the payload is verified already
+	body   body // unless the payload is verified already
 	err    error
 }
 
@@ -86,13 +86,13 @@ func (a *attempt) run(ctx context.Context) {
 }
 
 func (a *attempt) serve(ctx context.Context) error {
-	err := a.conn.opts.Handler.ServeEntity(ctx, a.writer, &a.entity)
+	err := a.conn.opts.Handler.ServeEntity(ctx, &a.writer, &a.entity)
 	// A bad payload is the cause, whatever the handler made of it.
-	if p := a.stream; p != nil && (err == nil && p.Verify() != nil || p.Err() != nil) {
+	if p := a.body.payload; p != nil && (err == nil && p.Verify() != nil || p.Err() != nil) {
 		return transportFault(p.Err())
 	}
 	if err == nil {
-		err = a.node.Finish(ctx, a.writer, &a.entity)
+		err = a.node.Finish(ctx, &a.writer, &a.entity)
 	}
 	if err == nil {
 		err = a.writer.err

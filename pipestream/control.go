@@ -20,14 +20,12 @@ func (c *Conn) readControl() {
 		}
 		f, err := c.frames.Next()
 		c.lock()
-		for err == nil {
-			if c.receive(f); !c.frames.StatusReady() {
-				break
-			}
-			f, err = c.frames.Next()
-		}
 		switch {
 		case err == nil:
+			c.receive(f)
+			for s, ok := c.frames.BufferedStatus(); ok; s, ok = c.frames.BufferedStatus() {
+				c.ledger.ReceiveStatus(s)
+			}
 		case errors.Is(err, os.ErrDeadlineExceeded):
 			c.ledger.Close(wire.Errorf(wire.IdleTimeout, "no status or heartbeat came for %v (Options.HeartbeatTimeout)", c.opts.HeartbeatTimeout))
 		case err != io.EOF:

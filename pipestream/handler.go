@@ -89,7 +89,9 @@ type body struct {
 	ref     wire.Ref
 }
 
-func (b body) Read(p []byte) (int, error) {
+func (b *body) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, b) }
+
+func (b *body) Read(p []byte) (int, error) {
 	n, err := b.payload.Read(p)
 	if err != nil && err != io.EOF {
 		err = exportError(b.ref, transportFault(err))

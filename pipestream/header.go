@@ -121,7 +121,7 @@ func (h Header) checked(maxBytes int) (Header, error) {
 // encode appends the entity's header, for the payload p.
 func (o *outbound) encode(b []byte, p *payload) []byte {
 	h := &o.header
-	basics := wire.Basics{Ref: o.rec.Ref, Links: o.rec.Links, Layer: uint32(h.Layer), ContentType: h.ContentType, Size: p.size, Checksum: p.checksum()}
+	basics := wire.Basics{Ref: o.rec.Ref, Links: o.rec.Links, Layer: uint32(h.Layer), ContentType: h.ContentType, Size: p.size, Checksum: p.hash.Sum()}
 	if len(h.Metadata) == 0 && h.Policy == nil && h.DocID == "" && h.Owner == nil && o.claim == 0 {
 		return basics.Append(b, nil)
 	}

@@ -13,7 +13,7 @@ import (
 type job struct {
 	conn    *Conn
 	in      *inbound
-	entity  Entity
+	entity  *Entity // shared, until edit
 	hasSlot bool
 	cancel  context.CancelCauseFunc
 
@@ -24,6 +24,11 @@ type job struct {
 	deadline time.Time // of the attempt, which goes on through yields
 	node     *node     // of the attempt that succeeded
 	redeemed *redemption
+}
+
+func (j *job) edit() *Entity {
+	j.entity = new(*j.entity)
+	return j.entity
 }
 
 func (j *job) handle(ctx context.Context, work func(context.Context) *wire.Error) {
@@ -74,7 +79,7 @@ func (j *job) run(ctx context.Context) *wire.Error {
 	if fault := j.prepare(ctx, j.conn.opts.VerifyFirst || policy.needsCopy() || !known); fault != nil {
 		return j.giveUp(fault, false)
 	}
-	ctx = traceOf(ctx, &j.entity)
+	ctx = traceOf(ctx, j.entity)
 	for {
 		if j.deadline.IsZero() && policy.Timeout > 0 {
 			j.deadline = time.Now().Add(policy.Timeout)
@@ -152,7 +157,7 @@ func (j *job) recover(ctx context.Context, policy Policy, err error) *wire.Error
 	case action == Defer:
 		return j.putAside(ctx, StoppingPoint{}, fault)
 	case action == Retry && j.entity.Retries < policy.Retries:
-		j.entity.Retries++
+		j.edit().Retries++
 		return j.retry(ctx, fault, policy.RetryDelay)
 	}
 	return j.giveUp(fault, timedOut)
@@ -160,7 +165,7 @@ func (j *job) recover(ctx context.Context, policy Policy, err error) *wire.Error
 
 // retry starts the work over, after a delay.
 func (j *job) retry(ctx context.Context, cause *wire.Error, delay time.Duration) *wire.Error {
-	j.deadline, j.entity.Resumed = time.Time{}, nil
+	j.deadline, j.edit().Resumed = time.Time{}, nil
 	j.pause(wire.Status{Stat: wire.Retrying}, cause, func() { j.conn.attempts.Retries++ })
 	select {
 	case <-time.After(delay):

@@ -3,10 +3,8 @@ package pipestream
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
-	"hash"
 	"io"
 
 	"github.com/triwire/triwire/internal/bufpool"
@@ -56,8 +54,7 @@ func (b verifiedBody) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, 
 // as the header that precedes them requires.
 type payload struct {
 	size int64
-	hash hash.Hash
-	sum  [sha256.Size]byte // room for it
+	hash wire.Checksum
 	copy *spool.Buffer
 	// source, if set, is read a second time in place of copy.
 	source io.Reader
@@ -66,12 +63,12 @@ type payload struct {
 }
 
 func (c *Conn) newPayload() *payload {
-	return &payload{hash: sha256.New(), copy: c.sending.NewBuffer()}
+	return &payload{copy: c.sending.NewBuffer()}
 }
 
 func (p *payload) Write(b []byte) (int, error) {
 	n, err := p.copy.Write(b)
-	p.hash.Write(b[:n])
+	_, _ = p.hash.Write(b[:n]) // it never fails
 	if p.size += int64(n); err != nil {
 		return n, exportError(wire.Ref{}, asFault(err, wire.Internal))
 	}
@@ -88,12 +85,10 @@ func (p *payload) fill(ctx context.Context, src io.Reader, limit int64) error {
 	return err
 }
 
-func (p *payload) checksum() [sha256.Size]byte { return [sha256.Size]byte(p.hash.Sum(p.sum[:0])) }
-
 // measure takes in the rest of a source that can be rewound, of which p holds
 // the first bytes, and keeps no copy.
 func (p *payload) measure(ctx context.Context, src io.ReadSeeker) error {
-	n, err := copyBytes(p.hash, source{ctx, src})
+	n, err := copyBytes(&p.hash, source{ctx, src})
 	if err != nil {
 		return err
 	}

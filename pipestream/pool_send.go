@@ -15,6 +15,7 @@ import (
 // send takes over the payload, and keeps it until the leaf has ended. A leaf is taken
 // only once a processor has room for it, which is what bounds all that is kept.
 func (p *Pool) send(ctx context.Context, leaf *part, body *payload) (err error) {
+	body.hash.Sum() // now, since each sending gets a copy of body
 	c := p.trees
 	if leaf.input, err = leaf.input.checked(c.opts.MaxHeaderBytes); err == nil {
 		h := withTrace(ctx, leaf.alone())

@@ -141,7 +141,7 @@ func (j *job) restore(id ClaimID, work *ext.DeferredWork) {
 	} else if v.GetIsResumable() {
 		j.conn.log.Warn("pipestream: a claim's state does not match its checksum, so the work starts over")
 	}
-	j.entity = *e
+	j.entity = e
 }
 
 // spend waits until the peer has the result, so that a crash before then loses nothing.

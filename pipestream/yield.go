@@ -129,7 +129,7 @@ func (j *job) yield(parent context.Context, y *Yield) error {
 		}
 		return nil
 	}
-	j.entity.Resumed = &at
+	j.edit().Resumed = &at
 	return j.regainSlot(ctx)
 }
 

@@ -54,6 +54,9 @@ func (w *window[T]) search(id uint32) (int, bool) {
 		return 0, false
 	}
 	first := w.oldest().id
+	if i := distance(first, id); i < uint32(len(w.slots)) && w.slots[i].id == id { // as it is while there is no gap
+		return int(i), true
+	}
 	return slices.BinarySearchFunc(w.slots, distance(first, id), func(s slot[T], d uint32) int {
 		return cmp.Compare(distance(first, s.id), d)
 	})

@@ -116,12 +116,12 @@ func (l *Ledger) Receive(f wire.Frame) {
 	if l.err != nil {
 		return
 	}
-	detail := l.detail
+	if s, ok := f.(wire.Status); ok {
+		l.ReceiveStatus(s)
+		return
+	}
 	l.detail = wire.Detail{}
 	switch f := f.(type) {
-	case wire.Status:
-		l.position++
-		l.receiveStatus(f, detail)
 	case wire.Detail:
 		l.detail = f
 	case wire.Digest:
@@ -138,10 +138,15 @@ func (l *Ledger) Receive(f wire.Frame) {
 	}
 }
 
-// receiveStatus has to tell whose entity a status is about, since the frame
-// does not say: ours if we have one of that name that awaits its final status.
-func (l *Ledger) receiveStatus(s wire.Status, detail wire.Detail) {
-	o := l.out(s.Ref)
+// ReceiveStatus is Receive without an allocation. It has to tell whose entity a status is
+// about, since the frame does not say: ours if we have one of that name that awaits its final status.
+func (l *Ledger) ReceiveStatus(s wire.Status) {
+	if l.err != nil {
+		return
+	}
+	l.position++
+	o, detail := l.out(s.Ref), l.detail
+	l.detail = wire.Detail{}
 	switch {
 	case s.Stat == wire.Heartbeat:
 		if s.Cursor != 0 && s.Scope == 0 && !l.isOurCursor(s.Cursor) {

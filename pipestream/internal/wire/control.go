@@ -83,11 +83,19 @@ func (r *ControlReader) Next() (Frame, error) {
 	return nil, fault
 }
 
-// StatusReady reports whether a whole STATUS frame is buffered, so that Next
-// would not wait. It lets a caller take a burst of them as one batch.
-func (r *ControlReader) StatusReady() bool {
+// BufferedStatus takes the next frame if that is a good STATUS and takes no waiting.
+// It lets a caller take a burst of them as one batch.
+func (r *ControlReader) BufferedStatus() (_ Status, ok bool) {
 	b := r.in.Buffered()
-	return len(b) >= statusLen && b[0] == typeStatus && statusSize(b) <= len(b)
+	if len(b) < statusLen || b[0] != typeStatus || statusSize(b) > len(b) {
+		return Status{}, false
+	}
+	b = b[:statusSize(b)]
+	s, fault := parseStatus(b, r.Limits)
+	if fault == nil {
+		r.in.Discard(len(b))
+	}
+	return s, fault == nil
 }
 
 func (r *ControlReader) read(frameType byte) (Frame, error) {

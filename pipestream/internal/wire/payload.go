@@ -2,8 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"crypto/sha256"
-	"hash"
 	"io"
 )
 
@@ -18,15 +16,15 @@ type Payload struct {
 	checksum []byte
 	size     int64
 	limit    int64
-	hash     hash.Hash
-	scratch  [sha256.Size]byte
+	hash     Checksum
+	extra    [1]byte
 	read     int64
 	err      error
 }
 
 // NewPayload verifies src against h. A limit of 0 means none.
 func NewPayload(src io.Reader, h Header, limit int64) *Payload {
-	return &Payload{src: src, checksum: h.Checksum, size: h.Size(), limit: limit, hash: sha256.New()}
+	return &Payload{src: src, checksum: h.Checksum, size: h.Size(), limit: limit}
 }
 
 // CheckSize refuses a payload above limit, unless that is 0.
@@ -42,14 +40,14 @@ func (p *Payload) Read(b []byte) (int, error) {
 		return 0, p.err
 	}
 	n, err := p.src.Read(b)
-	p.hash.Write(b[:n])
+	_, _ = p.hash.Write(b[:n]) // it never fails
 	p.read += int64(n)
 	// A wrong checksum is reported without waiting for the end of the stream,
 	// while stopping that can still tell the sender the code.
 	fault := p.check(err == io.EOF || p.read == p.size)
 	for fault == nil && err == nil && p.read == p.size { // only the end may follow
 		var extra int
-		if extra, err = p.src.Read(p.scratch[:1]); extra > 0 {
+		if extra, err = p.src.Read(p.extra[:]); extra > 0 {
 			p.read++
 			fault = p.check(false)
 		}
@@ -72,8 +70,8 @@ func (p *Payload) check(ended bool) *Error {
 	case p.read < p.size:
 		return Errorf(EntityInvalid, "the payload ends after %d of %d bytes", p.read, p.size)
 	}
-	if sum := p.hash.Sum(p.scratch[:0]); !bytes.Equal(sum, p.checksum) {
-		return Errorf(Integrity, "the payload's SHA-256 is %x, and the header says %x", sum, p.checksum)
+	if sum := p.hash.Sum(); !bytes.Equal(sum[:], p.checksum) {
+		return Errorf(Integrity, "the payload's SHA-256 is %x, and the header says %x", p.hash.Sum(), p.checksum)
 	}
 	return nil
 }

@@ -149,7 +149,7 @@ func readStatus(in *framing.Reader, limits Limits) (Frame, error) {
 	}
 }
 
-func parseStatus(b []byte, limits Limits) (Frame, *Error) {
+func parseStatus(b []byte, limits Limits) (Status, *Error) {
 	word := binary.BigEndian.Uint32(b)
 	s := Status{
 		Ref:   Ref{ID: binary.BigEndian.Uint32(b[4:]), Scope: binary.BigEndian.Uint16(b[8:])},
@@ -158,19 +158,19 @@ func parseStatus(b []byte, limits Limits) (Frame, *Error) {
 	}
 	switch {
 	case s.Stat > Abandoned:
-		return nil, Errorf(EntityInvalid, "%v is reserved", s.Stat)
+		return s, Errorf(EntityInvalid, "%v is reserved", s.Stat)
 	case s.Stat == Heartbeat && s.ID != ConnectionLevel, s.Stat != Heartbeat && !ValidID(s.ID):
-		return nil, Errorf(EntityInvalid, "%v cannot have the entity ID %#x", s.Stat, s.ID)
+		return s, Errorf(EntityInvalid, "%v cannot have the entity ID %#x", s.Stat, s.ID)
 	}
 	b = b[statusLen:]
 	if word&cursorBit != 0 {
 		if s.Cursor, b = binary.BigEndian.Uint32(b), b[cursorLen:]; !ValidID(s.Cursor) {
-			return nil, Errorf(EntityInvalid, "the cursor %#x is not an entity ID", s.Cursor)
+			return s, Errorf(EntityInvalid, "the cursor %#x is not an entity ID", s.Cursor)
 		}
 	}
 	if word&extendedBit != 0 {
 		if fault := s.parseExtension(b); fault != nil {
-			return nil, fault
+			return s, fault
 		}
 	}
 	return s, s.checkLimits(limits)
