@@ -23,7 +23,7 @@ func (s *site) impair(delay time.Duration, loss float64) error {
 	server := must(newNamespace(s.run, serverHost))
 	go carry(client.tun, server.tun, delay, loss, rand.New(rand.NewPCG(1, 0)))
 	go carry(server.tun, client.tun, delay, loss, rand.New(rand.NewPCG(2, 0)))
-	s.host, s.atClient, s.atServer = serverHost, client.do, server.do
+	s.host, s.clientHost, s.atClient, s.atServer = serverHost, clientHost, client.do, server.do
 	return nil
 }
 

@@ -21,7 +21,7 @@ const inFlight = 64
 type site struct {
 	*run
 	serverTLS, clientTLS *tls.Config
-	host                 string
+	host, clientHost     string
 	// atServer and atClient call what makes a socket, where that end is.
 	atServer, atClient func(func())
 }
@@ -31,7 +31,7 @@ func newSite(r *run) site {
 	check(err)
 	client.ServerName = "localhost"
 	here := func(f func()) { f() }
-	return site{r, server, client, "127.0.0.1", here, here}
+	return site{r, server, client, "127.0.0.1", "127.0.0.1", here, here}
 }
 
 func (s site) listenUDP() (socket net.PacketConn) {

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"io"
+	"net"
 	"slices"
 	"sync"
 
@@ -41,7 +42,10 @@ func bareQUIC(s site, acked func(id uint32)) (send func(id uint32, payload []byt
 	serverTLS.NextProtos, clientTLS.NextProtos = []string{"bench"}, []string{"bench"}
 	s.closes(socket)
 	ln := must(quic.Listen(socket, serverTLS, config))
-	client := must(quic.DialAddr(s.ctx, socket.LocalAddr().String(), clientTLS, config))
+	var local net.PacketConn
+	s.atClient(func() { local = must(net.ListenPacket("udp", s.clientHost+":0")) })
+	s.closes(local)
+	client := must(quic.Dial(s.ctx, local, socket.LocalAddr(), clientTLS, config))
 	s.cleanup(func() { check(client.CloseWithError(0, "")) })
 	go serveQUIC(s, must(ln.Accept(s.ctx)))
 
