@@ -63,7 +63,23 @@ get_crate() {
 	for version in 0.12.3 0.56.0; do
 		cargo build --quiet --release --manifest-path "$tools/crate/Cargo.toml" --features $version --target-dir "$tools/crate/$version"
 		ln -sf "../crate/$version/release/lazily-peer" "$tools/bin/lazily-$version"
+		cp "$tools/crate/$version"/release/deps/liblazily-*.so "$tools/crate/liblazily-$version.so"
 	done
+}
+
+get_python() {
+	[ ! -e "$tools/python/ready" ] || return 0
+	python3 -c 'import ensurepip' 2>/dev/null || install python3-venv
+	python3 -m venv "$tools/python"
+	"$tools/python/bin/pip" install --quiet --disable-pip-version-check aioquic==1.9.3 protobuf==7.37.1 glyph-py==1.0.1
+	touch "$tools/python/ready"
+}
+
+# Version 4 is the last for Node.js 20.
+get_eventsource() {
+	[ ! -d "$tools/node/node_modules/eventsource" ] || return 0
+	if missing npm; then install nodejs npm; fi
+	npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$tools/node" eventsource@4.1.0
 }
 
 for tool; do "get_$tool"; done

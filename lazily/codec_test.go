@@ -9,83 +9,29 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/triwire/triwire/internal/lazilytest"
 	"github.com/triwire/triwire/internal/vectors"
 	"github.com/triwire/triwire/lazily"
 )
 
 var codecs = []lazily.Codec{lazily.JSON, lazily.Binary, lazily.Postcard}
 
-type generator struct {
-	*rand.Rand
-	codec lazily.Codec
-}
-
-func (g generator) uint() uint64      { return g.Uint64() >> g.IntN(64) }
-func (g generator) id() lazily.NodeID { return lazily.NodeID(g.uint()) }
-func (g generator) edge() lazily.Edge { return lazily.Edge{Dependent: g.id(), Dependency: g.id()} }
-func (g generator) rune() rune        { return []rune("a\"\\/<\x00\n\x1f\x7fé\u2028\ufffd😀")[g.IntN(13)] }
-
-func list[T any](g generator, most int, item func() T) (items []T) {
-	for range g.IntN(most + 1) {
-		items = append(items, item())
-	}
-	return items
-}
-
-func (g generator) value() lazily.Value {
-	if g.IntN(4) > 0 {
-		return lazily.Payload(list(g, 300, func() byte { return byte(g.Uint32()) >> g.IntN(8) }))
-	}
-	ref := &lazily.BlobRef{Offset: g.uint(), Len: g.uint(), Generation: g.uint(), Epoch: g.uint(), Checksum: g.uint()}
-	if g.codec == lazily.JSON {
-		ref.Backend = lazily.Backend(g.IntN(3))
-	}
-	return lazily.Value{Blob: ref}
-}
-
-func (g generator) node() lazily.Node {
-	n := lazily.Node{ID: g.id(), TypeTag: string(list(g, 5, g.rune)), Value: g.value()}
-	if g.IntN(4) == 0 {
-		n.Value = lazily.Value{Opaque: true}
-	}
-	if g.codec != lazily.Binary && g.IntN(2) == 0 {
-		n.Key = "a/b" + string(g.rune()) + "c"
-	}
-	return n
-}
-
-func (g generator) op() lazily.Op {
-	return []lazily.Op{
-		lazily.CellSet(g.id(), g.value()), lazily.SlotValue(g.id(), g.value()), lazily.Invalidate(g.id()),
-		lazily.NodeAdd(g.node()), lazily.NodeRemove(g.id()), lazily.EdgeAdd(g.id(), g.id()), lazily.EdgeRemove(g.id(), g.id()),
-	}[g.IntN(7)]
-}
-
-func (g generator) message() lazily.Message {
-	if g.IntN(2) == 0 {
-		return delta(g.uint(), g.uint(), list(g, 8, g.op)...)
-	}
-	return lazily.Message{Snapshot: &lazily.Snapshot{
-		Epoch: g.uint(), Nodes: list(g, 4, g.node), Edges: list(g, 3, g.edge), Roots: list(g, 3, g.id),
-	}}
-}
-
 func TestRandomMessagesRoundTrip(t *testing.T) {
 	for seed := range uint64(300) {
-		g := generator{rand.New(rand.NewPCG(seed, 2)), codecs[seed%3]}
-		want := g.message()
-		wire := []byte(encode(t, g.codec, want))
+		g := lazilytest.Generator{Rand: rand.New(rand.NewPCG(seed, 2)), Codec: codecs[seed%3]}
+		want := g.Message()
+		wire := []byte(encode(t, g.Codec, want))
 
-		_, err := g.codec.Decode(wire[:g.IntN(len(wire))])
+		_, err := g.Codec.Decode(wire[:g.IntN(len(wire))])
 		require.ErrorIs(t, err, lazily.ErrInvalid, "seed %d, cut short", seed)
 
-		if g.codec == lazily.JSON { // white space takes byte arrays off the fast path
+		if g.Codec == lazily.JSON { // white space takes byte arrays off the fast path
 			var spaced bytes.Buffer
 			require.NoError(t, json.Indent(&spaced, wire, "", " "))
 			require.Equal(t, want, decode(t, spaced.String()), "seed %d", seed)
 		}
 
-		got, err := g.codec.Decode(wire)
+		got, err := g.Codec.Decode(wire)
 		require.NoError(t, err, "seed %d", seed)
 		clear(wire)
 		require.Equal(t, want, got, "seed %d", seed)

@@ -6,14 +6,14 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/triwire/triwire/integration/crate"
+	"github.com/triwire/triwire/integration/lines"
 	"github.com/triwire/triwire/lazily"
 )
 
 // againstCrate does work, as the crate's program names it, on a Delta of CellSets with random values.
 func againstCrate(work string, ops, size int) func(*run) (ours, peer trial, _ error) {
 	return func(r *run) (ours, peer trial, _ error) {
-		rust, err := crate.Start("0.56.0")
+		rust, err := lines.Start("lazily-0.56.0")
 		if err != nil {
 			return nil, nil, err
 		}

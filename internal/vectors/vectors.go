@@ -39,11 +39,11 @@ func moduleRoot(tb testing.TB) string {
 		tb.Fatal(err)
 	}
 	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+		if _, err := os.Stat(filepath.Join(dir, "internal", "vectors")); err == nil { // and not go.mod, which integration has too
 			return dir
 		}
 	}
-	tb.Fatal("no go.mod above the working directory")
+	tb.Fatal("the working directory is outside the module")
 	return ""
 }
 

@@ -105,7 +105,6 @@ func triwireLen(handle C.uintptr_t, out *C.size_t) C.LazilyFfiStatus {
 	if out == nil {
 		return C.LazilyFfiStatus_NullPointer
 	}
-	*out = 0
 	return withChannel(handle, func(c *channel) status {
 		*out = C.size_t(len(c.queue))
 		return C.LazilyFfiStatus_Ok

@@ -5,7 +5,8 @@
  * any function. The _binary ones use the postcard layout without keys.
  *
  * A NULL channel or out, a channel that has been freed, and a NULL ptr with a
- * length, give NullPointer. An out is reset before anything else can fail. */
+ * length, give NullPointer. An out for bytes or a kind is reset before anything
+ * else can fail. */
 #ifndef LAZILY_H
 #define LAZILY_H
 

@@ -1,6 +1,6 @@
-// Package crate runs the Rust crate lazily as a child process. The program that it
-// talks to is in this folder too, and tools.sh builds it.
-package crate
+// Package lines talks to another implementation in a child process. That answers each
+// line of words with "ok" and some words, or with "error" and a reason.
+package lines
 
 import (
 	"bufio"
@@ -12,16 +12,16 @@ import (
 	"strings"
 )
 
-// A Peer is one version of the crate. It is not safe for concurrent use.
+// A Peer is one such process. It is not safe for concurrent use.
 type Peer struct {
 	cmd *exec.Cmd
 	in  io.WriteCloser
 	out *bufio.Reader
 }
 
-// Start runs the program for a version, which has to be on the PATH.
-func Start(version string) (*Peer, error) {
-	p := &Peer{cmd: exec.Command("lazily-" + version)}
+// Start runs a program.
+func Start(name string, args ...string) (*Peer, error) {
+	p := &Peer{cmd: exec.Command(name, args...)}
 	in, inErr := p.cmd.StdinPipe()
 	out, outErr := p.cmd.StdoutPipe()
 	if err := errors.Join(inErr, outErr); err != nil {
@@ -31,12 +31,12 @@ func Start(version string) (*Peer, error) {
 	return p, p.cmd.Start()
 }
 
-// A Refusal is the crate's reason for not doing what was asked.
+// A Refusal is the peer's reason for not doing what was asked.
 type Refusal string
 
-func (r Refusal) Error() string { return "the crate says: " + string(r) }
+func (r Refusal) Error() string { return "the peer says: " + string(r) }
 
-// Ask sends one of the requests in src/main.rs, and returns the words of the answer.
+// Ask sends a request, and returns the words of the answer.
 func (p *Peer) Ask(words ...string) ([]string, error) {
 	if _, err := fmt.Fprintln(p.in, strings.Join(words, " ")); err != nil {
 		return nil, err
