@@ -37,11 +37,11 @@ type Feed struct {
 // FeedStats describe a [Feed].
 type FeedStats struct {
 	// Frames counts those published, by earlier runs on disk too, and Retained those still in the log.
-	Frames, Retained uint64
+	Frames, Retained int64
 	// Gaps counts the times that a client could not be resumed.
-	Gaps uint64
+	Gaps int64
 	// Dropped counts the clients that were silent, did not read, or were too many.
-	Dropped  uint64
+	Dropped  int64
 	Clients  int
 	OpenSIDs int
 }
@@ -148,8 +148,8 @@ func (f *Feed) Stats() FeedStats {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	stats := f.stats
-	stats.Frames, stats.OpenSIDs = f.log.head().position, len(f.sids.open)
-	stats.Retained = stats.Frames - f.log.segments[0].first
+	stats.Frames, stats.OpenSIDs = int64(f.log.head().position), len(f.sids.open)
+	stats.Retained = stats.Frames - int64(f.log.segments[0].first)
 	return stats
 }
 

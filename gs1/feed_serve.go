@@ -56,8 +56,8 @@ func (f *Feed) join() error {
 	switch {
 	case f.closing.Err() != nil:
 		return errFeedClosed
-	case f.stats.Clients >= f.opts.MaxClients:
-		return ErrLimit.errorf("the feed has %d clients already (Options.MaxClients)", f.stats.Clients)
+	case f.stats.Clients >= f.opts.MaxConns:
+		return ErrLimit.errorf("the feed has %d clients already (Options.MaxConns)", f.stats.Clients)
 	}
 	f.stats.Clients++
 	return nil

@@ -89,7 +89,7 @@ func TestClientThatIsAheadOfASharedFeedIsWaitedFor(t *testing.T) {
 		require.NoError(t, behind.Stream(1).Set(t.Context(), step(3)))
 		u := next(t, f)
 		requireState(t, step(3), u)
-		require.EqualValues(t, []uint64{3, 0}, []uint64{u.Seq, behind.Stats().Gaps})
+		require.EqualValues(t, []int64{3, 0}, []int64{int64(u.Seq), behind.Stats().Gaps})
 	})
 }
 

@@ -186,9 +186,9 @@ func TestClientThatStopsPingingIsDropped(t *testing.T) {
 	})
 }
 
-func TestMaxClients(t *testing.T) {
+func TestMaxConns(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		feed := closing(t, gs1.NewFeed(&gs1.Options{MaxClients: 1}))
+		feed := closing(t, gs1.NewFeed(&gs1.Options{MaxConns: 1}))
 		setSteps(t, feed.Stream(1), 0, 1)
 		board := newSwitchboard(t, feed)
 		first := board.follow(nil)

@@ -26,7 +26,7 @@ type Follower struct {
 	in         *inbox
 	cancel     context.CancelFunc
 	done       chan struct{}
-	reconnects atomic.Uint64
+	reconnects atomic.Int64
 }
 
 // A Dialer makes a Follower's connections. ctx bounds the dialing alone. An

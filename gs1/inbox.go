@@ -29,11 +29,11 @@ type inbox struct {
 // Stats count what a [Session] or [Follower] has done.
 type Stats struct {
 	// Sent counts the frames of Streams, and Received all but those of the control SID.
-	Sent, Received uint64
+	Sent, Received int64
 	// Faults counts each [*StreamError], and Resyncs each request for a doc.
-	Faults, Resyncs uint64
+	Faults, Resyncs int64
 	// Reconnects counts a Follower's connections after the first.
-	Reconnects uint64
+	Reconnects int64
 }
 
 func newInbox(opts *Options) *inbox { return &inbox{tracker: newTracker(opts), limit: opts.QueueBytes} }

@@ -65,8 +65,8 @@ type Options struct {
 	// MaxStateBytes bounds all the states that a receiver holds, measured as
 	// GLYPH text. The default is 256 MiB.
 	MaxStateBytes int
-	// MaxClients is the most clients of a Feed. The default is 10,000.
-	MaxClients int
+	// MaxConns is the most clients of a Feed. The default is 10,000.
+	MaxConns int
 	// QueueBytes is how much may wait to be written, and how much to be
 	// received, before the other side is made to wait. The default is 1 MiB.
 	QueueBytes int
@@ -89,7 +89,7 @@ func (o *Options) withDefaults() *Options {
 	opts.MaxPayloadBytes = framing.Limit(opts.MaxPayloadBytes, defaultMaxPayload)
 	opts.MaxSIDs = framing.Limit(opts.MaxSIDs, 1<<16)
 	opts.MaxStateBytes = framing.Limit(opts.MaxStateBytes, 256<<20)
-	opts.MaxClients = framing.Limit(opts.MaxClients, 10_000)
+	opts.MaxConns = framing.Limit(opts.MaxConns, 10_000)
 	opts.QueueBytes = framing.Limit(opts.QueueBytes, 1<<20)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	return &opts

@@ -161,7 +161,7 @@ func (s *Session) Stats() Stats {
 	stats := s.in.snapshotStats()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	stats.Sent = s.out.published
+	stats.Sent = int64(s.out.published)
 	return stats
 }
 

@@ -32,7 +32,7 @@ func TestFeedBehindNginx(t *testing.T) {
 		defer follower.Close()
 		followers = append(followers, follower)
 	}
-	deliver := func(n int64, reconnects uint64) {
+	deliver := func(n int64, reconnects int64) {
 		require.NoError(t, feed.Stream(1).Set(t.Context(), n))
 		for _, f := range followers {
 			require.Equal(t, n, must(f.Recv(within(t, time.Minute))).State.Int())

@@ -187,6 +187,10 @@ func TestRelaysServeAGraphAndPassWritesBack(t *testing.T) {
 		cell.Set(next, fmt.Sprint(i))
 	}
 	require.NoError(t, successor.Shutdown(ctx))
+	require.NoError(t, successor.Close())
+	last := must(lazilynats.Own(ctx, b.connect(), "other", next, opts))
+	require.NoError(t, last.Close())
+	require.ErrorIs(t, last.Wait(ctx), lazily.ErrClosed)
 	awaitView(t, early, next, some)
 	b.holds(0, "OBJ_triwire_graph_shop")
 }

@@ -2,6 +2,7 @@ package lazily
 
 import (
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/triwire/triwire/internal/printable"
@@ -67,12 +68,15 @@ func (c Codec) Append(b []byte, m Message) ([]byte, error) {
 
 // Decode decodes one message, which must take up all of b. The message shares
 // no memory with b. Bad input gives a [*DecodeError].
-func (c Codec) Decode(b []byte) (Message, error) {
+func (c Codec) Decode(b []byte) (Message, error) { return c.decode(b, math.MaxInt) }
+
+// decode refuses a compact list of more than maxItems. In JSON an item cannot take much more memory than text.
+func (c Codec) decode(b []byte, maxItems int) (Message, error) {
 	switch c {
 	case JSON:
 		return decodeJSON(b, (*jsonDecoder).message)
 	case Binary, Postcard:
-		return decodePostcard(b, c)
+		return decodePostcard(b, c, maxItems)
 	}
 	return Message{}, unknownCodec(c.String())
 }

@@ -121,13 +121,13 @@ func (l *link) frame(due bool) ([]byte, error) {
 }
 
 // recv skips the kinds of message that we do not support.
-func (l *link) recv(due bool) (Message, error) {
+func (l *link) recv(due bool, maxItems int) (Message, error) {
 	for {
 		frame, err := l.frame(due)
 		if err != nil {
 			return Message{}, err
 		}
-		if m, err := l.opts.Codec.Decode(frame); !errors.Is(err, ErrUnsupportedKind) {
+		if m, err := l.opts.Codec.decode(frame, maxItems); !errors.Is(err, ErrUnsupportedKind) {
 			return m, err
 		}
 	}

@@ -46,8 +46,8 @@ type Options struct {
 	Authorize func(ctx context.Context, peer *Peer) (Grants, error)
 	// OnRefused, if set, is told of each op that a Server did not let a peer write.
 	OnRefused func(peer *Peer, r Refusal)
-	// MaxPeers bounds a Server's connections. The default is 10,000.
-	MaxPeers int
+	// MaxConns bounds a Server's connections. The default is 10,000.
+	MaxConns int
 	// BacklogBytes is how far a Server lets a peer fall behind, before one Snapshot
 	// takes the place of its Deltas. Each op counts 128 bytes more than it holds. The default is 8 MiB.
 	BacklogBytes int
@@ -77,7 +77,7 @@ func (o *Options) withDefaults() *Options {
 	opts.MaxFrameBytes = framing.Limit(opts.MaxFrameBytes, defaultMaxFrame)
 	opts.Timeout = cmp.Or(max(opts.Timeout, 0), defaultTimeout)
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	opts.MaxPeers = framing.Limit(opts.MaxPeers, 10_000)
+	opts.MaxConns = framing.Limit(opts.MaxConns, 10_000)
 	opts.BacklogBytes = framing.Limit(opts.BacklogBytes, 8<<20)
 	opts.MinBlobBytes = framing.Limit(opts.MinBlobBytes, 16<<10)
 	// The Rust crate cannot read its own references in this codec.

@@ -10,11 +10,15 @@ var (
 	errNotInline = fmt.Errorf("%w: a write has to be inline", ErrInvalid)
 )
 
+const minItemLimit = 4096
+
 // receive handles what the peer sends, in order, and returns io.EOF after the last.
 func (p *Peer) receive() error {
 	s := p.server
+	// An op that is sent in 2 bytes takes 100 once it is decoded.
+	maxItems := max(s.opts.MaxFrameBytes/16, minItemLimit)
 	for {
-		m, err := p.link.recv(false)
+		m, err := p.link.recv(false, maxItems)
 		switch {
 		case errors.Is(err, ErrUnsupportedOp):
 			err = p.refuse([]Refusal{{Err: err}})

@@ -16,11 +16,12 @@ const (
 
 type postcardDecoder struct {
 	input
-	codec Codec
+	codec    Codec
+	maxItems int
 }
 
-func decodePostcard(b []byte, c Codec) (Message, error) {
-	d := postcardDecoder{input: input{b: b}, codec: c}
+func decodePostcard(b []byte, c Codec, maxItems int) (Message, error) {
+	d := postcardDecoder{input: input{b: b}, codec: c, maxItems: maxItems}
 	m := d.message()
 	if d.i < len(b) {
 		d.fail(d.i, fmt.Sprintf("%d bytes follow the message: is it in the other layout, binary or postcard?", len(b)-d.i))
@@ -116,8 +117,12 @@ func (d *postcardDecoder) value(v *Value, lastVariant int) {
 }
 
 func postcardList[T any](d *postcardDecoder, read func(*T)) []T {
+	at := d.i
 	n := d.count()
-	if n == 0 {
+	if n > d.maxItems {
+		d.fail(at, fmt.Sprintf("a list of %d items is above the limit of %d (a sixteenth of Options.MaxFrameBytes)", n, d.maxItems))
+	}
+	if n == 0 || d.err != nil {
 		return nil
 	}
 	list := make([]T, 0, min(n, maxPrealloc))

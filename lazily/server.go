@@ -82,8 +82,8 @@ func (s *Server) admit() error {
 	switch {
 	case s.closing.Err() != nil:
 		return ErrClosed
-	case s.conns >= s.opts.MaxPeers:
-		return fmt.Errorf("lazily: the server has its limit of %d peers (Options.MaxPeers)", s.conns)
+	case s.conns >= s.opts.MaxConns:
+		return fmt.Errorf("lazily: the server has its limit of %d peers (Options.MaxConns)", s.conns)
 	}
 	s.conns++
 	s.serving.Add(1)

@@ -146,12 +146,12 @@ func TestPeerThatStallsIsDroppedAndOneThatIdlesIsNot(t *testing.T) {
 	}
 }
 
-func TestMaxPeersAndPanicsAndClose(t *testing.T) {
-	s := newServer(t, newState("a"), lazily.Options{MaxPeers: 1, NoHandshake: true})
+func TestMaxConnsAndPanicsAndClose(t *testing.T) {
+	s := newServer(t, newState("a"), lazily.Options{MaxConns: 1, NoHandshake: true})
 	first, served := visit(t, s)
 	first.expect(snapshotOfA)
 	_, refused := visit(t, s)
-	require.ErrorContains(t, <-refused, "Options.MaxPeers")
+	require.ErrorContains(t, <-refused, "Options.MaxConns")
 	require.NoError(t, errors.Join(s.Close(), s.Close()))
 	require.ErrorIs(t, <-served, lazily.ErrClosed)
 	_, refused = visit(t, s)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
@@ -118,7 +119,7 @@ func (s *session) follow() error {
 		if waiting && time.Since(inStep) > s.opts.Timeout {
 			return fmt.Errorf("%w: it has sent no Snapshot in %v (Options.Timeout)", ErrSilent, s.opts.Timeout)
 		}
-		m, err := s.recv(waiting)
+		m, err := s.recv(waiting, math.MaxInt)
 		if !waiting {
 			inStep = time.Now()
 		}

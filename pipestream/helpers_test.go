@@ -49,7 +49,7 @@ func serveOn(t testing.TB, s *Server, socket net.PacketConn) *tls.Config {
 	go func() { served <- s.Serve(t.Context(), socket) }()
 	t.Cleanup(func() {
 		assert.NoError(t, s.Close())
-		assert.Equal(t, ErrServerClosed, <-served)
+		assert.NoError(t, <-served)
 	})
 	return client
 }

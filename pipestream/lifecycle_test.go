@@ -141,5 +141,5 @@ func TestListenAndServeEndsWithItsContext(t *testing.T) {
 	conf, _ := tlsPair(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	require.Equal(t, ErrServerClosed, (&Server{TLSConfig: conf}).ListenAndServe(ctx, "127.0.0.1:0"))
+	require.NoError(t, (&Server{TLSConfig: conf}).ListenAndServe(ctx, "127.0.0.1:0"))
 }

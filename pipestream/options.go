@@ -16,8 +16,8 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-// ALPN is the protocol's name in the TLS handshake.
-const ALPN = "pipestream/1"
+// alpn is the protocol's name in the TLS handshake.
+const alpn = "pipestream/1"
 
 // Options configure one end of a connection. Nil and the zero value give the
 // defaults. Every limit applies to each connection separately.
@@ -200,7 +200,7 @@ func (o *Options) quicConfig() *quic.Config {
 // secure returns a copy of conf for TLS 1.3 and our ALPN.
 func secure(conf *tls.Config) *tls.Config {
 	conf = cmp.Or(conf.Clone(), &tls.Config{})
-	conf.MinVersion, conf.NextProtos = tls.VersionTLS13, []string{ALPN}
+	conf.MinVersion, conf.NextProtos = tls.VersionTLS13, []string{alpn}
 	if forClient := conf.GetConfigForClient; forClient != nil {
 		conf.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			chosen, err := forClient(hello)

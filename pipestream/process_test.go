@@ -45,7 +45,7 @@ func TestHandlerSeesWhatWasSent(t *testing.T) {
 		assert.Equal(t, sha256.Sum256([]byte("hello")), e.Checksum)
 		assert.Nil(t, e.Parent)
 		assert.Equal(t, "test", e.Conn.Peer().Session)
-		assert.Equal(t, ALPN, e.Conn.Peer().TLS.NegotiatedProtocol)
+		assert.Equal(t, "pipestream/1", e.Conn.Peer().TLS.NegotiatedProtocol)
 		assert.Equal(t, "triwire client", e.Conn.Peer().TLS.PeerCertificates[0].Subject.CommonName)
 		w.Header = answer
 		_, err := w.Write(nil)

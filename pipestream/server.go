@@ -14,8 +14,7 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-// ErrServerClosed is what [Server.Serve] returns after a Shutdown or Close.
-var ErrServerClosed = errors.New("pipestream: server closed")
+var errServerClosed = errors.New("pipestream: server closed")
 
 // A Server accepts connections and processes their entities. Its fields must
 // not change once it is serving.
@@ -72,14 +71,14 @@ func (s *Server) ListenAndServe(ctx context.Context, addr string) error {
 
 // Serve accepts connections on socket, which it closes when it returns. The end
 // of ctx closes the server, as [Server.Close] does. After that or a Shutdown,
-// Serve returns [ErrServerClosed] once its connections have ended.
+// Serve returns nil once its connections have ended.
 func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 	defer socket.Close()
 	if s.TLSConfig == nil {
 		return errors.New("pipestream: Server.TLSConfig is required")
 	}
 	if !s.enter() {
-		return ErrServerClosed
+		return nil
 	}
 	defer s.serving.Done()
 	unwatch := context.AfterFunc(ctx, func() { s.close(context.Cause(ctx)) })
@@ -102,7 +101,7 @@ func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 		case err == nil:
 			conns.Go(func() { s.serveConn(qc, s.opts) })
 		case s.draining.Err() != nil:
-			return ErrServerClosed
+			return nil
 		default:
 			return err
 		}
@@ -190,7 +189,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 // It may be called more than once, and always returns nil.
 func (s *Server) Close() error {
 	s.init()
-	s.close(ErrServerClosed)
+	s.close(errServerClosed)
 	s.wait()
 	return nil
 }

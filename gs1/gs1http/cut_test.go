@@ -65,7 +65,7 @@ func threeStreams(ctx context.Context, feed *gs1.Feed) (backlog int, sends []fun
 }
 
 // runCut follows the streams over connections that are cut after the given numbers of bytes.
-func runCut(ctx context.Context, scheme string, record chan<- []byte, cuts ...int) (reconnects uint64, _ error) {
+func runCut(ctx context.Context, scheme string, record chan<- []byte, cuts ...int) (reconnects int64, _ error) {
 	feed := gs1.NewFeed(&gs1.Options{CRC: true})
 	backlog, sends := threeStreams(ctx, feed)
 	for _, send := range sends[:backlog] {

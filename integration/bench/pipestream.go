@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
-	"errors"
 	"io"
 	"net"
 	"sync"
@@ -45,9 +44,7 @@ func (s site) serve(handler pipestream.HandlerFunc, opts *pipestream.Options) (u
 		server.Handler = handler
 	}
 	s.closes(server)
-	go func() {
-		expect(errors.Is(server.Serve(s.ctx, socket), pipestream.ErrServerClosed), "the server to run")
-	}()
+	go func() { check(server.Serve(s.ctx, socket)) }()
 	return "pipestream://" + socket.LocalAddr().String() + "/bench"
 }
 

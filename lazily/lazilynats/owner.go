@@ -184,6 +184,13 @@ func (o *Owner) Wait(ctx context.Context) error {
 	}
 }
 
+// Close ends the Owner at once, and drops what it has not stored. It may be called more than once, and always returns nil.
+func (o *Owner) Close() error {
+	o.end(lazily.ErrClosed)
+	_ = o.Shutdown(context.Background()) // Wait tells of a fault that came first
+	return nil
+}
+
 // Shutdown stores what the graph has published, and ends the Owner. If ctx ends first, the
 // rest is dropped. Relays go on serving the last graph that they have.
 func (o *Owner) Shutdown(ctx context.Context) error {

@@ -33,7 +33,7 @@ func Join(ctx context.Context, url string, id lazily.PeerID, opts *Options) (*Cl
 	o := opts.withDefaults()
 	ctx, cancel := context.WithTimeout(ctx, o.Timeout)
 	defer cancel()
-	ws, _, err := wsock.Dial(ctx, url, o.HTTPClient, o.Header)
+	ws, _, err := wsock.Dial(ctx, url, o.Client, o.Header)
 	if err != nil {
 		return nil, fmt.Errorf("signaling: %w", err)
 	}

@@ -38,8 +38,8 @@ type Options struct {
 
 	// Header is sent by a Client, and is the place for credentials.
 	Header http.Header
-	// HTTPClient makes a Client's request. The default is [http.DefaultClient].
-	HTTPClient *http.Client
+	// Client makes the request of Join. The default is [http.DefaultClient].
+	Client *http.Client
 
 	// MaxMessageBytes is the largest message. A Server also closes on a peer that has
 	// left four times as much unread. The default is 1 MiB.

@@ -93,10 +93,7 @@ func serve(ctx context.Context, handler pipestream.Handler) error {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		_ = server.Close()
 	}()
-	if err := server.Serve(ctx, socket); !errors.Is(err, pipestream.ErrServerClosed) {
-		return err
-	}
-	return nil
+	return server.Serve(ctx, socket)
 }
 
 func dial(ctx context.Context, addr string) (*pipestream.Conn, error) {
