@@ -109,6 +109,7 @@ func TestDamagedLogIsRefusedAndKept(t *testing.T) {
 	whole := must(os.ReadFile(file))
 	for want, text := range map[string][]byte{
 		"crc is":                               bytes.Replace(whole, []byte("= n 1"), []byte("= n 7"), 1),
+		"line ends converted to CRLF":          bytes.ReplaceAll(whole, []byte("\n"), []byte("\r\n")),
 		"is not number 1":                      bytes.Replace(whole, []byte("sid=0 seq=1"), []byte("sid=0 seq=2"), 1),
 		"version 2, and only 1 is supported":   encode(t, gs1.Text, gs1.Frame{Payload: []byte("FeedLog{version=2}")}),
 		"it is not a feed's log":               encode(t, gs1.Text, gs1.Frame{Payload: []byte("{}")}),

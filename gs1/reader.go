@@ -14,6 +14,8 @@ const (
 	defaultMaxPayload = 64 << 20
 	defaultMaxHeader  = 64 << 10
 	bufferSize        = 16 << 10
+	// usualHeader is more than a header takes that has no unknown keys.
+	usualHeader = 256
 )
 
 // ReaderOptions configure a [Reader]. Nil and the zero value give the defaults.
@@ -121,6 +123,9 @@ func (r *Reader) peekTextHeader(h *header) (size int, err error) {
 		if fault := checkTextMagic(b); fault != nil {
 			return 0, r.reject(h, fault)
 		}
+		if fault := checkLoneCR(b[:min(len(b), usualHeader)]); fault != nil {
+			return 0, r.reject(h, fault)
+		}
 		if i := bytes.IndexByte(b[scanned:], '\n'); i >= 0 {
 			if fault := h.parseText(b[:scanned+i]); fault != nil {
 				return 0, r.reject(h, fault)
@@ -173,7 +178,7 @@ func (r *Reader) readPayload(h *header, start int) error {
 		return r.interrupted(h, err, fmt.Sprintf("after %d of %d payload bytes", len(b)-start, h.len))
 	}
 	if size = end; len(b) > end {
-		if fault := checkTextEnd(b[end], h.len, b[start-2] == '\r'); fault != nil {
+		if fault := checkTextEnd(b[start:end], b[end], b[start-2] == '\r'); fault != nil {
 			return r.reject(h, fault)
 		}
 		if b[end] == '\n' {

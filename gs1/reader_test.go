@@ -137,6 +137,22 @@ func TestErrorsSayWhereAndWhy(t *testing.T) {
 	}
 }
 
+// Wherever len then falls, no frame is delivered.
+func TestConvertedLineEndsAreNamed(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 2000 {
+		f := gs1.Frame{Payload: make([]byte, random.IntN(8)), HasCRC: random.IntN(2) == 0}
+		for i := range f.Payload {
+			f.Payload[i] = "\n@x"[random.IntN(3)]
+		}
+		for _, lineEnd := range []string{"\r\n", "\r"} {
+			converted := bytes.ReplaceAll(encode(t, gs1.Text, f, f), []byte("\n"), []byte(lineEnd))
+			_, err := gs1.NewReader(bytes.NewReader(converted), nil).Read()
+			require.ErrorContains(t, err, "were the line ends converted", "%q", converted)
+		}
+	}
+}
+
 func TestHeaderLimitIncludesTheNewline(t *testing.T) {
 	const line = "@frame{v=1 sid=1 seq=6 kind=ack len=0}\n"
 	_, err := gs1.NewReader(strings.NewReader(line), &gs1.ReaderOptions{MaxHeaderBytes: len(line)}).Read()

@@ -231,11 +231,24 @@ func checkTextMagic(b []byte) *FrameError {
 	return invalid(fmt.Sprintf("expected %q, found %s", textMagic, found))
 }
 
+// checkLoneCR refuses a header that no newline will end.
+func checkLoneCR(line []byte) *FrameError {
+	header, rest, _ := bytes.Cut(line, []byte("}\r"))
+	if len(rest) == 0 || rest[0] == '\n' || bytes.ContainsAny(header, "\"\n") {
+		return nil
+	}
+	return invalid("the header ends in CR alone: were the line ends converted?")
+}
+
 // checkTextEnd judges the byte after a payload, which is what shows that len
-// was right. A header that ended in CRLF points to converted line ends.
-func checkTextEnd(next byte, length uint32, crlf bool) *FrameError {
+// was right. A header that ended in CRLF points to converted line ends. Those
+// make a payload longer than its len, which may then end just where a line does.
+func checkTextEnd(payload []byte, next byte, crlf bool) *FrameError {
+	length, ends := len(payload), next == '\n' || next == '@'
 	switch {
-	case next == '\n' || next == '@':
+	case ends && crlf && bytes.IndexByte(payload, '\r') >= 0:
+		return invalid("the header and the payload both have a CR: were the line ends converted to CRLF?")
+	case ends:
 		return nil
 	case crlf || next == '\r':
 		return invalid(fmt.Sprintf("no newline follows the %d bytes of payload: were the line ends converted to CRLF?", length))
