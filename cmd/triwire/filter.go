@@ -62,11 +62,31 @@ func checkText(text []byte) error {
 	return nil
 }
 
+// anyLineEnd splits at LF, CRLF or CR, and does not wait to see what follows a CR.
+func anyLineEnd() bufio.SplitFunc {
+	afterCR := false
+	return func(data []byte, atEOF bool) (advance int, line []byte, _ error) {
+		start := 0
+		if afterCR && len(data) > 0 && data[0] == '\n' {
+			start = 1
+		}
+		if n := bytes.IndexAny(data[start:], "\r\n"); n >= 0 {
+			afterCR = data[start+n] == '\r'
+			return start + n + 1, data[start : start+n], nil
+		}
+		if atEOF && len(data) > start {
+			return len(data), data[start:], nil
+		}
+		return 0, nil, nil
+	}
+}
+
 // eachLine calls f with each line of saved text that is not blank.
 // limitFlag is the flag that raises limit.
 func eachLine(r io.Reader, limit int, limitFlag string, f func(line []byte) error) error {
 	lines := bufio.NewScanner(savedText(r))
 	lines.Buffer(make([]byte, 0, min(limit, 64<<10)), limit+len("\r\n"))
+	lines.Split(anyLineEnd())
 	number := 1
 	for ; lines.Scan(); number++ {
 		// Files that were joined have a byte-order mark at each seam.

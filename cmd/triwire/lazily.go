@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -70,7 +72,11 @@ func readMessage(r io.Reader, codec lazily.Codec, limit int64) (lazily.Message, 
 	if err != nil {
 		return lazily.Message{}, err
 	}
-	return codec.Decode(b)
+	m, err := codec.Decode(b)
+	if fault, ok := errors.AsType[*lazily.DecodeError](err); ok && codec == lazily.JSON {
+		err = fmt.Errorf("line %d: %w", 1+bytes.Count(b[:fault.Offset], []byte("\n")), err)
+	}
+	return m, err
 }
 
 func writeMessage(w io.Writer, codec lazily.Codec, m lazily.Message) error {
@@ -115,6 +121,8 @@ func replay(w io.Writer, r io.Reader, opts *lazily.ReceiverOptions, maxFrame int
 			receiver.Gap()
 			discarded++
 			return nil
+		case err != nil && !json.Valid(line):
+			return fmt.Errorf("%w (each message has to be on one line)", err)
 		case err != nil:
 			return err
 		}

@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+
+	"github.com/triwire/triwire/internal/certs"
 )
 
 // interruptible returns a context that ends on SIGINT or SIGTERM.
@@ -73,7 +75,7 @@ func (k *keyPair) load() (*tls.Config, error) {
 	if k.certFile == "" {
 		return nil, nil
 	}
-	cert, err := tls.LoadX509KeyPair(k.certFile, k.keyFile)
+	cert, err := certs.LoadPair(k.certFile, k.keyFile)
 	return &tls.Config{Certificates: []tls.Certificate{cert}}, err
 }
 

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/url"
@@ -11,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/spf13/cobra"
 
+	"github.com/triwire/triwire/internal/certs"
 	"github.com/triwire/triwire/pipestream/pipenats"
 )
 
@@ -47,11 +50,17 @@ func (n *natsFlags) connect() (jetstream.JetStream, error) {
 	if n.credsFile != "" {
 		opts = append(opts, nats.UserCredentials(n.credsFile))
 	}
+	// The files are read again for each connection, so that they can be renewed.
+	var roots nats.RootCAsHandler
+	var cert nats.TLSCertHandler
 	if n.caFile != "" {
-		opts = append(opts, nats.RootCAs(n.caFile))
+		roots = func() (*x509.CertPool, error) { return certs.LoadAuthority(n.caFile) }
 	}
 	if n.certFile != "" {
-		opts = append(opts, nats.ClientCert(n.certFile, n.keyFile))
+		cert = func() (tls.Certificate, error) { return certs.LoadPair(n.certFile, n.keyFile) }
+	}
+	if roots != nil || cert != nil {
+		opts = append(opts, nats.ClientTLSConfig(cert, roots))
 	}
 	conn, err := nats.Connect(n.url, opts...)
 	if malformed, ok := errors.AsType[*url.Error](err); ok && malformed.Op == "parse" { // whose text would have the password

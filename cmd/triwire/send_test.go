@@ -68,6 +68,31 @@ func TestCerts(t *testing.T) {
 	require.EqualValues(t, 0o600, key.Mode().Perm())
 }
 
+func TestCertsAsEditorsSaveThem(t *testing.T) {
+	dir := makeCerts(t)
+	clean, err := certs.Load(dir, certs.Client)
+	require.NoError(t, err)
+	files := readTree(t, dir)
+	for _, save := range []func(string) string{
+		func(text string) string { return "\ufeff" + text },
+		func(text string) string { return strings.ReplaceAll(text, "\n", "\r") },
+		func(text string) string {
+			return "\xff\xfe" + strings.Join(strings.Split(strings.ReplaceAll(text, "\n", "\r\n"), ""), "\x00") + "\x00"
+		},
+	} {
+		for name, text := range files {
+			require.NoError(t, os.WriteFile(filepath.Join(dir, name), []byte(save(text)), 0o600))
+		}
+		conf, err := certs.Load(dir, certs.Client)
+		require.NoError(t, err)
+		pair, err := certs.LoadPair(filepath.Join(dir, "client.pem"), filepath.Join(dir, "client-key.pem"))
+		require.NoError(t, err)
+		roots, err := certs.LoadAuthority(filepath.Join(dir, "ca.pem"))
+		require.NoError(t, err)
+		require.True(t, clean.RootCAs.Equal(conf.RootCAs) && clean.RootCAs.Equal(roots) && clean.Certificates[0].Leaf.Equal(pair.Leaf))
+	}
+}
+
 func TestSendReturnsWhatItSent(t *testing.T) {
 	p, files, out := startProcessor(t), awkwardFiles(), t.TempDir()
 	dir := writeTree(t, files)

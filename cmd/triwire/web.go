@@ -2,13 +2,12 @@ package main
 
 import (
 	"crypto/tls"
-	"crypto/x509"
-	"fmt"
 	"net/http"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/triwire/triwire/internal/certs"
 )
 
 // webFlags are those of a command that connects by HTTP or TLS.
@@ -26,15 +25,8 @@ func (w *webFlags) tlsConfig() (*tls.Config, error) {
 	if w.caFile == "" {
 		return &tls.Config{}, nil
 	}
-	pem, err := os.ReadFile(w.caFile)
-	if err != nil {
-		return nil, err
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("%s has no PEM certificate", w.caFile)
-	}
-	return &tls.Config{RootCAs: roots}, nil
+	roots, err := certs.LoadAuthority(w.caFile)
+	return &tls.Config{RootCAs: roots}, err
 }
 
 func (w *webFlags) client(tlsConf *tls.Config) (*http.Client, http.Header, error) {

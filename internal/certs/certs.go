@@ -130,7 +130,7 @@ func Load(dir string, role Role) (*tls.Config, error) {
 	files := Files{}
 	for _, name := range []string{caFile, role.certFile(), role.keyFile()} {
 		var err error
-		if files[name], err = os.ReadFile(filepath.Join(dir, name)); err != nil {
+		if files[name], err = readPEM(filepath.Join(dir, name)); err != nil {
 			return nil, err
 		}
 	}
