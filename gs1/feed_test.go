@@ -267,7 +267,7 @@ func TestRelayChangesNothing(t *testing.T) {
 				board.switchTo(feed)
 			}
 		}
-		require.Greater(t, follower.Stats().Reconnects, uint64(10))
+		require.Greater(t, follower.Stats().Reconnects, int64(10))
 	})
 }
 

@@ -15,7 +15,7 @@ const (
 	resumeWait = 250 * time.Millisecond
 	// lingerWait is how long a feed that is done waits for a client to close first.
 	lingerWait = time.Second
-	// probeWait separates the two pings that find out if a client has gone.
+	// probeWait follows the first of the pings that find out if a client has gone.
 	probeWait = 200 * time.Millisecond
 )
 
@@ -42,6 +42,7 @@ type subscriber struct {
 	at      cursor
 	assumed bool // the client is served as new because no Resume came in time
 	resync  map[uint64]bool
+	probe   time.Duration // between pings, once the client has stopped sending
 	control controlCounter
 	scratch []Frame
 }
@@ -193,7 +194,10 @@ func (s *subscriber) step() error {
 		}
 		return s.answer(h)
 	case <-s.pings.C:
-		s.pings.Reset(s.feed.opts.pingInterval())
+		if s.probe > 0 {
+			s.probe = min(2*s.probe, s.feed.opts.pingInterval())
+			s.pings.Reset(s.probe)
+		}
 		return s.ping()
 	case <-s.ctx.Done():
 		return context.Cause(s.ctx)
@@ -203,9 +207,10 @@ func (s *subscriber) step() error {
 func (s *subscriber) answer(h heard) error {
 	switch c := h.control; {
 	case h.err == io.EOF:
-		// The client may have shut only its sending side. If it has gone, one ping
-		// draws a reset, and the next one finds it.
-		s.pings.Reset(probeWait)
+		// The client may have shut only its sending side. If it has gone, one ping draws a
+		// reset, and a later one finds that. It may read the first on its way out.
+		s.probe = probeWait
+		s.pings.Reset(s.probe)
 		return s.ping()
 	case h.pong != nil:
 		return s.sendControl(*h.pong)
