@@ -120,3 +120,19 @@ func TestInterruptedSend(t *testing.T) {
 		require.ErrorIs(t, w.Send(briefly(t), delta(1, 2)), io.ErrUnexpectedEOF)
 	})
 }
+
+// Whatever a stream has, a Receiver takes it, and its graph can be encoded and taken again.
+func FuzzStream(f *testing.F) {
+	f.Add(append(framed(snapshotOfA), framed(`{"Delta":{"base_epoch":7,"epoch":8,"ops":[{"EdgeAdd":{"dependent":2,"dependency":1}},{"NodeRemove":{"node":1}}]}}`)...), byte(0))
+	f.Add(append(framed("\x00\x01\x01\x01\x01a\x00\x01b\x00\x01\x01"), framed("\x01\x01\x02\x02\x02\x01\x00\x01\x00\x00")...), byte(1))
+	f.Fuzz(func(t *testing.T, stream []byte, config byte) {
+		in := lazily.NewReader(bytes.NewReader(stream), &lazily.StreamOptions{Codec: lazily.Codec(config % 3)})
+		r := lazily.NewReceiver(&lazily.ReceiverOptions{Lenient: config > 127})
+		for m, err := in.Recv(t.Context()); err == nil; m, err = in.Recv(t.Context()) {
+			must(r.Apply(m))
+		}
+		again := lazily.NewReceiver(nil)
+		must(again.Apply(must(lazily.JSON.Decode(must(lazily.JSON.Append(nil, lazily.Message{Snapshot: r.Snapshot()}))))))
+		require.Equal(t, r.Snapshot(), again.Snapshot())
+	})
+}

@@ -51,7 +51,7 @@ func (id *ClaimID) UnmarshalText(text []byte) error {
 func expiryTime(micros uint64) time.Time { return time.UnixMicro(int64(min(micros, math.MaxInt64))) }
 
 var claimReasons = map[wire.Code]string{
-	wire.ClaimExpired:  "the claim has expired",
+	wire.ClaimExpired:  "the claim has expired (the processor's Options.ClaimLife)",
 	wire.ClaimNotFound: "the claim is unknown, spent, being redeemed, or another client's",
 }
 

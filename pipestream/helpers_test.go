@@ -82,6 +82,7 @@ func connect(t testing.TB, s *Server, opts *Options) *Conn {
 type link struct {
 	simnet.PerfectRouter
 	lossPercent atomic.Int32
+	jitter      atomic.Int32 // in milliseconds, beyond the usual 2
 
 	mu  sync.Mutex
 	rng *rand.Rand
@@ -91,7 +92,7 @@ func newLink() *link { return &link{rng: rand.New(rand.NewPCG(1, 5))} }
 
 func (l *link) SendPacket(p simnet.Packet) error {
 	l.mu.Lock()
-	lost, delay := l.rng.Int32N(100) < l.lossPercent.Load(), time.Duration(5+l.rng.IntN(3))*time.Millisecond
+	lost, delay := l.rng.Int32N(100) < l.lossPercent.Load(), time.Duration(5+l.rng.Int32N(3+l.jitter.Load()))*time.Millisecond
 	l.mu.Unlock()
 	if !lost {
 		time.AfterFunc(delay, func() { _ = l.PerfectRouter.SendPacket(p) })

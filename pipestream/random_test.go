@@ -36,7 +36,7 @@ func randomDocuments(t *testing.T, rng *rand.Rand) {
 	}
 	s := &Server{Handler: newDesk(), Options: options()}
 	conn, link := connectSimulated(t, s, options())
-	link.lossPercent.Store(rng.Int32N(4))
+	link.lossPercent.Store(rng.Int32N(6))
 
 	var documents sync.WaitGroup
 	for range 3 {

@@ -82,7 +82,8 @@ type Failure struct {
 }
 
 // Dehydrate opens a document that is sent as parts. If ctx ends before all its
-// results are taken, the tree is cancelled as by [Tree.Cancel].
+// results are taken, the tree is cancelled as by [Tree.Cancel]. Until one of those
+// happens they are kept, even after the connection has closed.
 func (c *Conn) Dehydrate(ctx context.Context, h Header, opts *TreeOptions) (*Tree, error) {
 	doc := newDocument(c, opts)
 	return doc.open(ctx, h, doc.flatten && c.limits.Depth == 0)

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing"
+	"unicode/utf8"
 
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/proto"
@@ -98,4 +99,19 @@ func TestChunksTileTheText(t *testing.T) {
 	}
 	_, err := data.Chunk("id", "caf\xe9", 0)
 	require.ErrorIs(t, err, pipestream.CodeEntityInvalid)
+}
+
+func FuzzChunk(f *testing.F) {
+	f.Add("one é\n\ntwo 😀 three", byte(4))
+	f.Fuzz(func(t *testing.T, text string, size byte) {
+		semantic, err := data.Chunk("id", text, int(size))
+		if require.Equal(t, utf8.ValidString(text), err == nil); err != nil {
+			return
+		}
+		var joined strings.Builder
+		for _, chunk := range semantic.Chunks {
+			joined.WriteString(chunk.EmbeddingInfo.GetTextContent())
+		}
+		require.Equal(t, text, joined.String())
+	})
 }

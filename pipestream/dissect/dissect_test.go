@@ -62,3 +62,19 @@ func TestConformanceEntity(t *testing.T) {
 		}
 	})
 }
+
+func FuzzDissect(f *testing.F) {
+	f.Add([]byte("\x50\x14\x00\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x01\x80\x00\x00\x00\x02\x08\x01"))
+	f.Add([]byte("\x00\x00\x00\x2b\x08\x01\x3a\x20" + strings.Repeat("s", 32) + "\x52\x05\x3d\x00\x00\xc0\x7fpayload"))
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		var out bytes.Buffer
+		for _, describe := range []func(io.Writer, io.Reader, pipestream.Limits) error{dissect.Control, dissect.Entity} {
+			if err := describe(&out, bytes.NewReader(stream), pipestream.Limits{Layer: 2, MaxDepth: 7}); err != nil {
+				require.ErrorAs(t, err, new(*pipestream.Error))
+			}
+		}
+		for line := range bytes.Lines(out.Bytes()) {
+			require.True(t, json.Valid(line), "%s", line)
+		}
+	})
+}

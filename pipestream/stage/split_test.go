@@ -147,3 +147,14 @@ func FuzzArchive(f *testing.F) {
 		require.LessOrEqual(t, total, smallLimits.MaxBytes)
 	})
 }
+
+func FuzzByLines(f *testing.F) {
+	f.Add("a\nlong line\r\n\nb", byte(3))
+	f.Fuzz(func(t *testing.T, text string, size byte) {
+		parts := Must(split(t, stage.ByLines(1+int(size)), pipestream.Header{}, text))
+		require.Equal(t, text, strings.Join(parts, ""))
+		for _, part := range parts[:len(parts)-1] {
+			require.True(t, strings.HasSuffix(part, "\n"))
+		}
+	})
+}

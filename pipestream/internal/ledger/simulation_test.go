@@ -168,7 +168,7 @@ func (e *end) step(what int) bool {
 }
 
 func TestTwoLedgersInRandomOrder(t *testing.T) {
-	for seed := range uint64(1000) {
+	for seed := range uint64(3000) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { simulate(t, rand.New(rand.NewPCG(seed, 4))) })
 	}
 }

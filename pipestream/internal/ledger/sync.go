@@ -107,7 +107,7 @@ func (l *Ledger) checkOutSyncs(s *outScope) {
 		})
 		if !sync.Done && l.due(sync.deadline) {
 			sync.Done = true
-			sync.Err = wire.Errorf(wire.TimedOut, "the checkpoint at entity %v was not reached in time", wire.Ref{Scope: s.id, ID: sync.last})
+			sync.Err = wire.Errorf(wire.TimedOut, "the checkpoint at entity %v was not reached in time (Options.Timeout)", wire.Ref{Scope: s.id, ID: sync.last})
 		}
 		return sync.Done
 	})
