@@ -1,6 +1,7 @@
 package gs1
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"time"
@@ -77,6 +78,9 @@ func eventFrame(e Event) (Frame, error) {
 	known, err := glyph.ValueOf(e, nil)
 	if err != nil {
 		return Frame{}, err
+	}
+	if known.Kind() == glyph.KindNull {
+		return Frame{}, errors.New("gs1: the event is nil")
 	}
 	name, extra := e.describe()
 	fields := map[string]glyph.Value{}

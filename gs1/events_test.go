@@ -48,3 +48,10 @@ func TestEventsOfTheSpecificationAreRead(t *testing.T) {
 		require.ErrorContains(t, err, want)
 	}
 }
+
+func TestANilEventIsRefused(t *testing.T) {
+	stream := closing(t, gs1.NewFeed(nil)).Stream(1)
+	for _, e := range []gs1.Event{nil, (*gs1.Log)(nil)} {
+		require.ErrorContains(t, stream.Emit(t.Context(), e), "the event is nil")
+	}
+}

@@ -37,8 +37,7 @@ type Options struct {
 	// nothing, before it is dropped. Pings go out three times as often. The
 	// default is 30 s, and a negative one drops nobody.
 	Timeout time.Duration
-	// RetryFor is how long a Follower goes on trying to get its feed back. The
-	// default is 5 minutes, and a negative one is for ever.
+	// RetryFor is how long a Follower goes on trying to get its feed back. By default it never gives up.
 	RetryFor time.Duration
 	// Cursor is where a Follower starts, from an earlier [Follower.Cursor]. The
 	// default is the oldest frame that the feed has.
@@ -83,7 +82,6 @@ func (o *Options) withDefaults() *Options {
 		opts = *o
 	}
 	opts.Timeout = cmp.Or(opts.Timeout, defaultTimeout)
-	opts.RetryFor = cmp.Or(opts.RetryFor, 5*time.Minute)
 	opts.LogBytes = framing.Limit(opts.LogBytes, 64<<20)
 	opts.EndedBytes = framing.Limit(opts.EndedBytes, 8<<20)
 	opts.MaxPayloadBytes = framing.Limit(opts.MaxPayloadBytes, defaultMaxPayload)

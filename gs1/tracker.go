@@ -15,7 +15,8 @@ import (
 // The payload is the caller's to keep.
 type Update struct {
 	Frame
-	// State is the SID's last good state, or null if it has had none.
+	// State is the SID's last good state, or null if it has had none. Decode it into
+	// a new variable each time, since a map that is used again would keep deleted keys.
 	State glyph.Value
 	// Changed is set if the frame is a doc, or a patch that was applied.
 	Changed bool

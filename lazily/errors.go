@@ -3,6 +3,7 @@ package lazily
 import (
 	"errors"
 	"fmt"
+	"net"
 )
 
 var (
@@ -23,13 +24,19 @@ var (
 	// ErrSilent matches the end of a connection whose peer is dead, or has stalled for Options.Timeout.
 	ErrSilent = errors.New("lazily: the peer is silent")
 
-	// ErrClosed is what a Server or a Replica gives once it has been closed.
-	ErrClosed = errors.New("lazily: closed")
+	// ErrClosed is what a Server or a Replica gives once it has been closed. It matches [net.ErrClosed].
+	ErrClosed error = closedError{}
 )
+
+type closedError struct{}
+
+func (closedError) Error() string        { return "lazily: closed" }
+func (closedError) Is(target error) bool { return target == net.ErrClosed }
 
 // The reasons for a [Refusal].
 var (
-	// ErrDenied also matches the end of a connection that Options.Authorize refused.
+	// ErrDenied also matches what ServeConn returns for a peer that Options.Authorize refused.
+	// The protocol cannot tell the peer so: that sees a connection end, and a Replica dials again.
 	ErrDenied  = errors.New("lazily: permission denied")
 	ErrNotCell = errors.New("lazily: the node is not a cell")
 )

@@ -38,6 +38,7 @@ type Server struct {
 }
 
 // NewServer returns a Server of the producer's graph. Close it to let go of the producer.
+// Without Options.Authorize, every peer sees an empty graph and can write nothing.
 func NewServer(producer Producer, opts *Options) *Server {
 	s := &Server{
 		producer: producer, opts: opts.withDefaults(), snapshotTurn: make(chan struct{}, 1),

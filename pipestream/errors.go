@@ -64,7 +64,8 @@ type Error struct {
 	Err error
 	// Status is how the entity ended, if that is [StatusSkipped], [StatusAbandoned] or [StatusDeferred].
 	Status Status
-	// Claim is the receipt for an entity that was deferred.
+	// Claim is the receipt for an entity that was deferred. Test for that by this field:
+	// the Code is [CodeDeferred] only if the Handler asked for it, and otherwise that of its failure.
 	Claim *Claim
 	// Processor is the URI of the member of a [Pool] that had the entity, and so has its claim.
 	Processor string

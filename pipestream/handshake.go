@@ -32,7 +32,7 @@ type Peer struct {
 // A role is how one end goes through the handshake: a client has a session, and a server none.
 type role struct {
 	session   string
-	authorize func(context.Context, Peer) error
+	authorize func(context.Context, *Peer) error
 }
 
 // handshake exchanges capabilities on stream 0, and closes qc if that fails.
@@ -117,7 +117,7 @@ func (r role) admit(ctx context.Context, peer Peer, log *slog.Logger) (fault *wi
 		return nil
 	}
 	guard(log, func() {
-		if err := r.authorize(ctx, peer); err != nil {
+		if err := r.authorize(ctx, &peer); err != nil {
 			fault = &wire.Error{Code: wire.Unauthorized, Reason: err.Error(), Cause: err}
 		}
 	}, func(*wire.Error) { fault = wire.Errorf(wire.Internal, "the authorization hook panicked") })

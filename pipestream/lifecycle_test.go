@@ -137,6 +137,7 @@ func TestPanicInOnConnectClosesThatConnection(t *testing.T) {
 
 func TestListenAndServeEndsWithItsContext(t *testing.T) {
 	require.ErrorContains(t, new(Server).ListenAndServe(t.Context(), "127.0.0.1:0"), "TLSConfig is required")
+	require.ErrorContains(t, (&Server{TLSConfig: &tls.Config{}}).ListenAndServe(t.Context(), "127.0.0.1:0"), "with a certificate")
 
 	conf, _ := tlsPair(t)
 	ctx, cancel := context.WithCancel(t.Context())

@@ -19,7 +19,7 @@ import (
 
 func TestAuthorize(t *testing.T) {
 	s := &Server{
-		Authorize: func(_ context.Context, peer Peer) error {
+		Authorize: func(_ context.Context, peer *Peer) error {
 			switch peer.Session {
 			case "test":
 				return nil

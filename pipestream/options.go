@@ -23,7 +23,7 @@ const alpn = "pipestream/1"
 // defaults. Every limit applies to each connection separately.
 type Options struct {
 	// Handler processes the entities that the peer sends, results aside. Without
-	// one they are refused. A [Server]'s own Handler takes its place.
+	// one they are refused. A [Server]'s own Handler, if it has one, takes its place.
 	Handler Handler
 	// VerifyFirst holds each payload, on disk if need be, and checks its SHA-256
 	// before the Handler starts. Otherwise the Handler reads it as it arrives.
@@ -60,7 +60,7 @@ type Options struct {
 	MaxDepth int
 	// MaxEntitiesPerScope bounds the parts of one tree, and the open roots.
 	// The default is the protocol's most, 4,294,967,292.
-	MaxEntitiesPerScope int
+	MaxEntitiesPerScope int64
 	// Window is how far the IDs of a scope may run ahead of the oldest that is
 	// unresolved. The default is 16,384, and the most is 16,777,216.
 	Window int
@@ -163,7 +163,7 @@ func setDefault[T ~int | ~int64](option *T, value T) {
 func (o *Options) offer() wire.Limits {
 	l := wire.Limits{Entities: wire.MaxEntities, Window: uint32(min(o.Window, ledger.MaxWindow)), Extension: true}
 	if o.MaxEntitiesPerScope > 0 {
-		l.Entities = uint32(min(int64(o.MaxEntitiesPerScope), wire.MaxEntities))
+		l.Entities = uint32(min(o.MaxEntitiesPerScope, wire.MaxEntities))
 	}
 	if !o.CoreOnly {
 		l.Layer, l.Depth = 2, min(o.MaxDepth, wire.MaxDepth)

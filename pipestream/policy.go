@@ -18,12 +18,12 @@ import (
 // the same actions, and is Strict. With no Policy at all there is no timeout.
 type Policy struct {
 	Mode Mode
-	// Ratio is the share of parts that a Quorum needs, from 0 to 1.
+	// Ratio is the share of parts that a Quorum needs: above 0, and at most 1.
 	Ratio float32
 
 	// OnFailure is what is done when the Handler fails, and OnTimeout when it takes too long.
 	OnFailure, OnTimeout Action
-	// Retries is how many further attempts Retry allows. The default is 3, and a negative one is none.
+	// Retries is how many further attempts the action Retry allows. The default is 3, and a negative one is none.
 	Retries int
 	// RetryDelay is the wait before each. The default is 1 second, and a negative one is none.
 	RetryDelay time.Duration
@@ -32,7 +32,7 @@ type Policy struct {
 	Timeout time.Duration
 }
 
-// A Mode says how many of a tree's parts have to complete.
+// A Mode says how many of a tree's parts have to complete. A tree without parts succeeds in each.
 type Mode uint8
 
 // The completion modes of section 8.3 of the draft.
@@ -82,8 +82,8 @@ func (p *Policy) check() *wire.Error {
 	case p == nil:
 	case p.Mode > Quorum || p.OnFailure > Defer || p.OnTimeout > Defer:
 		return wire.Errorf(wire.EntityInvalid, "the policy has a mode or an action that is not defined")
-	case p.Mode == Quorum && (p.Ratio < 0 || p.Ratio > 1 || math.IsNaN(float64(p.Ratio))):
-		return wire.Errorf(wire.EntityInvalid, "a quorum needs a ratio from 0 to 1")
+	case p.Mode == Quorum && (p.Ratio <= 0 || p.Ratio > 1 || math.IsNaN(float64(p.Ratio))):
+		return wire.Errorf(wire.EntityInvalid, "a quorum needs a ratio above 0, and at most 1")
 	}
 	return nil
 }
@@ -107,8 +107,12 @@ func decodePolicy(m *pb.CompletionPolicy) *Policy {
 	if m == nil {
 		return nil
 	}
+	mode := Mode(max(m.GetMode()-1, 0))
+	if mode == Quorum && m.GetMinSuccessRatio() == 0 { // which is the same, and can be passed on
+		mode = BestEffort
+	}
 	return &Policy{
-		Mode: Mode(max(m.GetMode()-1, 0)), Ratio: m.GetMinSuccessRatio(),
+		Mode: mode, Ratio: m.GetMinSuccessRatio(),
 		OnFailure: Action(max(m.GetOnFailure()-1, 0)), OnTimeout: Action(max(m.GetOnTimeout()-1, 0)),
 		Retries: decodeSetting(m.MaxRetries, 1), RetryDelay: decodeSetting(m.RetryDelayMs, time.Millisecond), Timeout: decodeSetting(m.TimeoutMs, time.Millisecond),
 	}

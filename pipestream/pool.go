@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 	"sync"
 	"time"
@@ -22,6 +23,7 @@ import (
 // Trees exist at this end only, where their modes are judged. A processor sees each
 // leaf as a document of its own, with its trees' metadata and failure actions. Stages that
 // need a whole tree so belong in front of the Pool, and there are no digests.
+// To redeem a claim, [Dial] the [Error]'s Processor.
 type Pool struct {
 	trees   *Conn // has no network. Its lock guards the rest
 	tlsConf *tls.Config
@@ -37,8 +39,8 @@ type Pool struct {
 // so that the first to answer does not get all of a short document.
 const settleWait = 500 * time.Millisecond
 
-// DialPool is [Dial] of each URI, and fails only if they all do. The rest are tried
-// again in the background. With no URIs, the Pool starts empty.
+// DialPool is [Dial] of each URI, and fails only if they all do, or one is malformed. The rest
+// are tried again in the background. With no URIs, the Pool starts empty.
 func DialPool(ctx context.Context, uris []string, tlsConf *tls.Config, opts *Options) (*Pool, error) {
 	o := *cmp.Or(opts, new(Options))
 	setDefault(&o.IdleTimeout, 10*time.Second) // since there are others to turn to
@@ -87,6 +89,9 @@ func (p *Pool) Add(uri string) (err error) {
 	p.trees.update(func() {
 		if err = exportError(wire.Ref{}, p.trees.ledger.Err()); err != nil || p.find(uri) != nil {
 			return
+		}
+		if !p.downSince.IsZero() {
+			p.downSince = time.Now() // so that it gets its time to answer
 		}
 		m := &member{uri: uri, gone: make(chan struct{})}
 		ctx, stop := context.WithCancel(p.trees.ctx)
@@ -147,7 +152,7 @@ func (p *Pool) Dehydrate(ctx context.Context, h Header, opts *TreeOptions) (*Tre
 func (p *Pool) admit() (err error) {
 	p.trees.update(func() {
 		if p.draining {
-			err = exportError(wire.Ref{}, wire.Errorf(wire.Draining, "the pool is shutting down"))
+			err = &Error{Code: CodeDraining, Reason: "the pool is shutting down", Err: net.ErrClosed}
 		}
 	})
 	return err

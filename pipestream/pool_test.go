@@ -200,6 +200,18 @@ func TestPoolKeepsLittleOfAPipeAndCancels(t *testing.T) {
 	eventually(t, func() bool { return a.Stats().Handlers+b.Stats().Handlers == 0 })
 }
 
+func TestPoolThatWasLongEmptyWaitsForANewMember(t *testing.T) {
+	f := newFarm(t)
+	p := f.pool(nil)
+	p.trees.update(func() { p.downSince = time.Now().Add(-time.Hour) })
+	require.NoError(t, p.Add(f.start(echo, 1).uri))
+	require.Equal(t, "x", <-processing(t, p, "x"))
+
+	require.NoError(t, p.Shutdown(bounded(t)))
+	_, err := p.Process(bounded(t), nil, Header{}, nil)
+	require.ErrorIs(t, err, net.ErrClosed)
+}
+
 func TestPoolGivesUp(t *testing.T) {
 	f := newFarm(t)
 	var calls atomic.Int32

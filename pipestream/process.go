@@ -23,9 +23,9 @@ type Sender interface {
 // result's header. A nil dst drops the result. If ctx ends, the document is
 // withdrawn.
 //
-// Nothing reaches dst before it is verified. But a long src that cannot be
-// rewound is sent as parts, as [Tree.Send] describes, and then the results of
-// the first may be in dst by the time a later one fails.
+// A src that is longer than [Options.PartSize] and cannot be rewound, such as a pipe, is
+// cut into parts, and the Handler is called for each: see [Tree.Send]. Nothing reaches
+// dst before it is verified, but the first results may be there by the time a later part fails.
 func (c *Conn) Process(ctx context.Context, dst io.Writer, h Header, src io.Reader) (Header, error) {
 	// A flattened tree leaves no trace on the wire, and brings the order of results.
 	t, err := newDocument(c, nil).open(ctx, Header{}, true)

@@ -1,6 +1,7 @@
 package pipestream
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -219,4 +220,22 @@ func TestWorkFlowsBothWaysAtOnce(t *testing.T) {
 func TestAnEndWithoutAHandlerRefusesWork(t *testing.T) {
 	_, err := process(t, connect(t, &Server{}, nil), Header{}, text("x"))
 	require.ErrorContains(t, err, "has no handler")
+}
+
+func TestALongBufferReachesTheHandlerWhole(t *testing.T) {
+	conn := connect(t, &Server{Handler: HandlerFunc(func(_ context.Context, w *ResultWriter, e *Entity) error {
+		_, err := fmt.Fprint(w, e.Size, ";")
+		return err
+	})}, &Options{PartSize: 1000})
+	buffer := bytes.NewBufferString(noise(2500))
+	got, err := process(t, conn, Header{}, buffer)
+	require.NoError(t, err)
+	require.Equal(t, "2500;", got)
+	require.Zero(t, buffer.Len())
+}
+
+func TestAQuorumWithoutARatioIsRefused(t *testing.T) {
+	_, err := connect(t, &Server{Handler: echo}, nil).Dehydrate(bounded(t), Header{Policy: &Policy{Mode: Quorum}}, nil)
+	require.ErrorContains(t, err, "a quorum needs a ratio above 0")
+	require.Equal(t, BestEffort, decodePolicy((&Policy{Mode: Quorum}).encode()).Mode, "a peer may send one")
 }

@@ -31,7 +31,7 @@ type Server struct {
 	// Authorize, if set, decides whether a client is served. With an error it is
 	// not, and is told the error's text with [CodeUnauthorized]. To decide for each
 	// entity, wrap the Handler and look at [Entity.Peer].
-	Authorize func(ctx context.Context, peer Peer) error
+	Authorize func(ctx context.Context, peer *Peer) error
 	// OnConnect, if set, runs in a goroutine of its own for each connection,
 	// which it may use to send to the client. ctx ends with the connection.
 	OnConnect func(ctx context.Context, conn *Conn)
@@ -74,8 +74,8 @@ func (s *Server) ListenAndServe(ctx context.Context, addr string) error {
 // Serve returns nil once its connections have ended.
 func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 	defer socket.Close()
-	if s.TLSConfig == nil {
-		return errors.New("pipestream: Server.TLSConfig is required")
+	if c := s.TLSConfig; c == nil || len(c.Certificates) == 0 && c.GetCertificate == nil && c.GetConfigForClient == nil {
+		return errors.New("pipestream: Server.TLSConfig is required, with a certificate")
 	}
 	if !s.enter() {
 		return nil

@@ -1,6 +1,7 @@
 package pipestream
 
 import (
+	"bytes"
 	"context"
 	"io"
 	"math"
@@ -14,10 +15,14 @@ import (
 // fared is told by [Tree.Results] and [Tree.Wait].
 //
 // A checksum has to precede its payload. So a body larger than
-// [Options.PartSize] is read twice if it is an [io.Seeker]. Otherwise it becomes
-// a nested tree, as by [Tree.Scatter], whose parts are handled one by one; and
+// [Options.PartSize] is read twice if it is an [io.Seeker] or a [*bytes.Buffer]. Otherwise
+// it becomes a nested tree, as by [Tree.Scatter], and the Handler is called for each piece;
 // where trees cannot nest, it is spooled. A [Pool] spools in place of reading twice.
+// A nil body is empty.
 func (t *Tree) Send(ctx context.Context, h Header, body io.Reader) error {
+	if buffer, ok := body.(*bytes.Buffer); ok {
+		body = bytes.NewReader(buffer.Next(buffer.Len()))
+	}
 	c := t.conn
 	p := c.newPayload()
 	err := p.fill(ctx, body, min(c.opts.PartSize, math.MaxInt64-1)+1)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -94,7 +93,7 @@ func (t *tailer) run(ctx context.Context, address string) error {
 
 func (t *tailer) open(ctx context.Context, address string) (frameSource, error) {
 	opts := &t.opts
-	opts.Raw, opts.MaxPayloadBytes, opts.RetryFor, opts.Logger = true, int(t.maxPayload), cmp.Or(opts.RetryFor, -1), stderrLogger()
+	opts.Raw, opts.MaxPayloadBytes, opts.Logger = true, int(t.maxPayload), stderrLogger()
 	switch {
 	case address == "-":
 		return gs1.NewSession(gs1.NewConn(os.Stdin, nil, opts), opts), nil

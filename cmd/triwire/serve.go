@@ -101,14 +101,14 @@ func (p *processorFlags) run(ctx context.Context) (err error) {
 	return serve(ctx, server, p.listen, p.drainTimeout)
 }
 
-func (p *processorFlags) authorize(_ context.Context, peer pipestream.Peer) error {
+func (p *processorFlags) authorize(_ context.Context, peer *pipestream.Peer) error {
 	if name := clientName(peer); len(p.allowed) > 0 && !slices.Contains(p.allowed, name) {
 		return fmt.Errorf("the client %q is not allowed here", name)
 	}
 	return nil
 }
 
-func clientName(peer pipestream.Peer) string {
+func clientName(peer *pipestream.Peer) string {
 	if peer.Certificate == nil {
 		return ""
 	}

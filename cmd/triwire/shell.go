@@ -73,7 +73,7 @@ func environment(e *pipestream.Entity) []string {
 	env = append(env,
 		envPrefix+"ENTITY="+e.ID.String(),
 		envPrefix+"SESSION="+e.Peer.Session,
-		envPrefix+"CLIENT="+clientName(*e.Peer),
+		envPrefix+"CLIENT="+clientName(e.Peer),
 		envPrefix+"ATTEMPT="+strconv.Itoa(e.Retries+1),
 		envPrefix+"CLAIM="+claim,
 		envPrefix+"DOC_ID="+e.DocID,

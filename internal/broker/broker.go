@@ -122,7 +122,9 @@ func (b *Broker) Retry(ctx context.Context, call func(context.Context) error) er
 		if attempts%30 == 8 {
 			b.Log.Warn("jetstream: waiting for the broker", "error", err)
 		}
-		if cause := waits.Wait(ctx); cause != nil {
+		if cause := waits.Wait(ctx); cause != nil && errors.Is(err, ctx.Err()) {
+			return cause
+		} else if cause != nil {
 			return fmt.Errorf("%w, after: %v", cause, err)
 		}
 	}

@@ -15,7 +15,7 @@ type Options struct {
 	OnError func(error)
 }
 
-// A Graph holds nodes. It is a [lazily.Producer].
+// A Graph holds nodes. It is a [lazily.Producer]. Make one with [New].
 type Graph struct {
 	opts Options
 

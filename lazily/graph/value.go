@@ -15,7 +15,7 @@ type NodeOptions[T any] struct {
 	// ID is what peers and grants know it by. The default is one above the highest
 	// so far, from 1. JavaScript peers refuse any above 2^53-1.
 	ID lazily.NodeID
-	// Key is a path for peers to find it by, as [lazily.Node] describes.
+	// Key is a path for peers to find it by, as [lazily.Node] describes. Nothing checks that it is unique.
 	Key string
 	// Type is how its value crosses the wire. The default is [lazily.TypeOf].
 	Type *lazily.Type[T]

@@ -175,6 +175,7 @@ func (o *Owner) append(ctx context.Context, count uint64, m lazily.Message) (siz
 }
 
 // Wait returns why the Owner has ended, once it has: [lazily.ErrClosed], [ErrReplaced] or a lasting fault of the broker.
+// It learns of the last two only when it next has something to store.
 func (o *Owner) Wait(ctx context.Context) error {
 	select {
 	case <-o.done:

@@ -104,8 +104,11 @@ func (r *Relay) Write(ctx context.Context, cells []lazily.Node) (refused []lazil
 	ctx, cancel := context.WithTimeout(ctx, r.c.opts.Timeout)
 	defer cancel()
 	v, err := r.ask(ctx, cells)
+	if err != nil {
+		err = cmp.Or(context.Cause(r.ctx), fmt.Errorf("lazilynats: the owner does not answer (Options.Timeout): %w", err))
+	}
 	for i := 0; err != nil && i < len(cells); i++ {
-		refused = append(refused, lazily.Refusal{Node: cells[i].ID, Err: fmt.Errorf("lazilynats: the owner does not answer (Options.Timeout): %w", err)})
+		refused = append(refused, lazily.Refusal{Node: cells[i].ID, Err: err})
 	}
 	for _, f := range v.Refused {
 		if refused = append(refused, lazily.Refusal{Node: f.Node, Err: errors.New(f.Reason)}); f.NotCell {

@@ -14,7 +14,8 @@ import (
 
 // Serve joins the signaling session at url, and serves each peer that makes an offer.
 // It fails if it cannot join. Later it joins again whenever it has to, and open channels
-// carry on meanwhile. When ctx ends, it cuts them off and returns nil.
+// carry on meanwhile. When ctx ends, it cuts them off and returns nil. Only that ends it:
+// once server is closed, each peer is turned away.
 func Serve(ctx context.Context, server *lazily.Server, url string, opts *Options) error {
 	a := &answerer{server: server, opts: opts.withDefaults()}
 	a.opening = make(chan struct{}, a.opts.MaxOpening)

@@ -45,6 +45,7 @@ type Memory interface {
 type Arena struct {
 	memory   Memory
 	capacity uint64
+	close    func() error
 
 	mu         sync.Mutex
 	cursor     uint64
@@ -56,7 +57,7 @@ func NewArena(memory Memory, capacity int64) (*Arena, error) {
 	if capacity <= headerSize {
 		return nil, fmt.Errorf("shm: an arena needs more than %d bytes, and has %d", headerSize, capacity)
 	}
-	return &Arena{memory: memory, capacity: uint64(capacity)}, nil
+	return &Arena{memory: memory, capacity: uint64(capacity), close: sync.OnceValue(memory.Close)}, nil
 }
 
 // Put implements [lazily.Arena]. It leaves out a payload that is too large, that
@@ -132,8 +133,8 @@ func (a *Arena) read(ref lazily.BlobRef, room uint64) ([]byte, error) {
 	return payload, nil
 }
 
-// Close closes the memory.
-func (a *Arena) Close() error { return a.memory.Close() }
+// Close closes the memory. It may be called more than once.
+func (a *Arena) Close() error { return a.close() }
 
 func header(ref lazily.BlobRef) []byte {
 	le := binary.LittleEndian

@@ -31,7 +31,7 @@ type Dir struct {
 	Capacity int64
 }
 
-func (d Dir) capacity() int64 { return cmp.Or(d.Capacity, 64<<20) }
+func (d Dir) capacity() int64 { return cmp.Or(max(d.Capacity, 0), 64<<20) }
 
 func (d Dir) open() (*os.Root, error) {
 	if os.Geteuid() < 0 {

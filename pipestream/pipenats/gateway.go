@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/json"
-	"fmt"
 	"io"
 	"maps"
 	"strings"
@@ -62,7 +61,7 @@ func brokerFault(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return fmt.Errorf("%w: the work queue: %w", pipestream.CodeInternal, err)
+	return &pipestream.Error{Code: pipestream.CodeInternal, Reason: "the work queue: " + err.Error(), Err: err}
 }
 
 // submit returns nil if the job was lost. Each has a random name, and not the entity's

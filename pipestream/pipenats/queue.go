@@ -19,6 +19,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"runtime"
 	"sync"
 	"time"
@@ -168,7 +169,7 @@ func (q *Queue) Close() error {
 	return q.Shutdown(context.Background())
 }
 
-var errClosed = fmt.Errorf("%w: the queue is closed", pipestream.CodeDraining)
+var errClosed = &pipestream.Error{Code: pipestream.CodeDraining, Reason: "the queue is closed", Err: net.ErrClosed}
 
 // bind returns a context that also ends with the Queue.
 func (q *Queue) bind(ctx context.Context) (context.Context, context.CancelCauseFunc) {

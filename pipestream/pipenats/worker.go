@@ -23,6 +23,9 @@ const fetchWait = time.Second
 // Each payload is verified and whole. The Entity has no Conn, and its Peer no TLS state. A
 // Yield with Until keeps its place meanwhile, since a channel cannot leave the process.
 func (q *Queue) Work(ctx context.Context, h pipestream.Handler) (err error) {
+	if h == nil { // it would fail parts that other workers could do
+		return errors.New("pipenats: Work needs a Handler")
+	}
 	if q.locked(func() {
 		if err = q.draining.Err(); err == nil {
 			q.workers.Add(1)

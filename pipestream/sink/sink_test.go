@@ -90,6 +90,14 @@ func TestStorage(t *testing.T) {
 
 	Must(commit(t, s, "", part{content: "x"}, part{content: "x"}))
 	require.FileExists(t, filepath.Join(outside, "out", "2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881"))
+
+	for _, owner := range []string{"ann", "a/../b"} {
+		p := file("report", owner)
+		p.Owner = &pipestream.Ownership{OwnerID: owner}
+		Must(commit(t, s, "", p))
+	}
+	require.Equal(t, "ann", string(Must(os.ReadFile(filepath.Join(outside, "out", "ann", "report")))))
+	require.FileExists(t, filepath.Join(outside, "out", "a%2F..%2Fb", "report"))
 }
 
 // served is a client whose requests go to a handler, so that waits run on synctest's clock.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"encoding/hex"
 	"fmt"
+	"net/url"
+	"path"
 
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
@@ -15,8 +17,9 @@ import (
 
 // StorageOptions configure [Storage]. Nil and the zero value give the defaults.
 type StorageOptions struct {
-	// Key names a part's object. The default is its document's ID and its path,
-	// whichever it has, or else its SHA-256. A file that lacks parts gets ".partial" after that.
+	// Key names a part's object. The default is its document's ID and its path, whichever it has, or
+	// else its SHA-256. That is in a folder named for its owner, if it has one, escaped as in a URL's
+	// path. A file that lacks parts gets ".partial" after its name.
 	Key func(part *pipestream.Entity) string
 }
 
@@ -38,7 +41,7 @@ func Storage(store storage.Store, opts *StorageOptions) stage.Reducer {
 				return err
 			}
 			// Only an object that is named by its content is the same twice.
-			if seen[key] && key != hex.EncodeToString(part.Checksum[:]) {
+			if seen[key] && path.Base(key) != hex.EncodeToString(part.Checksum[:]) {
 				return &pipestream.Error{Code: pipestream.CodeEntityInvalid, Reason: fmt.Sprintf("two parts would be stored as %q", key)}
 			}
 			seen[key] = true
@@ -59,6 +62,9 @@ func Storage(store storage.Store, opts *StorageOptions) stage.Reducer {
 
 func defaultKey(part *pipestream.Entity) string {
 	key := cmp.Or(nameOf(part), hex.EncodeToString(part.Checksum[:]))
+	if owner := ownerOf(part); owner != "" {
+		key = url.PathEscape(owner) + "/" + key
+	}
 	if _, partial := part.Metadata[stage.KeyMissing]; partial {
 		return key + ".partial"
 	}

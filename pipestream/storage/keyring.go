@@ -83,6 +83,9 @@ func (k *Keyring) derive(id, purpose string) (string, []byte, error) {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
 	id = cmp.Or(id, k.current)
+	if id == "" {
+		return id, nil, errors.New("storage: the keyring has no current key")
+	}
 	if k.keys[id] == nil {
 		return id, nil, fmt.Errorf("storage: the keyring has no key %.100q", id)
 	}

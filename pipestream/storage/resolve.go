@@ -9,8 +9,16 @@ import (
 )
 
 // Resolve gives next the content of an entity that is a [data.BlobBag] of one
-// blob, as a stream. Any other entity goes to next as it is.
+// blob, as a stream. Any other entity goes to next as it is. A nil next returns the
+// content as the result.
 func Resolve(v *Vault, next pipestream.Handler) pipestream.Handler {
+	if next == nil {
+		next = pipestream.HandlerFunc(func(_ context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
+			w.Header.ContentType = e.ContentType
+			_, err := io.Copy(w, e.Body)
+			return err
+		})
+	}
 	return pipestream.HandlerFunc(func(ctx context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
 		var bag data.BlobBag
 		if !data.Holds(e.Header, &bag) {

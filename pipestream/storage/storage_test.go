@@ -8,6 +8,7 @@ import (
 	"crypto/md5"
 	"encoding/base64"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -273,6 +274,15 @@ func TestResolve(t *testing.T) {
 	require.Equal(t, "xyz", Must(send(&data.Blob{Content: &datav1.Blob_Data{Data: []byte("xyz")}})))
 	_, err := send(blob, blob)
 	require.ErrorIs(t, err, pipestream.CodeEntityInvalid)
+
+	h, bag, _ := data.Marshal(pipestream.Header{}, data.Bag(blob))
+	var content strings.Builder
+	Must(Connect(t, storage.Resolve(v, nil), nil).Process(Context(t), &content, h, bytes.NewReader(bag)))
+	require.Equal(t, 3+2*segment, content.Len())
+	_, err = v.Open(t.Context(), nil)
+	require.ErrorIs(t, err, pipestream.CodeEntityInvalid)
+	object := Must(v.Open(t.Context(), blob))
+	require.NoError(t, errors.Join(object.Close(), object.Close()))
 
 	// The handler reads only the start, and damage at the end still fails the entity.
 	require.NoError(t, os.Truncate(filepath.Join(folder, "o"), 2*segment))

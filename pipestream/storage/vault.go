@@ -10,6 +10,7 @@ import (
 	"io"
 	"maps"
 	"path"
+	"sync"
 
 	"google.golang.org/protobuf/proto"
 
@@ -126,6 +127,9 @@ func (v *Vault) unwrap(ctx context.Context, m *pb.EncryptionMetadata) ([]byte, e
 // size or the checksum is wrong, an error with [pipestream.CodeIntegrity] comes in
 // place of io.EOF. Encrypted bytes are released only once they are authenticated.
 func (v *Vault) Open(ctx context.Context, blob *data.Blob) (io.ReadCloser, error) {
+	if blob == nil {
+		return nil, invalid("there is no blob")
+	}
 	want, err := expect(blob)
 	if err != nil {
 		return nil, err
@@ -139,17 +143,17 @@ func (v *Vault) Open(ctx context.Context, blob *data.Blob) (io.ReadCloser, error
 		return nil, err
 	}
 	if ref.Encryption == nil {
-		return readCloser{want.check(object), object.Close}, nil
+		return readCloser{want.check(object), sync.OnceValue(object.Close)}, nil
 	}
 	content, err := v.decrypt(ctx, object, ref.Encryption, want)
 	if err != nil {
 		_ = object.Close()
 		return nil, err
 	}
-	return readCloser{content, func() error {
+	return readCloser{content, sync.OnceValue(func() error {
 		_ = content.Close()
 		return object.Close()
-	}}, nil
+	})}, nil
 }
 
 // openObject goes by the provider and the bucket alone. A region or an attribute could name another host.
