@@ -26,15 +26,22 @@ type job struct {
 	redeemed *redemption
 }
 
+// edit returns an entity of the job's own.
 func (j *job) edit() *Entity {
 	j.entity = new(*j.entity)
 	return j.entity
 }
 
-func (j *job) handle(ctx context.Context, work func(context.Context) *wire.Error) {
+func (j *job) handle(ctx context.Context, isTree bool) {
 	var fault *wire.Error
 	defer func() { j.conclude(fault) }()
-	guard(j.conn.log, func() { fault = work(ctx) }, func(crash *wire.Error) { fault = crash })
+	guard(j.conn.log, func() {
+		if isTree {
+			fault = j.gather(ctx)
+		} else {
+			fault = j.run(ctx)
+		}
+	}, func(crash *wire.Error) { fault = crash })
 }
 
 // conclude gives back what the job holds before the peer hears of its end, so

@@ -3,21 +3,15 @@ package pipestream
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"log/slog"
 	"runtime"
 	"time"
-
-	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
-
-// alpn is the protocol's name in the TLS handshake.
-const alpn = "pipestream/1"
 
 // Options configure one end of a connection. Nil and the zero value give the
 // defaults. Every limit applies to each connection separately.
@@ -169,46 +163,4 @@ func (o *Options) offer() wire.Limits {
 		l.Layer, l.Depth = 2, min(o.MaxDepth, wire.MaxDepth)
 	}
 	return l
-}
-
-// A stream that waits for a handler holds its first window of bytes, unread.
-// Only one that is being read grows towards the second.
-const (
-	initialStreamWindow = 256 << 10
-	maxStreamWindow     = 4 << 20
-)
-
-func (o *Options) maxStreams() int64 { return 2 * int64(o.MaxInFlight) }
-
-func (o *Options) quicConfig() *quic.Config {
-	// The connection has more credit than all its streams can hold, so that
-	// unread payloads never starve the control stream. Credit is renewed only
-	// once a good share of it is used, hence twice as much.
-	connectionWindow := 2 * uint64(o.maxStreams()+1) * maxStreamWindow
-	return &quic.Config{
-		MaxIdleTimeout:                 o.IdleTimeout,
-		KeepAlivePeriod:                o.IdleTimeout / 3,
-		InitialStreamReceiveWindow:     initialStreamWindow,
-		MaxStreamReceiveWindow:         maxStreamWindow,
-		InitialConnectionReceiveWindow: connectionWindow,
-		MaxConnectionReceiveWindow:     connectionWindow,
-		MaxIncomingUniStreams:          o.maxStreams(),
-		MaxIncomingStreams:             2, // a second is let in to be refused with the protocol's code
-	}
-}
-
-// secure returns a copy of conf for TLS 1.3 and our ALPN.
-func secure(conf *tls.Config) *tls.Config {
-	conf = cmp.Or(conf.Clone(), &tls.Config{})
-	conf.MinVersion, conf.NextProtos = tls.VersionTLS13, []string{alpn}
-	if forClient := conf.GetConfigForClient; forClient != nil {
-		conf.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-			chosen, err := forClient(hello)
-			if chosen != nil {
-				chosen = secure(chosen)
-			}
-			return chosen, err
-		}
-	}
-	return conf
 }

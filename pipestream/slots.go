@@ -20,11 +20,8 @@ func (c *Conn) startHandlers() {
 		ctx, cancel := context.WithCancelCause(c.ctx)
 		in.cancel = cancel
 		j := &job{conn: c, in: in, entity: in.entity, hasSlot: true, cancel: cancel}
-		if in.gathers {
-			c.crew.Go(func() { j.handle(ctx, j.gather) })
-		} else {
-			c.crew.Go(func() { j.handle(ctx, j.run) })
-		}
+		isTree := in.gathers
+		c.crew.Go(func() { j.handle(ctx, isTree) })
 	}
 }
 

@@ -17,7 +17,7 @@ type Payload struct {
 	size     int64
 	limit    int64
 	hash     Checksum
-	extra    [1]byte
+	extra    [1]byte // to look past the end
 	read     int64
 	err      error
 }
