@@ -1,15 +1,20 @@
 # The tools are built once, by `go install`, into build/tools.
 LINT_VERSION := v2.15.0
 BUF_VERSION  := v1.75.0
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
 LINT := $(CURDIR)/build/tools/golangci-lint-$(LINT_VERSION)/golangci-lint
 BUF  := $(CURDIR)/build/tools/buf-$(BUF_VERSION)/buf
+APIDIFF := $(CURDIR)/build/tools/apidiff-$(APIDIFF_VERSION)/apidiff
+MODULE := github.com/triwire/triwire
+# It is in the integration module, which users do not download.
+BASELINE := integration/testdata/api.zip
 TOOLS := $(CURDIR)/build/tools
 
 SO := $(if $(filter darwin,$(shell go env GOOS)),dylib,so)
 
-FUZZTIME ?= 30s
+FUZZTIME ?= 2m
 
-.PHONY: test capi conformance integration bench lint generate fuzz clean
+.PHONY: test capi conformance integration bench lint apicheck apirecord apibreaks generate fuzz clean
 
 test:
 	go test -race ./...
@@ -46,6 +51,18 @@ lint: | build/tools/golangci-lint-$(LINT_VERSION) build/tools/buf-$(BUF_VERSION)
 	diff -r proto build/_generated || { echo 'The generated code is stale: run make generate.' >&2; exit 1; }
 	rm -rf build/_generated
 
+# An addition has to be recorded, or its removal would later go unseen.
+apicheck: apibreaks
+	@added=$$("$(APIDIFF)" -m $(BASELINE) $(MODULE) 2>/dev/null) && test -z "$$added" || \
+		{ echo "$$added"; echo 'The API has grown: run make apirecord.'; exit 1; } >&2
+
+apirecord: apibreaks
+	GOFLAGS=-trimpath "$(APIDIFF)" -m -w $(BASELINE) $(MODULE)
+
+apibreaks: | build/tools/apidiff-$(APIDIFF_VERSION)
+	@breaks=$$("$(APIDIFF)" -m -incompatible $(BASELINE) $(MODULE) 2>build/apidiff.log) && test -z "$$breaks" || \
+		{ grep -v '^Ignoring internal' build/apidiff.log; echo "$$breaks"; echo 'This would break programs that use the API.'; exit 1; } >&2
+
 generate: | build/tools/buf-$(BUF_VERSION)
 	cd proto && "$(BUF)" generate
 
@@ -65,3 +82,6 @@ build/tools/golangci-lint-$(LINT_VERSION):
 
 build/tools/buf-$(BUF_VERSION):
 	GOBIN="$(CURDIR)/$@" go install github.com/bufbuild/buf/cmd/buf@$(BUF_VERSION)
+
+build/tools/apidiff-$(APIDIFF_VERSION):
+	GOBIN="$(CURDIR)/$@" go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
