@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -76,7 +77,7 @@ func TestFastPathsAgreeWithPlainOnes(t *testing.T) {
 		for i := range payload {
 			payload[i] = byte(random.Uint32()) >> random.IntN(shift+1)
 		}
-		array := append(appendBytes(nil, payload)[1:], "}}}"...)
+		array := slices.Concat(appendBytes(nil, payload)[1:], []byte("}}}"))
 		op := Op{Type: OpCellSet + OpType(random.IntN(2)), Node: Node{ID: NodeID(random.Uint64N(1e19) >> random.IntN(64)), Value: Payload(payload[:min(len(payload), 127)])}}
 		checkScanBytes(t, array)
 		for _, encoded := range [][]byte{op.appendJSON(nil), (&Delta{Ops: []Op{op}}).appendPostcard(nil, Binary)[3:]} {

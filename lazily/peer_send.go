@@ -42,7 +42,7 @@ func (p *Peer) signal() {
 func (s *sender) run(finishing context.Context) error {
 	ctx := s.link.ctx
 	s.mu.Lock() // for good, once it returns
-	s.Peer.sender.Store(s)
+	s.sender.Store(s)
 	for {
 		if err := s.finishFrame(ctx); err != nil {
 			return err
