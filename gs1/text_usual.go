@@ -1,6 +1,10 @@
 package gs1
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/triwire/triwire/internal/framing"
+)
 
 // parseUsualText is the fast path of parseText, for a header that is spelled as
 // appendTextHeader spells it, and is whole at the start of b. It returns the size
@@ -8,39 +12,31 @@ import "encoding/binary"
 func (h *header) parseUsualText(b []byte) (size int) {
 	var length uint64
 	// Each step gives nil if it fails, as every later one then does.
-	rest := after(b, textMagic+"v=1 sid=")
+	rest := framing.After(b, textMagic+"v=1 sid=")
 	h.SID, rest = cutDecimal(rest)
-	h.Seq, rest = cutDecimal(after(rest, " seq="))
-	h.Kind, rest = cutKind(after(rest, " kind="))
-	length, rest = cutDecimal(after(rest, " len="))
-	if crc := after(rest, " crc="); len(crc) >= 8 {
+	h.Seq, rest = cutDecimal(framing.After(rest, " seq="))
+	h.Kind, rest = cutKind(framing.After(rest, " kind="))
+	length, rest = cutDecimal(framing.After(rest, " len="))
+	if crc := framing.After(rest, " crc="); len(crc) >= 8 {
 		h.crc, h.HasCRC = parseHex32(crc)
 		if rest = crc[8:]; !h.HasCRC {
 			return 0
 		}
 	}
-	if base := after(rest, " base=sha256:"); len(base) >= 2*len(h.Base) {
+	if base := framing.After(rest, " base=sha256:"); len(base) >= 2*len(h.Base) {
 		h.HasBase = parseHex(h.Base[:], base[:2*len(h.Base)], "")
 		if rest = base[2*len(h.Base):]; !h.HasBase {
 			return 0
 		}
 	}
-	if final := after(rest, " final=true"); final != nil {
+	if final := framing.After(rest, " final=true"); final != nil {
 		h.Final, rest = true, final
 	}
-	if rest = after(rest, "}\n"); rest == nil || length>>32 != 0 {
+	if rest = framing.After(rest, "}\n"); rest == nil || length>>32 != 0 {
 		return 0
 	}
 	h.len, h.named = uint32(length), true
 	return len(b) - len(rest)
-}
-
-// after returns what follows prefix, or nil if b does not start with it.
-func after(b []byte, prefix string) []byte {
-	if len(b) < len(prefix) || string(b[:len(prefix)]) != prefix {
-		return nil
-	}
-	return b[len(prefix):]
 }
 
 // cutDecimal takes up to 19 digits, which cannot overflow.

@@ -2,7 +2,6 @@ package integration
 
 import (
 	"context"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -12,8 +11,6 @@ import (
 	"testing"
 
 	"github.com/chromedp/chromedp"
-	"github.com/pion/ice/v4"
-	"github.com/pion/webrtc/v4"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
@@ -73,11 +70,7 @@ func TestChromiumMirrorsAGraph(t *testing.T) {
 			web, served := httptest.NewServer(mux), make(chan error)
 			t.Cleanup(web.Close)
 			go func() {
-				served <- lazilyrtc.Serve(t.Context(), server, web.URL+"/session/shop", &lazilyrtc.Options{Configure: func(e *webrtc.SettingEngine) {
-					e.SetIncludeLoopbackCandidate(true)
-					e.SetIPFilter(net.IP.IsLoopback)
-					e.SetICEMulticastDNSMode(ice.MulticastDNSModeDisabled)
-				}})
+				served <- lazilyrtc.Serve(t.Context(), server, web.URL+"/session/shop", &lazilyrtc.Options{Configure: onLoopback})
 			}()
 			t.Cleanup(func() { assert.NoError(t, <-served) })
 

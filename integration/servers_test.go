@@ -6,17 +6,25 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
+
+	"github.com/pion/ice/v4"
+	"github.com/pion/webrtc/v4"
+	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/gs1/gs1http"
 	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/graph"
+	"github.com/triwire/triwire/lazily/lazilyrtc"
 	"github.com/triwire/triwire/lazily/lazilyws"
 	"github.com/triwire/triwire/lazily/signaling"
 	"github.com/triwire/triwire/pipestream"
@@ -35,6 +43,7 @@ var servers = map[string]func(*testing.T) visit{
 	"lazily on ws":     func(t *testing.T) visit { return graphOn(t, "ws") },
 	"signaling":        signalingServer,
 	"pipestream":       processor,
+	"lazily on webrtc": func(t *testing.T) visit { return graphOn(t, "rtc") },
 }
 
 func serveHTTP(t *testing.T, h http.Handler) (addr string) {
@@ -76,6 +85,12 @@ func feedOn(t *testing.T, scheme string) visit {
 	}
 }
 
+func onLoopback(e *webrtc.SettingEngine) {
+	e.SetIncludeLoopbackCandidate(true)
+	e.SetIPFilter(net.IP.IsLoopback)
+	e.SetICEMulticastDNSMode(ice.MulticastDNSModeDisabled)
+}
+
 func graphOn(t *testing.T, scheme string) visit {
 	g := graph.New(nil)
 	cell := graph.NewCell(g, 0, nil)
@@ -83,10 +98,22 @@ func graphOn(t *testing.T, scheme string) visit {
 		return lazily.Grants{Read: lazily.AllNodes(), Write: lazily.AllNodes()}, nil
 	}})
 	var connect func(context.Context) (*lazily.Replica, error)
-	if scheme == "tcp" {
+	switch scheme {
+	case "tcp":
 		addr := serveTCP(t, server.Serve)
 		connect = func(ctx context.Context) (*lazily.Replica, error) { return lazily.Dial(ctx, "tcp://"+addr, nil) }
-	} else {
+	case "rtc":
+		url, opts := "ws://"+serveHTTP(t, signaling.NewServer(nil))+"/session/s", &lazilyrtc.Options{Configure: onLoopback}
+		go lazilyrtc.Serve(t.Context(), server, url, opts) //nolint:errcheck // if it fails, so does a visit
+		require.Eventually(t, func() bool {
+			client := must(signaling.Join(t.Context(), url, lazily.PeerID(2+rand.N(1<<40)), nil))
+			defer client.Close()
+			return slices.Contains(client.Peers(), 1)
+		}, time.Minute, 10*time.Millisecond)
+		connect = func(ctx context.Context) (*lazily.Replica, error) {
+			return lazily.Connect(ctx, lazilyrtc.Dialer(url, 1, opts), nil)
+		}
+	default:
 		dial := lazilyws.Dialer("ws://"+serveHTTP(t, lazilyws.Handler(server, nil)), nil)
 		connect = func(ctx context.Context) (*lazily.Replica, error) { return lazily.Connect(ctx, dial, nil) }
 	}

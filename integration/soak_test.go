@@ -49,7 +49,10 @@ func crowd(t *testing.T, v visit, clients int, together bool) {
 func TestSoak(t *testing.T) {
 	for name, start := range servers {
 		t.Run(name, func(t *testing.T) {
-			v := start(t)
+			v, atOnce := start(t), 1000
+			if name == "lazily on webrtc" { // whose every connection costs as much as ten of the others
+				atOnce = 100
+			}
 			settled := func(within func(now usage) bool) (now usage) {
 				for deadline := time.Now().Add(time.Minute); ; time.Sleep(100 * time.Millisecond) {
 					if now = currentUsage(); within(now) || time.Now().After(deadline) {
@@ -64,15 +67,15 @@ func TestSoak(t *testing.T) {
 			quiet := func(now usage) bool { return now.goroutines <= idle.goroutines && now.descriptors <= idle.descriptors }
 
 			// The runtime keeps some memory for each goroutine, timer and map entry that there has ever been at once.
-			crowd(t, v, 1000, true)
+			crowd(t, v, atOnce, true)
 			near := func(now usage) bool { return quiet(now) && now.heapKiB < idle.heapKiB+16<<10 }
 			before := settled(near)
-			require.True(t, near(before), "%+v at first, and %+v after 1,000 at once", idle, before)
+			require.True(t, near(before), "%+v at first, and %+v after all at once", idle, before)
 
 			crowd(t, v, 1000, false)
 			back := func(now usage) bool { return quiet(now) && now.heapKiB < before.heapKiB+100 }
 			after := settled(back)
-			t.Logf("%+v at first, %+v after 1,000 at once, and %+v after 1,000 more", idle, before, after)
+			t.Logf("%+v at first, %+v after all at once, and %+v after 1,000 more", idle, before, after)
 			require.True(t, back(after))
 		})
 	}
