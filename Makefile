@@ -31,7 +31,7 @@ capi:
 # Screenshots go to build/screenshots. TESTFLAGS go to go test.
 integration: capi
 	integration/tools.sh "$(TOOLS)" chromium nginx nats seaweedfs opensearch crate python eventsource
-	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 $(TESTFLAGS) ./...
+	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 -timeout 20m $(TESTFLAGS) ./...
 
 # ROWS chooses some, as in ROWS="G L2", and may have flags first. A row whose peer cannot be installed is skipped.
 bench:

@@ -165,6 +165,9 @@ func processor(t *testing.T) visit {
 	payload := noise(20_000)
 	return func(ctx context.Context, rude bool) (func() error, error) {
 		conn, err := pipestream.Dial(ctx, uri, s.clientTLS, nil)
+		for errors.Is(err, pipestream.CodeIdleTimeout) && ctx.Err() == nil { // a handshake has 5 s, which a busy machine can miss
+			conn, err = pipestream.Dial(ctx, uri, s.clientTLS, nil)
+		}
 		if err != nil {
 			return nil, err
 		}

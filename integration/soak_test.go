@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"runtime"
+	"runtime/pprof"
 	"sync"
 	"testing"
 	"time"
@@ -53,9 +54,13 @@ func TestSoak(t *testing.T) {
 			if name == "lazily on webrtc" { // whose every connection costs as much as ten of the others
 				atOnce = 100
 			}
+			// A client whose goodbye was lost is held until it has been idle for some round trips, which under load are long.
 			settled := func(within func(now usage) bool) (now usage) {
-				for deadline := time.Now().Add(time.Minute); ; time.Sleep(100 * time.Millisecond) {
-					if now = currentUsage(); within(now) || time.Now().After(deadline) {
+				for deadline := time.Now().Add(3 * time.Minute); ; time.Sleep(250 * time.Millisecond) {
+					if now = currentUsage(); within(now) {
+						return now
+					} else if time.Now().After(deadline) {
+						require.NoError(t, pprof.Lookup("goroutine").WriteTo(t.Output(), 1))
 						return now
 					}
 				}

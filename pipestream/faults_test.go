@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/quic-go/quic-go/testutils/simnet"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
 )
 
 // A roamer is a socket behind a NAT that gives it a new port, and drops what comes for the old one.
@@ -93,5 +95,42 @@ func TestASpoolWithoutADiskFailsOnlyThatEntity(t *testing.T) {
 		assert.ErrorIs(t, err, CodeInternal)
 		requireEcho(t, conn, "small")
 		requireIdle(t, s, conn)
+	}
+}
+
+// A mortalLink carries so many packets, and then no more.
+type mortalLink struct {
+	simnet.PerfectRouter
+	left atomic.Int32
+}
+
+func (l *mortalLink) SendPacket(p simnet.Packet) error {
+	if l.left.Add(-1) >= 0 {
+		time.AfterFunc(time.Millisecond, func() { _ = l.PerfectRouter.SendPacket(p) })
+	}
+	return nil
+}
+
+// From the first packet of the handshake to the last of the shutdown, whichever is the last to arrive.
+func TestAServerForgetsAClientThatGoesSilentAtAnyPacket(t *testing.T) {
+	for packets, whole := int32(0), false; !whole; packets++ {
+		synctest.Test(t, func(t *testing.T) {
+			l, s := new(mortalLink), &Server{Handler: echo}
+			l.left.Store(packets)
+			socket := simnet.NewSimConn(&net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 1}, l)
+			client := secure(serveOn(t, s, socket))
+			synctest.Wait()
+			before := goleak.IgnoreCurrent()
+
+			conn, err := dialOn(t.Context(), simnet.NewSimConn(&net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 2}, l), socket.LocalAddr(), "test", client, (*Options)(nil).withDefaults())
+			if err == nil {
+				_, _ = conn.Process(t.Context(), nil, Header{}, text(noise(3000)))
+				_ = conn.Shutdown(t.Context())
+			}
+			time.Sleep(time.Minute) // on the simulated clock
+			whole = l.left.Load() >= 0
+			require.Zero(t, s.admitted.Load(), "after %d packets", packets)
+			require.NoError(t, goleak.Find(before), "after %d packets", packets)
+		})
 	}
 }
