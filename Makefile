@@ -10,11 +10,14 @@ MODULE := github.com/triwire/triwire
 BASELINE := integration/testdata/api.zip
 TOOLS := $(CURDIR)/build/tools
 
+# A tool that runs for a moment is built without optimisation, which takes far less time.
+QUICK := -gcflags=all=-N -l -dwarf=false
+
 SO := $(if $(filter darwin,$(shell go env GOOS)),dylib,so)
 
 FUZZTIME ?= 2m
 
-.PHONY: test capi conformance integration bench lint apicheck apirecord apibreaks generate fuzz clean
+.PHONY: test capi conformance integration bench lint apicheck apirecord apibreaks cross generate fuzz clean
 
 test:
 	go test -race ./...
@@ -63,6 +66,10 @@ apibreaks: | build/tools/apidiff-$(APIDIFF_VERSION)
 	@breaks=$$("$(APIDIFF)" -m -incompatible $(BASELINE) $(MODULE) 2>build/apidiff.log) && test -z "$$breaks" || \
 		{ grep -v '^Ignoring internal' build/apidiff.log; echo "$$breaks"; echo 'This would break programs that use the API.'; exit 1; } >&2
 
+cross:
+	GOOS=darwin go build "$(QUICK)" ./...
+	GOOS=windows go build "$(QUICK)" ./...
+
 generate: | build/tools/buf-$(BUF_VERSION)
 	cd proto && "$(BUF)" generate
 
@@ -78,10 +85,10 @@ clean:
 	rm -rf build
 
 build/tools/golangci-lint-$(LINT_VERSION):
-	GOBIN="$(CURDIR)/$@" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN="$(CURDIR)/$@" go install -ldflags=-w github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 build/tools/buf-$(BUF_VERSION):
-	GOBIN="$(CURDIR)/$@" go install github.com/bufbuild/buf/cmd/buf@$(BUF_VERSION)
+	GOBIN="$(CURDIR)/$@" go install "$(QUICK)" -ldflags=-w github.com/bufbuild/buf/cmd/buf@$(BUF_VERSION)
 
 build/tools/apidiff-$(APIDIFF_VERSION):
-	GOBIN="$(CURDIR)/$@" go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
+	GOBIN="$(CURDIR)/$@" go install "$(QUICK)" -ldflags=-w golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)

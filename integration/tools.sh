@@ -32,6 +32,7 @@ get_nats() {
 }
 
 # SeaweedFS needs a replacement that `go install` does not apply, so it gets a module.
+# It is large, and builds much faster without optimisation.
 get_seaweedfs() {
 	missing "${WEED:-weed}" || return 0
 	mkdir -p "$tools/seaweedfs"
@@ -41,7 +42,7 @@ get_seaweedfs() {
 		require github.com/seaweedfs/seaweedfs v0.0.0-20261109003541-7506e5f91cd6
 		replace github.com/tyler-smith/go-bip39 => github.com/cosmos/go-bip39 v1.0.0
 	MOD
-	(cd "$tools/seaweedfs" && go build -mod=mod -o "$tools/bin/weed" github.com/seaweedfs/seaweedfs/weed)
+	(cd "$tools/seaweedfs" && go build -mod=mod -gcflags='all=-N -l -dwarf=false' -ldflags=-w -o "$tools/bin/weed" github.com/seaweedfs/seaweedfs/weed)
 }
 
 get_opensearch() {
@@ -60,11 +61,16 @@ get_crate() {
 	fi
 	mkdir -p "$tools/crate"
 	cp -Rp "$here/crate/Cargo.toml" "$here/crate/src" "$tools/crate"
-	for version in 0.12.3 0.56.0; do
-		cargo build --quiet --release --manifest-path "$tools/crate/Cargo.toml" --features $version --target-dir "$tools/crate/$version"
-		ln -sf "../crate/$version/release/lazily-peer" "$tools/bin/lazily-$version"
-		cp "$tools/crate/$version"/release/deps/liblazily-*.so "$tools/crate/liblazily-$version.so"
-	done
+	build_crate 0.12.3 debug
+	build_crate 0.56.0 release --release # since it is timed
+}
+
+build_crate() {
+	version=$1 profile=$2
+	shift 2
+	cargo build --quiet --manifest-path "$tools/crate/Cargo.toml" --features "$version" --target-dir "$tools/crate/$version" "$@"
+	ln -sf "../crate/$version/$profile/lazily-peer" "$tools/bin/lazily-$version"
+	cp "$tools/crate/$version/$profile"/deps/liblazily-*.so "$tools/crate/liblazily-$version.so"
 }
 
 get_python() {
