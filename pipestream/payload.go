@@ -96,13 +96,6 @@ func (p *payload) writeTo(header []byte, write func([]byte) bool) error {
 	return nil
 }
 
-func (p *payload) reader() io.Reader {
-	if p.source != nil {
-		return p.source
-	}
-	return p.copy.Reader()
-}
-
 func (p *payload) close() {
 	if !p.borrowed {
 		p.copy.Close()

@@ -31,7 +31,7 @@ func (t *Tree) Send(ctx context.Context, h Header, body io.Reader) error {
 			err = p.measure(ctx, seeker)
 		} else if !ok && (t.self.doc.flatten || t.canNest()) {
 			defer p.close()
-			return t.sendAsTree(ctx, h, io.MultiReader(p.reader(), body))
+			return t.sendAsTree(ctx, h, io.MultiReader(p.copy.Reader(), body))
 		} else {
 			err = p.fill(ctx, body, math.MaxInt64)
 		}
