@@ -49,6 +49,8 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 	s := &sharing{SharedLog: log, turn: make(chan struct{}, 1), trims: make(chan uint64, 1)}
 	s.ctx, s.end = context.WithCancelCause(context.Background())
 	f.shared = s
+	// Following replaces the feed's run with the log's, so this is made first.
+	start := sharedRecord{kind: recordSnapshot, at: cursor{run: f.log.run}}
 	s.running.Go(func() {
 		s.end(fmt.Errorf("gs1: following the shared log: %w", log.Follow(s.ctx, f.applyRecord)))
 		if f.closing.Err() == nil {
@@ -59,7 +61,7 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 	})
 	s.running.Go(s.trim)
 
-	_, err := log.Append(ctx, 0, sharedRecord{kind: recordSnapshot, at: cursor{run: f.log.run}}.encode())
+	_, err := log.Append(ctx, 0, start.encode())
 	if err == nil {
 		err = f.catchUp(ctx)
 	}

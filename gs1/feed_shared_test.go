@@ -112,6 +112,35 @@ func TestSharedFeedThatTheTrimmingOvertakesReportsTheGap(t *testing.T) {
 	})
 }
 
+// An eager log hands over its first record before it answers an Append.
+type eager struct {
+	*memoryLog
+	followed chan struct{}
+}
+
+func (l eager) Append(ctx context.Context, after uint64, record []byte) (uint64, error) {
+	<-l.followed
+	return l.memoryLog.Append(ctx, after, record)
+}
+
+func (l eager) Follow(ctx context.Context, each func(uint64, []byte) error) error {
+	err := each(1, l.all()[0])
+	if close(l.followed); err == nil {
+		<-ctx.Done()
+	}
+	return err
+}
+
+func TestFeedJoinsALogThatItFollowsBeforeItHasTriedToStartIt(t *testing.T) {
+	log := new(memoryLog)
+	require.NoError(t, must(gs1.ShareFeed(t.Context(), lagging{log, time.Millisecond}, nil)).Close())
+	feed := closing(t, must(gs1.ShareFeed(t.Context(), eager{log, make(chan struct{})}, nil)))
+	require.NoError(t, feed.Stream(1).Row(t.Context(), 1))
+	records := log.all()
+	require.Len(t, records, 2)
+	require.Equal(t, records[0][2:10], records[1][2:10], "the run")
+}
+
 // Every release has to open these records.
 func TestSharedLogOfVersion1(t *testing.T) {
 	const run = "\x00\x00\x00\x00\x00\x00\x00\x07"
