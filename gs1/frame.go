@@ -3,6 +3,8 @@ package gs1
 import (
 	"bytes"
 	"hash/crc32"
+
+	"github.com/triwire/triwire/internal/enum"
 )
 
 // A Frame is one message of a stream.
@@ -49,6 +51,9 @@ const (
 	// Detect has a Reader choose by the stream's first byte. A Writer takes it as Text.
 	Detect
 )
+
+// String returns "text", "binary" or "detect".
+func (f Format) String() string { return enum.Name(f, "Format", "text", "binary", "detect") }
 
 // Header flags, the same in both formats.
 const (

@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/triwire/triwire/internal/enum"
 	"github.com/triwire/triwire/internal/printable"
 )
 
@@ -27,7 +28,7 @@ const (
 var codecNames = []string{"json", "binary", "postcard"}
 
 // String returns the name that the codec has in a handshake.
-func (c Codec) String() string { return enumName(codecNames, "Codec", c) }
+func (c Codec) String() string { return enum.Name(c, "Codec", codecNames...) }
 
 // MarshalText returns the codec's name.
 func (c Codec) MarshalText() ([]byte, error) {

@@ -1,5 +1,7 @@
 package lazily
 
+import "github.com/triwire/triwire/internal/enum"
+
 // An OpKind is a kind of access that a peer may have to a node.
 type OpKind uint8
 
@@ -20,7 +22,7 @@ var opKindNames = []string{"Read", "Write", "TriggerEffect", "read", "write", "t
 const opKinds = 3
 
 // String returns the name that the kind has on the wire.
-func (k OpKind) String() string { return enumName(opKindNames[:opKinds], "OpKind", k) }
+func (k OpKind) String() string { return enum.Name(k, "OpKind", opKindNames[:opKinds]...) }
 
 // A RemoteOp is one access that a peer may ask for. It has a JSON form but no
 // message of its own.

@@ -2,7 +2,8 @@ package lazily
 
 import (
 	"bytes"
-	"strconv"
+
+	"github.com/triwire/triwire/internal/enum"
 )
 
 // A Value is a node's state: bytes, a reference to bytes in shared memory, or
@@ -54,11 +55,4 @@ const (
 var backendNames = []string{"shm", "arrow", "in_process"}
 
 // String returns the name that the backend has on the wire.
-func (b Backend) String() string { return enumName(backendNames, "Backend", b) }
-
-func enumName[T ~uint8](names []string, typeName string, v T) string {
-	if int(v) >= len(names) {
-		return typeName + "(" + strconv.Itoa(int(v)) + ")"
-	}
-	return names[v]
-}
+func (b Backend) String() string { return enum.Name(b, "Backend", backendNames...) }

@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/triwire/triwire/internal/enum"
 	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -63,6 +64,11 @@ const (
 	ParsedData                     // extracted structure
 	CustomEntity                   // the application's own
 )
+
+// String returns the draft's name, such as "BlobBag".
+func (l DataLayer) String() string {
+	return enum.Name(l, "DataLayer", "BlobBag", "SemanticLayer", "ParsedData", "CustomEntity")
+}
 
 // An ID names an entity among those that one end of a connection has open.
 // IDs are used again once they are resolved.

@@ -5,6 +5,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/triwire/triwire/internal/enum"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -43,6 +44,11 @@ const (
 	Quorum                 // a share of Policy.Ratio
 )
 
+// String returns the draft's name, such as "BEST_EFFORT".
+func (m Mode) String() string {
+	return enum.Name(m, "Mode", "STRICT", "LENIENT", "BEST_EFFORT", "QUORUM")
+}
+
 // An Action says what becomes of a leaf that did not complete.
 type Action uint8
 
@@ -54,6 +60,9 @@ const (
 	Retry               // it is attempted again, and when the retries are used up it fails
 	Defer               // it is DEFERRED, with a Claim to finish it by
 )
+
+// String returns the draft's name, such as "RETRY".
+func (a Action) String() string { return enum.Name(a, "Action", "FAIL", "SKIP", "RETRY", "DEFER") }
 
 // The draft's values for fields that are absent.
 const (

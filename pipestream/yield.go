@@ -11,6 +11,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/triwire/triwire/internal/enum"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 	ext "github.com/triwire/triwire/proto/triwire/pipestream/v1"
@@ -46,6 +47,11 @@ const (
 	AwaitingApproval
 	ResourceBusy
 )
+
+// String returns the draft's name, such as "RATE_LIMITED".
+func (r YieldReason) String() string {
+	return enum.Name(r, "YieldReason", "", "EXTERNAL_CALL", "RATE_LIMITED", "AWAITING_SIBLING", "AWAITING_APPROVAL", "RESOURCE_BUSY")
+}
 
 // A StoppingPoint is how far a Handler had come.
 type StoppingPoint struct {

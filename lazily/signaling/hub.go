@@ -22,7 +22,7 @@ type member struct {
 	deliver func(Message) // does not block
 }
 
-func (m *member) refuse(code, format string, args ...any) {
+func (m *member) refuse(code Code, format string, args ...any) {
 	m.deliver(Message{Type: typeError, refusal: Error{code, fmt.Sprintf(format, args...)}})
 }
 
@@ -34,11 +34,11 @@ func (h *hub) handle(from *member, m Message, vouched bool) {
 	case m.Type == typeLeave:
 		h.leave(from)
 	case !from.joined:
-		from.refuse("not_joined", "join first")
+		from.refuse(CodeNotJoined, "join first")
 	case h.allow != nil && !slices.Contains(h.allow[from.id], m.To):
-		from.refuse("permission_denied", "peer %d may not address peer %d", from.id, m.To)
+		from.refuse(CodePermissionDenied, "peer %d may not address peer %d", from.id, m.To)
 	case h.sessions[from.session][m.To] == nil:
-		from.refuse("unknown_target", "this session has no peer %d", m.To)
+		from.refuse(CodeUnknownTarget, "this session has no peer %d", m.To)
 	default:
 		m.From = from.id
 		h.sessions[from.session][m.To].deliver(m)
@@ -49,11 +49,11 @@ func (h *hub) join(m *member, id lazily.PeerID, vouched bool) {
 	others := h.sessions[m.session]
 	switch _, listed := h.allow[id]; {
 	case m.joined:
-		m.refuse("already_joined", "this connection is peer %d", m.id)
+		m.refuse(CodeAlreadyJoined, "this connection is peer %d", m.id)
 	case !vouched || h.allow != nil && !listed:
-		m.refuse("permission_denied", "peer %d may not join", id)
+		m.refuse(CodePermissionDenied, "peer %d may not join", id)
 	case others[id] != nil:
-		m.refuse("duplicate_peer", "this session has a peer %d", id)
+		m.refuse(CodeDuplicatePeer, "this session has a peer %d", id)
 	default:
 		m.deliver(Message{Type: typeWelcome, Peer: id, peers: slices.Sorted(maps.Keys(others))})
 		for _, other := range others {

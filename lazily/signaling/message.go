@@ -52,12 +52,26 @@ type Message struct {
 
 // An Error is the server's answer to what it would not do. The connection stays open.
 type Error struct {
-	// Code is bad_message, already_joined, permission_denied, duplicate_peer, not_joined or unknown_target.
-	Code    string
+	Code    Code
 	Message string
 }
 
-func (e *Error) Error() string { return printable.String("signaling: " + e.Code + ": " + e.Message) }
+// A Code says what kind of refusal an [Error] is. Another server may have further ones.
+type Code string
+
+// The codes that a [Server] gives.
+const (
+	CodeBadMessage       Code = "bad_message"
+	CodeAlreadyJoined    Code = "already_joined"
+	CodePermissionDenied Code = "permission_denied"
+	CodeDuplicatePeer    Code = "duplicate_peer"
+	CodeNotJoined        Code = "not_joined"
+	CodeUnknownTarget    Code = "unknown_target"
+)
+
+func (e *Error) Error() string {
+	return printable.String("signaling: " + string(e.Code) + ": " + e.Message)
+}
 
 const maxPeerID = 1<<53 - 1
 
@@ -79,7 +93,7 @@ var (
 func (m *Message) field(name string) any {
 	return map[string]any{
 		"to": &m.To, "from": &m.From, "peer": &m.Peer, "sdp": &m.SDP, "candidate": &m.Candidate, "payload": &m.Payload,
-		"capabilities": &m.capabilities, "peers": &m.peers, "code": &m.refusal.Code, "message": &m.refusal.Message,
+		"capabilities": &m.capabilities, "peers": &m.peers, "code": (*string)(&m.refusal.Code), "message": &m.refusal.Message,
 	}[name]
 }
 

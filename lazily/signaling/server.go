@@ -118,7 +118,7 @@ func (s *Server) serve(r *http.Request, ws *wsock.Conn, session string) error {
 		}
 		message, err := fromClient.decode(b)
 		if err != nil {
-			m.refuse("bad_message", "%v", err)
+			m.refuse(CodeBadMessage, "%v", err)
 			continue
 		}
 		vouched := message.Type != typeJoin || s.opts.Authenticate == nil || s.opts.Authenticate(r, session, message.Peer) == nil
