@@ -92,15 +92,23 @@ func (d *jsonDecoder) more(first bool, closer byte) bool {
 func jsonList[T any](d *jsonDecoder, read func(*jsonDecoder, *T)) (list []T) {
 	start := d.i
 	for d.expect('['); d.more(list == nil, ']'); {
-		if n := len(list); n == cap(list) {
-			// The items so far tell about how many the rest of the input holds.
-			expected := (len(d.b) - d.i) / max(1, (d.i-start)/max(1, n))
-			list = slices.Grow(list, 1+min(expected+expected/16, max(n, min(n, 1)*maxPrealloc)))
+		if len(list) == cap(list) {
+			list = slices.Grow(list, 1+itemsAhead(len(list), d.i-start, len(d.b)-d.i))
 		}
 		list = list[:len(list)+1]
 		read(d, &list[len(list)-1])
 	}
 	return list
+}
+
+// itemsAhead guesses how many more items the bytes that are left hold, from n that took used bytes.
+// Other data may follow the list, so a long one is at most doubled.
+func itemsAhead(n, used, left int) int {
+	if n == 0 {
+		return 0
+	}
+	guess := left / max(1, used/n)
+	return min(guess+guess/16, max(n, maxPrealloc))
 }
 
 // A shape lists a struct's fields in canonical order, the optional ones last.

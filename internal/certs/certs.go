@@ -3,6 +3,7 @@
 package certs
 
 import (
+	"cmp"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -144,13 +145,10 @@ func Load(dir string, role Role) (*tls.Config, error) {
 // Config returns a configuration that presents role's certificate, and accepts
 // only a peer with one from the same authority.
 func (f Files) Config(role Role) (*tls.Config, error) {
-	cert, err := tls.X509KeyPair(f[role.certFile()], f[role.keyFile()])
-	if err != nil {
-		return nil, fmt.Errorf("%s and %s: %w", role.certFile(), role.keyFile(), err)
-	}
-	authority := x509.NewCertPool()
-	if !authority.AppendCertsFromPEM(f[caFile]) {
-		return nil, errors.New(caFile + " has no certificate")
+	cert, certErr := f.pair(role.certFile(), role.keyFile())
+	authority, authorityErr := f.authority(caFile)
+	if err := cmp.Or(certErr, authorityErr); err != nil {
+		return nil, err
 	}
 	return &tls.Config{
 		Certificates: []tls.Certificate{cert},

@@ -25,7 +25,11 @@ func LoadPair(certFile, keyFile string) (tls.Certificate, error) {
 	if err := cmp.Or(certErr, keyErr); err != nil {
 		return tls.Certificate{}, err
 	}
-	pair, err := tls.X509KeyPair(cert, key)
+	return Files{certFile: cert, keyFile: key}.pair(certFile, keyFile)
+}
+
+func (f Files) pair(certFile, keyFile string) (tls.Certificate, error) {
+	pair, err := tls.X509KeyPair(f[certFile], f[keyFile])
 	if err != nil {
 		return pair, fmt.Errorf("%s and %s: %w", certFile, keyFile, err)
 	}
@@ -38,9 +42,13 @@ func LoadAuthority(path string) (*x509.CertPool, error) {
 	if err != nil {
 		return nil, err
 	}
+	return Files{path: text}.authority(path)
+}
+
+func (f Files) authority(name string) (*x509.CertPool, error) {
 	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(text) {
-		return nil, fmt.Errorf("%s has no PEM certificate", path)
+	if !pool.AppendCertsFromPEM(f[name]) {
+		return nil, fmt.Errorf("%s has no PEM certificate", name)
 	}
 	return pool, nil
 }
