@@ -22,12 +22,12 @@ func (j *job) attempt(parent context.Context) (*ResultWriter, error) {
 	c := j.conn
 	ctx, cancel := j.withDeadline(parent)
 	defer cancel()
-	a := &attempt{conn: c, entity: *j.entity, node: c.nodeFor(j.in.rec)}
+	a := &attempt{conn: c, entity: *j.entity, node: node{Parent: j.parent, Pool: c.holding, ID: j.in.rec.ID}}
 	a.writer = ResultWriter{conn: c, ctx: ctx, input: j.in.rec, attempt: j.pauses}
 	if j.copy != nil {
 		a.entity.Body = verifiedBody{j.copy.Reader()}
 	} else {
-		a.body, a.entity.Body = body{j.stream, j.in.rec.Ref}, &a.body
+		a.body, a.entity.Body = body{&j.stream, j.in.rec.Ref}, &a.body
 	}
 	if j.deadline.IsZero() {
 		a.run(ctx)
@@ -37,7 +37,7 @@ func (j *job) attempt(parent context.Context) (*ResultWriter, error) {
 	if a.err != nil && a.writer.tree != nil && c.limits.Layer < 2 && errors.As(a.err, new(*Yield)) {
 		return nil, c.limits.Need(2, "a yield after part of the result has gone")
 	}
-	j.node, a.writer.ctx = a.node, parent
+	j.node, a.writer.ctx = &a.node, parent
 	return &a.writer, a.err
 }
 
@@ -71,7 +71,7 @@ type attempt struct {
 	conn   *Conn
 	entity Entity
 	writer ResultWriter
-	node   *node
+	node   node
 	body   body // unless the payload is verified already
 	err    error
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/crew"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -51,15 +52,16 @@ type Conn struct {
 	timer    *time.Timer
 	timerSet time.Time
 
-	inbound     map[*ledger.In]*inbound
+	inbound     roster.Roster[inbound]
 	queue       []*inbound           // for a handler
+	due         *job                 // has a slot, and gets its goroutine at unlock
 	families    map[*ledger.In]*node // of parents
 	queries     int                  // about claims, being answered
 	handlers    int
 	headerBytes int64 // held by inbound
 	chunks      int   // held by inbound
 
-	outbound    map[*ledger.Out]*outbound
+	outbound    roster.Roster[outbound]
 	unsentBytes int64
 	roots       map[*Tree]struct{} // unfinished
 
@@ -80,8 +82,6 @@ func newConn(limits wire.Limits, opts Options, server bool) *Conn {
 		output:       make(chan struct{}, 1),
 		peerFinished: make(chan struct{}),
 		done:         make(chan struct{}),
-		inbound:      make(map[*ledger.In]*inbound),
-		outbound:     make(map[*ledger.Out]*outbound),
 		roots:        make(map[*Tree]struct{}),
 		families:     make(map[*ledger.In]*node),
 		requests:     make(map[uint64]*request),
@@ -142,6 +142,13 @@ func (c *Conn) lock() {
 
 // unlock first acts on all that the ledger decided meanwhile.
 func (c *Conn) unlock() {
+	if j := c.unlockForJob(); j != nil {
+		c.crew.Go(j.handle)
+	}
+}
+
+// unlockForJob is unlock for a goroutine that has nothing more to do. It returns a job that is due, if there is one.
+func (c *Conn) unlockForJob() *job {
 	for {
 		c.ledger.CheckBacklog()
 		c.events = c.ledger.TakeEvents(c.events)
@@ -159,13 +166,14 @@ func (c *Conn) unlock() {
 		}
 	}
 	c.setTimer()
-	failures := c.failures
-	c.failures = nil
+	failures, due := c.failures, c.due
+	c.failures, c.due = nil, nil
 	c.mu.Unlock()
 
 	for _, err := range failures {
 		c.log.Warn("pipestream: entity failed", "error", err)
 	}
+	return due
 }
 
 func (c *Conn) dispatch(e ledger.Event) {
@@ -175,7 +183,7 @@ func (c *Conn) dispatch(e ledger.Event) {
 	case ledger.Ended:
 		c.ended(e.In)
 	case ledger.Withdrawn:
-		c.outbound[e.Out].stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
+		c.outboundOf(e.Out).stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 	case ledger.Resolved:
 		c.resolved(e.Out)
 	case ledger.Gathered:

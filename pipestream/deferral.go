@@ -96,7 +96,7 @@ func (j *job) headers() (headers []*pb.EntityHeader) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	headers = append(headers, j.in.header.Whole())
-	for in := c.inbound[j.in.rec.Parent]; in != nil; in = c.inbound[in.rec.Parent] {
+	for in := c.inboundOf(j.in.rec.Parent); in != nil; in = c.inboundOf(in.rec.Parent) {
 		headers = append(headers, in.header.Whole())
 	}
 	return headers

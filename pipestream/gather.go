@@ -12,20 +12,12 @@ import (
 // those parts, and the tree completes only if they succeed.
 type node = family.Node[*ResultWriter, *Entity]
 
-// nodeFor returns a new node for an attempt at a leaf.
-func (c *Conn) nodeFor(leaf *ledger.In) *node {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.newNode(leaf)
-}
-
-func (c *Conn) newNode(rec *ledger.In) *node {
-	n := &node{Pool: c.holding, ID: rec.ID}
+func (c *Conn) parentNode(rec *ledger.In) *node {
 	// A plain peer need never send a parent, and then nothing could be done for it.
-	if rec.Parent != nil && (c.inbound[rec.Parent] != nil || rec.Parent.Status != 0) {
-		n.Parent = c.familyOf(rec.Parent)
+	if rec.Parent == nil || c.inboundOf(rec.Parent) == nil && rec.Parent.Status == 0 {
+		return nil
 	}
-	return n
+	return c.familyOf(rec.Parent)
 }
 
 func (c *Conn) familyOf(parent *ledger.In) *node {
@@ -33,7 +25,7 @@ func (c *Conn) familyOf(parent *ledger.In) *node {
 	if n != nil {
 		return n
 	}
-	if n = c.newNode(parent); parent.Status == 0 {
+	if n = (&node{Parent: c.parentNode(parent), Pool: c.holding, ID: parent.ID}); parent.Status == 0 {
 		c.families[parent] = n
 	} else {
 		n.Close()
@@ -54,8 +46,8 @@ func (c *Conn) passUp(in *inbound, n *node) {
 func (c *Conn) gathered(rec *ledger.In) {
 	if rec.Status == 0 {
 		c.familyOf(rec).Miss(rec.Missing())
-		c.inbound[rec].gathers = true
-		c.enqueue(c.inbound[rec])
+		c.inboundOf(rec).gathers = true
+		c.enqueue(c.inboundOf(rec))
 	}
 }
 

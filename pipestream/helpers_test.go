@@ -203,7 +203,7 @@ func requireIdle(t *testing.T, s *Server, client *Conn) {
 		eventually(t, func() bool {
 			c.mu.Lock()
 			defer c.mu.Unlock()
-			return len(c.inbound)+len(c.outbound)+len(c.queue)+len(c.roots)+len(c.waiters)+len(c.families)+len(c.requests)+c.queries+c.handlers+c.chunks == 0 &&
+			return c.inbound.Len()+c.outbound.Len()+len(c.queue)+len(c.roots)+len(c.waiters)+len(c.families)+len(c.requests)+c.queries+c.handlers+c.chunks == 0 &&
 				c.headerBytes == 0 && c.unsentBytes == 0 && c.sending.Idle() && c.holding.Idle()
 		})
 	}

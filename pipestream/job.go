@@ -7,6 +7,7 @@ import (
 
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
+	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
 // A job takes one of the peer's leaves through its attempts to its final status.
@@ -15,9 +16,15 @@ type job struct {
 	in      *inbound
 	entity  *Entity // shared, until edit
 	hasSlot bool
+	isTree  bool
+	ctx     context.Context
 	cancel  context.CancelCauseFunc
 
-	stream *wire.Payload // the payload as it arrives
+	parent *node
+	asked  *pb.CompletionPolicy // by the leaf or its tree
+	unsure bool                 // the tree's header, which may have one, has not come
+
+	stream wire.Payload  // the payload as it arrives
 	copy   *spool.Buffer // or, once it is verified, all of it
 
 	pauses   int
@@ -26,20 +33,30 @@ type job struct {
 	redeemed *redemption
 }
 
+// newJob needs the lock.
+func (c *Conn) newJob(in *inbound) *job {
+	j := &job{conn: c, in: in, entity: in.entity, hasSlot: true, isTree: in.gathers}
+	// It need not hang on the connection's context, since closing that ends each entity.
+	j.ctx, j.cancel = context.WithCancelCause(context.Background())
+	in.cancel = j.cancel
+	j.lookUp()
+	return j
+}
+
 // edit returns an entity of the job's own.
 func (j *job) edit() *Entity {
 	j.entity = new(*j.entity)
 	return j.entity
 }
 
-func (j *job) handle(ctx context.Context, isTree bool) {
+func (j *job) handle() {
 	var fault *wire.Error
 	defer func() { j.conclude(fault) }()
 	guard(j.conn.log, func() {
-		if isTree {
-			fault = j.gather(ctx)
+		if j.isTree {
+			fault = j.gather(j.ctx)
 		} else {
-			fault = j.run(ctx)
+			fault = j.run(j.ctx)
 		}
 	}, func(crash *wire.Error) { fault = crash })
 }
@@ -65,31 +82,31 @@ func (j *job) conclude(fault *wire.Error) {
 	j.cancel(nil)
 }
 
-// policy returns what applies to the leaf. known is false while a plain peer's
-// parent has yet to send the header that may have one.
-func (j *job) policy() (_ Policy, known bool) {
-	c := j.conn
-	if c.limits.Layer < 2 {
-		return Policy{}, true
+// lookUp notes what the leaf has from its tree. It needs the lock.
+func (j *job) lookUp() {
+	c, rec := j.conn, j.in.rec
+	j.parent, j.asked = c.parentNode(rec), rec.Policy
+	if rec.Parent != nil && (rec.Policy == nil || !c.limits.Extension) {
+		j.asked, j.unsure = rec.Parent.Policy, c.limits.Layer >= 2 && c.inboundOf(rec.Parent) == nil
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	rec := j.in.rec
-	if rec.Parent == nil || rec.Policy != nil && c.limits.Extension {
-		return j.entity.Policy.resolved(c.opts.MaxRetries), true
+}
+
+// policy returns what applies to the leaf.
+func (j *job) policy() Policy {
+	if j.unsure || j.parent == nil && j.in.header.GetParentId() != 0 { // a plain peer may send the parent later
+		j.conn.update(j.lookUp)
 	}
-	return decodePolicy(rec.Parent.Policy).resolved(c.opts.MaxRetries), c.inbound[rec.Parent] != nil
+	return decodePolicy(j.asked).resolved(j.conn.opts.MaxRetries)
 }
 
 func (j *job) run(ctx context.Context) *wire.Error {
-	policy, known := j.policy()
-	if fault := j.prepare(ctx, j.conn.opts.VerifyFirst || policy.needsCopy() || !known); fault != nil {
+	if fault := j.prepare(ctx, j.policy().needsCopy() || j.unsure || j.conn.opts.VerifyFirst); fault != nil {
 		return j.giveUp(fault, false)
 	}
 	ctx = traceOf(ctx, j.entity)
 	for {
-		if j.deadline.IsZero() && policy.Timeout > 0 {
-			j.deadline = time.Now().Add(policy.Timeout)
+		if timeout := j.policy().Timeout; j.deadline.IsZero() && timeout > 0 {
+			j.deadline = time.Now().Add(timeout)
 		}
 		w, err := j.attempt(ctx)
 		if err == nil {
@@ -103,8 +120,7 @@ func (j *job) run(ctx context.Context) *wire.Error {
 		if d, ok := errors.AsType[*Deferral](err); ok {
 			return j.putAside(ctx, d.At, wire.Errorf(wire.PutAside, "%s", d.Error()))
 		}
-		policy, _ = j.policy()
-		if fault := j.recover(ctx, policy, err); fault != nil {
+		if fault := j.recover(ctx, j.policy(), err); fault != nil {
 			return fault
 		}
 	}
@@ -131,7 +147,7 @@ func (j *job) ensureCopy() *wire.Error {
 		return wire.Errorf(wire.HandlerFailed, "the handler cannot pause, since it has read from a payload that was not spooled (Options.VerifyFirst)")
 	}
 	whole := j.conn.receiving.NewBuffer()
-	if _, err := copyBytes(whole, j.stream); err != nil {
+	if _, err := copyBytes(whole, &j.stream); err != nil {
 		whole.Close()
 		return transportFault(err)
 	}
@@ -196,7 +212,7 @@ func (j *job) pause(status wire.Status, cause *wire.Error, locked func()) {
 
 // giveUp gives a fault the status that the policy asks for.
 func (j *job) giveUp(fault *wire.Error, timedOut bool) *wire.Error {
-	policy, _ := j.policy()
+	policy := j.policy()
 	ending := *fault
 	switch {
 	case fault.Code == wire.Canceled && j.copy == nil && !timedOut: // its stream was reset

@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -21,6 +22,7 @@ type part struct {
 	cancel context.CancelCauseFunc // in place of rec, for a leaf of a Pool
 	input  Header
 	index  int64
+	place  roster.Place // among the parent's open parts
 
 	unsent int64 // its share of Conn.unsentBytes
 	charge int64 // its share of document.undelivered
@@ -71,7 +73,7 @@ func (p *part) openTree(ctx context.Context, flattened bool) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tree{conn: c, self: p, header: header, open: make(map[*part]struct{}), done: make(chan struct{})}
+	t := &Tree{conn: c, self: p, header: header, done: make(chan struct{})}
 	if p.tree = t; p.parent != nil {
 		t.header, t.rec, t.host = header.inherit(p.parent.header), p.parent.rec, p.parent.host
 		t.header.Policy = cmp.Or(header.Policy, p.parent.header.Policy.strict())
@@ -137,7 +139,7 @@ func (p *part) admit(rec *ledger.Out) {
 		c.roots[p.tree] = struct{}{}
 		return
 	}
-	t.open[p] = struct{}{}
+	t.open.Add(&p.place, p)
 	p.index = t.outcome.Parts
 	if t.outcome.Parts++; p.tree != nil {
 		t.unclosed++

@@ -144,7 +144,7 @@ func (c *Conn) sendAlone(ctx context.Context, h Header, body payload) *part {
 // awaitOpenParts is a barrier for a tree of a Pool. Meanwhile it adds hold to the tree's holds.
 func (t *Tree) awaitOpenParts(ctx context.Context, hold int) error {
 	var open []*part
-	t.conn.update(func() { open, t.holds = slices.Collect(maps.Keys(t.open)), t.holds+hold })
+	t.conn.update(func() { open, t.holds = t.open.Values(), t.holds+hold })
 	defer t.conn.update(func() { t.holds -= hold })
 	return t.conn.await(ctx, func() bool {
 		open = slices.DeleteFunc(open, func(p *part) bool { return p.done })

@@ -39,19 +39,34 @@ type inbound struct {
 	node    *node                   // of the attempt that succeeded
 }
 
+// inboundOf returns nil for an entity that has no header yet, or has ended, or is nil.
+func (c *Conn) inboundOf(rec *ledger.In) *inbound {
+	if rec == nil {
+		return nil
+	}
+	return c.inbound.Get(&rec.Place)
+}
+
 func (c *Conn) acceptStreams() {
 	for {
 		stream, err := c.quic.AcceptUniStream(c.ctx)
 		if err != nil {
 			return
 		}
-		c.start(func() { c.readHeader(stream) })
+		c.tasks.Add(1)
+		c.crew.Go(func() {
+			j := c.readHeader(stream)
+			if c.tasks.Done(); j != nil {
+				j.handle()
+			}
+		})
 	}
 }
 
 // readHeader needs no handler, so that what a stream is for is known at once.
 // The payload then waits in QUIC's buffers, which is what slows a fast sender.
-func (c *Conn) readHeader(stream *quic.ReceiveStream) {
+// If a job becomes due, it is returned, so that an entity can stay on one goroutine.
+func (c *Conn) readHeader(stream *quic.ReceiveStream) *job {
 	reader := framing.NewReader(stream, headerBuffer)
 	_ = stream.SetReadDeadline(time.Now().Add(c.opts.Timeout)) // it never fails
 	header, err := wire.ReadHeader(reader, c.opts.MaxHeaderBytes, c.limits)
@@ -70,17 +85,21 @@ func (c *Conn) readHeader(stream *quic.ReceiveStream) {
 
 	var in *inbound
 	if _, named := header.Ref(); named {
-		c.update(func() { in, fault = c.admit(header, fault, stream, reader) })
+		c.lock()
+		if in, fault = c.admit(header, fault, stream, reader); fault == nil && in.chunks == nil {
+			return c.unlockForJob()
+		}
+		c.unlock()
 	} else if fault.Code != wire.Canceled && c.ctx.Err() == nil {
 		c.log.Warn("pipestream: stream refused", "error", exportError(wire.Ref{}, fault))
 	}
-	switch {
-	case fault != nil:
+	if fault != nil {
 		stream.CancelRead(quic.StreamErrorCode(fault.Code))
 		reader.Release()
-	case in.chunks != nil:
+	} else {
 		c.readChunk(in, header, stream, reader)
 	}
+	return nil
 }
 
 func (c *Conn) admit(h wire.Header, fault *wire.Error, stream *quic.ReceiveStream, reader *framing.Reader) (*inbound, *wire.Error) {
@@ -93,10 +112,10 @@ func (c *Conn) admit(h wire.Header, fault *wire.Error, stream *quic.ReceiveStrea
 	if fault != nil {
 		return nil, fault
 	}
-	in := c.inbound[rec]
+	in := c.inboundOf(rec)
 	if in == nil {
 		in = &inbound{rec: rec, header: h, headerBytes: reader.Offset()}
-		c.inbound[rec] = in
+		c.inbound.Add(&rec.Place, in)
 		c.headerBytes += in.headerBytes
 	}
 	if h.ChunkInfo == nil {
@@ -111,7 +130,7 @@ func (c *Conn) started(rec *ledger.In) {
 	if rec.Status != 0 {
 		return
 	}
-	in, parent := c.inbound[rec], c.inbound[rec.Parent]
+	in, parent := c.inboundOf(rec), c.inboundOf(rec.Parent)
 	in.entity = &Entity{ID: exportID(rec.Ref), Size: in.header.Size(), Checksum: [32]byte(in.header.Checksum), Peer: &c.peer, Conn: c}
 	if in.entity.Header = decodeHeader(in.header); rec.Policy == nil {
 		in.entity.Policy = nil // below Layer 2 it means nothing
@@ -144,13 +163,13 @@ func (c *Conn) consumeIfReady(in *inbound) {
 
 func (c *Conn) consume(in *inbound, dst io.Writer) {
 	var fault *wire.Error
-	if _, err := copyBytes(dst, c.payloadOf(in)); err != nil {
+	if _, err := copyBytes(dst, new(c.payloadOf(in))); err != nil {
 		fault = transportFault(err)
 	}
 	c.update(func() { c.conclude(in, fault) })
 }
 
-func (c *Conn) payloadOf(in *inbound) *wire.Payload {
+func (c *Conn) payloadOf(in *inbound) wire.Payload {
 	if in.chunks != nil {
 		return wire.NewPayload(in.chunks.reader(), in.header, c.opts.MaxEntityBytes)
 	}
@@ -171,8 +190,7 @@ func (c *Conn) conclude(in *inbound, fault *wire.Error) {
 
 // ended gives back all that a final entity held, whatever ended it.
 func (c *Conn) ended(rec *ledger.In) {
-	in := cmp.Or(c.inbound[rec], &inbound{})
-	delete(c.inbound, rec)
+	in := cmp.Or(c.inbound.Remove(&rec.Place), &inbound{})
 	c.headerBytes -= in.headerBytes
 	if in.chunks != nil {
 		c.dropChunks(in)

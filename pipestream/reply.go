@@ -22,7 +22,7 @@ type reply struct {
 }
 
 func (c *Conn) beginReply(in, parent *inbound) {
-	input := c.outbound[in.rec.ReplyTo]
+	input := c.outboundOf(in.rec.ReplyTo)
 	in.reply = &reply{rec: in.rec}
 	if input == nil || !input.keepsResults() {
 		return

@@ -18,6 +18,8 @@ const (
 	smallPayload = 16 << 10
 	// longPayload is the most that is sent without taking turns.
 	longPayload = 1 << 20
+	// usualUrgency is the priority that QUIC gives each stream.
+	usualUrgency = 3
 )
 
 // An outbound is an entity of ours that is not resolved yet.
@@ -34,6 +36,14 @@ type outbound struct {
 
 	yield     *wire.Yield // for OnYield
 	notifying bool        // OnYield is running
+}
+
+// outboundOf returns nil for an entity that is resolved, or nil.
+func (c *Conn) outboundOf(rec *ledger.Out) *outbound {
+	if rec == nil {
+		return nil
+	}
+	return c.outbound.Get(&rec.Place)
 }
 
 // open waits until the entity may be sent, and gives it a stream and an ID.
@@ -63,8 +73,10 @@ func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan) error {
 				return true
 			}
 		}
+		// Entities go one after the other, so that the first can be handled the sooner.
+		o.stream.SetPriority(usualUrgency, false)
 		o.rec = c.ledger.Open(plan)
-		if c.outbound[o.rec] = o; o.part != nil {
+		if c.outbound.Add(&o.rec.Place, o); o.part != nil {
 			o.part.admit(o.rec)
 		}
 		return true
@@ -96,10 +108,6 @@ func (o *outbound) dropStream() {
 
 // tryTransmit sends a small entity if that takes no waiting.
 func (c *Conn) tryTransmit(o *outbound, p *payload) bool {
-	// Entities go one after the other, so that the first can be handled the sooner.
-	// A long one takes turns with the rest, which would otherwise wait for all of it.
-	const usualUrgency = 3
-	o.stream.SetPriority(usualUrgency, p.size > longPayload)
 	if p.size > smallPayload || p.source != nil {
 		return false
 	}
@@ -120,6 +128,9 @@ func (c *Conn) tryTransmit(o *outbound, p *payload) bool {
 func (c *Conn) transmit(o *outbound, p *payload) error {
 	if c.tryTransmit(o, p) {
 		return nil
+	}
+	if p.size > longPayload { // the rest would otherwise wait for all of it
+		o.stream.SetPriority(usualUrgency, true)
 	}
 	var streamErr error
 	err := p.writeTo(o.encode(nil, p), func(b []byte) bool {
@@ -161,8 +172,7 @@ func (c *Conn) withdraw(rec *ledger.Out, cause error) {
 }
 
 func (c *Conn) resolved(rec *ledger.Out) {
-	o := c.outbound[rec]
-	delete(c.outbound, rec)
+	o := c.outbound.Remove(&rec.Place)
 	if !o.written.Load() {
 		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 	}

@@ -17,11 +17,10 @@ func (c *Conn) startHandlers() {
 			in.turn = nil
 			continue
 		}
-		ctx, cancel := context.WithCancelCause(c.ctx)
-		in.cancel = cancel
-		j := &job{conn: c, in: in, entity: in.entity, hasSlot: true, cancel: cancel}
-		isTree := in.gathers
-		c.crew.Go(func() { j.handle(ctx, isTree) })
+		if c.due != nil {
+			c.crew.Go(c.due.handle)
+		}
+		c.due = c.newJob(in)
 	}
 }
 

@@ -53,11 +53,11 @@ func (c *Conn) changed(e ledger.Event) {
 	var ref wire.Ref
 	var fault *wire.Error
 	if e.In != nil {
-		if ref, fault = e.In.Ref, e.In.Err; c.inbound[e.In] != nil && c.inbound[e.In].entity != nil {
-			change.Header = c.inbound[e.In].entity.Header
+		if ref, fault = e.In.Ref, e.In.Err; c.inboundOf(e.In) != nil && c.inboundOf(e.In).entity != nil {
+			change.Header = c.inboundOf(e.In).entity.Header
 		}
 	} else {
-		o := c.outbound[e.Out]
+		o := c.outboundOf(e.Out)
 		if ref, fault, change.Header = e.Out.Ref, e.Out.Err, o.header; e.Stat.Pauses() {
 			o.dropVoidReplies()
 			c.notifyYield(o, e.Yield)

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -44,7 +45,7 @@ type Tree struct {
 	rec  *ledger.Out
 	host *Tree
 
-	open     map[*part]struct{}
+	open     roster.Roster[part]
 	unclosed int         // nested trees that may still get parts
 	holds    int         // checkpoints, in a Pool
 	sealed   bool        // it gets no more parts
@@ -147,7 +148,7 @@ func (t *Tree) withdraw(fault *wire.Error) {
 		t.conn.ledger.Withdraw(t.rec, fault)
 		return
 	}
-	for p := range t.open {
+	for _, p := range t.open.Values() {
 		switch {
 		case p.tree != nil:
 			p.tree.withdraw(fault)
@@ -169,7 +170,7 @@ func (t *Tree) stop(fault *wire.Error) {
 	if t.flattened() && t.host != nil {
 		t.host.incomplete = true
 	}
-	for p := range t.open {
+	for _, p := range t.open.Values() {
 		if p.tree != nil {
 			p.tree.stop(fault)
 		}
@@ -192,13 +193,13 @@ func (t *Tree) advance() {
 	}
 	switch {
 	case t.flattened() || t.self.resolved:
-		if len(t.open) == 0 {
+		if t.open.Len() == 0 {
 			t.finish()
 		}
 	case t.stopped != nil:
 	case !t.incomplete:
 		t.conn.ledger.Seal(t.rec)
-	case len(t.open) > 0:
+	case t.open.Len() > 0:
 	case t.verdict() == nil:
 		t.conn.ledger.Seal(t.rec)
 	default:
@@ -226,7 +227,7 @@ func (t *Tree) finish() {
 
 // partFinished counts one of the tree's own parts.
 func (t *Tree) partFinished(p *part) {
-	delete(t.open, p)
+	t.open.Remove(&p.place)
 	if p.err == nil {
 		t.outcome.Complete++
 	} else {

@@ -161,7 +161,7 @@ func (j *job) awaitResume(ctx context.Context, y *Yield, p *pause) (intact bool)
 func (c *Conn) answerResume(f wire.Resume) {
 	code := wire.EntityInvalid
 	var token pb.YieldToken
-	in := c.inbound[c.ledger.Lookup(wire.Ref{Scope: uint16(f.GetScopeId()), ID: f.GetEntityId()})]
+	in := c.inboundOf(c.ledger.Lookup(wire.Ref{Scope: uint16(f.GetScopeId()), ID: f.GetEntityId()}))
 	if in != nil && in.yield != nil && f.GetScopeId() <= wire.MaxScope && proto.Unmarshal(f.Token, &token) == nil &&
 		subtle.ConstantTimeCompare(token.ContinuationState, in.yield.secret[:]) == 1 {
 		if code = wire.NoError; !matchesState(token.Validation, in.yield.state) {

@@ -51,7 +51,7 @@ func Entity(w io.Writer, r io.Reader, limits pipestream.Limits) error {
 	if offset := h.GetChunkInfo().GetChunkOffset(); offset != 0 {
 		return export(wire.Errorf(wire.EntityInvalid, "the only chunk starts at byte %d", offset))
 	}
-	return export(wire.NewPayload(in, h, 0).Verify())
+	return export(new(wire.NewPayload(in, h, 0)).Verify())
 }
 
 func describe(f wire.Frame) object {

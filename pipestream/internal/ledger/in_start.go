@@ -245,8 +245,8 @@ func (l *Ledger) stopWaiting(e *In) {
 		e.scope.held = without(e.scope.held, e)
 		dropFrom(l.orphans, e.links.Parent, e)
 	}
-	if e.scope.loose[e.ID] == e {
-		e.deadline = l.after(l.cfg.Timeout)
+	if e.loose {
+		l.keepLoose(e)
 	}
 }
 

@@ -3,6 +3,7 @@ package ledger
 import (
 	"time"
 
+	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -25,7 +26,10 @@ type In struct {
 	Gathers bool
 	// Attempt counts its pauses. Only the current attempt's results count.
 	Attempt int
+	// Place is for the caller's own record of it.
+	Place roster.Place
 
+	sibling   roster.Place // in its parent's manifest
 	depth     uint8
 	scope     *inScope
 	announced uint64 // the position of its PENDING, or 0
@@ -39,7 +43,7 @@ type In struct {
 	childScope *inScope      // nil until we know it
 	sealedAt   uint64
 
-	started, verified, gated, rehydrating bool
+	loose, started, verified, gated, rehydrating bool
 
 	results  []*Out
 	deadline time.Time // for its header, for its parent's, or for staying loose
@@ -50,7 +54,7 @@ func (e *In) IsParent() bool { return e.children != nil }
 
 // Missing returns how many of a parent's children have ended without completing.
 func (e *In) Missing() int64 {
-	return int64(e.children.children-e.children.complete) - int64(len(e.children.open))
+	return int64(e.children.children-e.children.complete) - int64(e.children.open.Len())
 }
 
 func (e *In) isOpen() bool { return e.Status == 0 }
@@ -66,7 +70,7 @@ type inScope struct {
 	// the parent's PENDING have both come, entities are loose: it is not known
 	// whether they belong to that parent or to the scope's previous one.
 	owner *In
-	loose map[uint32]*In
+	loose map[uint32]*In // those that have ended
 
 	syncs []*inSync
 	held  []*In // by a checkpoint
@@ -204,7 +208,7 @@ func (l *Ledger) announce(e *In, depth uint8) {
 			e.deadline = l.after(l.cfg.Timeout)
 		}
 	}
-	if owner := e.scope.owner; owner != nil && owner.announced != 0 && e.scope.loose[e.ID] == e {
+	if owner := e.scope.owner; owner != nil && owner.announced != 0 && e.loose {
 		l.adopt(owner, e)
 	}
 	l.claimLoose(e)
@@ -252,7 +256,7 @@ func (l *Ledger) expireIn(s *inScope) {
 		}
 	}
 	for _, e := range s.loose {
-		if !e.isOpen() && l.due(e.deadline) {
+		if l.due(e.deadline) {
 			l.unloosen(e)
 		}
 	}

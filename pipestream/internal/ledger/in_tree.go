@@ -24,10 +24,10 @@ func (l *Ledger) markParent(e *In) {
 // forgetParent drops a parent that a plain peer never sent and has completed
 // by itself. Its children go on alone.
 func (l *Ledger) forgetParent(e *In) {
-	for child := range e.children.open {
+	for _, child := range e.children.open.Values() {
+		e.children.open.Remove(&child.sibling)
 		child.Parent = nil
 	}
-	e.children.open = nil
 	l.finish(e, nil, false)
 }
 
@@ -56,18 +56,25 @@ func (l *Ledger) bindScope(e *In) *wire.Error {
 }
 
 func (l *Ledger) loosen(e *In) {
+	if earlier := e.scope.loose[e.ID]; earlier != nil {
+		l.unloosen(earlier)
+	}
+	e.loose = true
+	l.looseCount++
+}
+
+// keepLoose remembers an entity that has ended, for a parent that may yet claim it.
+func (l *Ledger) keepLoose(e *In) {
 	if e.scope.loose == nil {
 		e.scope.loose = make(map[uint32]*In)
 	}
-	if e.scope.loose[e.ID] == nil {
-		l.looseCount++
-	}
-	e.scope.loose[e.ID] = e
+	e.scope.loose[e.ID], e.deadline = e, l.after(l.cfg.Timeout)
 }
 
 func (l *Ledger) unloosen(e *In) {
-	if e.scope.loose[e.ID] == e {
+	if e.loose {
 		delete(e.scope.loose, e.ID)
+		e.loose = false
 		l.looseCount--
 	}
 }
@@ -79,8 +86,8 @@ func (l *Ledger) claimLoose(parent *In) {
 	if s == nil || s.owner != parent || parent.announced == 0 {
 		return
 	}
-	for _, e := range slices.SortedFunc(maps.Values(s.loose), CompareIDs) {
-		if e.announced > parent.announced && parent.isOpen() {
+	for _, e := range byID(slices.AppendSeq(s.open.all(), maps.Values(s.loose))) {
+		if e.loose && e.announced > parent.announced && parent.isOpen() {
 			l.adopt(parent, e)
 		}
 	}
@@ -98,10 +105,10 @@ func (l *Ledger) adopt(parent, child *In) {
 	if child.Scope != 0 {
 		child.depth = min(parent.depth+1, uint8(l.cfg.Depth))
 	}
-	parent.children.add(child)
+	parent.children.add(&child.sibling, child)
 	if !child.isOpen() {
 		parent.children.finals.add(child.ID, child.Status)
-		parent.children.close(child, child.Err == nil)
+		parent.children.close(&child.sibling, child.Err == nil)
 	}
 	if parent.children.children > uint64(l.cfg.Entities) {
 		l.Fail(parent, tooManyEntities(l.cfg.Entities))
@@ -110,9 +117,9 @@ func (l *Ledger) adopt(parent, child *In) {
 
 func (l *Ledger) tallyChild(e *In) {
 	m := e.Parent.children
-	if _, open := m.open[e]; open {
+	if m.open.Get(&e.sibling) != nil {
 		m.finals.add(e.ID, e.Status)
-		m.close(e, e.Err == nil)
+		m.close(&e.sibling, e.Err == nil)
 		l.rehydrate(e.Parent)
 	}
 }
@@ -151,7 +158,7 @@ func (l *Ledger) sealByDigest(id uint16) {
 
 // rehydrate resolves a parent if nothing is left to wait for.
 func (l *Ledger) rehydrate(e *In) {
-	if !e.isOpen() || !e.IsParent() || !e.verified || e.sealedAt == 0 || e.gated || len(e.children.open) > 0 || e.rehydrating {
+	if !e.isOpen() || !e.IsParent() || !e.verified || e.sealedAt == 0 || e.gated || e.children.open.Len() > 0 || e.rehydrating {
 		return
 	}
 	if s := e.childScope; s != nil && s.id != 0 {
@@ -178,7 +185,7 @@ func (l *Ledger) endFamily(e *In) {
 		return
 	}
 	dropFrom(l.dehydrating, e.ID, e)
-	for _, child := range byID(e.children.open) {
+	for _, child := range byID(e.children.open.Values()) {
 		l.Fail(child, errParentEnded)
 	}
 	if s := e.childScope; s != nil {
@@ -192,7 +199,9 @@ func (l *Ledger) endFamily(e *In) {
 // forgetScope drops a plain peer's finished scope, whose numbering may start over.
 func (l *Ledger) forgetScope(s *inScope) {
 	if !l.cfg.Extension && s.id != 0 && s.owner == nil && s.open.len() == 0 {
-		l.looseCount -= len(s.loose)
+		for _, e := range s.loose {
+			l.unloosen(e)
+		}
 		s.over, s.cursor, s.loose = tally{}, 0, nil
 	}
 }

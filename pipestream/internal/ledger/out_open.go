@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -22,7 +23,10 @@ type Out struct {
 	Digest *wire.Digest
 	// Results are the roots that the peer sent in answer.
 	Results []*In
+	// Place is for the caller's own record of it.
+	Place roster.Place
 
+	sibling   roster.Place // in its parent's manifest
 	depth     uint8
 	scope     *outScope
 	parent    *Out
@@ -201,7 +205,7 @@ func (l *Ledger) Open(p Plan) *Out {
 		if s.id != 0 {
 			o.depth = parent.depth + 1
 		}
-		parent.children.add(o)
+		parent.children.add(&o.sibling, o)
 		parent.finalsOwed++
 	case p.Answers != nil:
 		o.Links.ReplyTo = p.Answers.Ref

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -145,7 +144,7 @@ func (l *Ledger) abandon(o *Out) {
 
 // withdrawChildren spares those that have completed, and only await their results.
 func (l *Ledger) withdrawChildren(o *Out, cause *wire.Error) {
-	for _, child := range byID(o.children.open) {
+	for _, child := range byID(o.children.open.Values()) {
 		switch isParent := child.children != nil; {
 		case child.Status == 0 || isParent && !child.sealed:
 			l.withdraw(child, cause)
@@ -189,7 +188,7 @@ func (l *Ledger) settle(o *Out) {
 	}
 	if o.children != nil {
 		// A plain peer takes a parent for a leaf, and completes it early.
-		if len(o.children.open) > 0 || !o.sealed && o.Err == nil {
+		if o.children.open.Len() > 0 || !o.sealed && o.Err == nil {
 			return
 		}
 		o.Err = cmp.Or(o.Err, o.children.verdict(o.policy))
@@ -215,7 +214,7 @@ func (l *Ledger) settle(o *Out) {
 	}
 	l.checkOutSyncs(o.scope)
 	if o.parent != nil {
-		o.parent.children.close(o, o.Err == nil)
+		o.parent.children.close(&o.sibling, o.Err == nil)
 		l.settle(o.parent)
 	}
 }
@@ -258,4 +257,7 @@ func CompareIDs[E entity](a, b E) int {
 	return 1
 }
 
-func byID[E entity](set map[E]struct{}) []E { return slices.SortedFunc(maps.Keys(set), CompareIDs) }
+func byID[E entity](list []E) []E {
+	slices.SortFunc(list, CompareIDs)
+	return list
+}

@@ -3,6 +3,7 @@ package ledger
 import (
 	"fmt"
 
+	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -35,19 +36,16 @@ func resolution(policy *pb.CompletionPolicy, children, complete uint64) pb.Resol
 type manifest[T any] struct {
 	children, complete uint64
 	finals             tally
-	open               map[*T]struct{}
+	open               roster.Roster[T]
 }
 
-func (m *manifest[T]) add(child *T) {
-	if m.open == nil {
-		m.open = make(map[*T]struct{})
-	}
-	m.open[child] = struct{}{}
+func (m *manifest[T]) add(place *roster.Place, child *T) {
+	m.open.Add(place, child)
 	m.children++
 }
 
-func (m *manifest[T]) close(child *T, complete bool) {
-	delete(m.open, child)
+func (m *manifest[T]) close(place *roster.Place, complete bool) {
+	m.open.Remove(place)
 	if complete {
 		m.complete++
 	}

@@ -23,8 +23,8 @@ type Payload struct {
 }
 
 // NewPayload verifies src against h. A limit of 0 means none.
-func NewPayload(src io.Reader, h Header, limit int64) *Payload {
-	return &Payload{src: src, checksum: h.Checksum, size: h.Size(), limit: limit}
+func NewPayload(src io.Reader, h Header, limit int64) Payload {
+	return Payload{src: src, checksum: h.Checksum, size: h.Size(), limit: limit}
 }
 
 // CheckSize refuses a payload above limit, unless that is 0.

@@ -101,7 +101,7 @@ func receive(streams []vectors.Hex, limits Limits) (payload []byte, again []vect
 	for index := range uint32(len(bodies)) {
 		whole = append(whole, bodies[index]...)
 	}
-	payload, err = io.ReadAll(NewPayload(bytes.NewReader(whole), h, 0))
+	payload, err = io.ReadAll(new(NewPayload(bytes.NewReader(whole), h, 0)))
 	return payload, again, err
 }
 
@@ -201,14 +201,14 @@ func TestBadHeaderStillNamesItsEntity(t *testing.T) {
 func TestReadFullCannotMissABadChecksum(t *testing.T) {
 	sum := sha256.Sum256([]byte("good"))
 	h := Header{EntityHeader: &pb.EntityHeader{PayloadLength: new(uint64(4)), Checksum: sum[:]}}
-	_, err := io.ReadFull(NewPayload(strings.NewReader("evil"), h, 0), make([]byte, 4))
+	_, err := io.ReadFull(new(NewPayload(strings.NewReader("evil"), h, 0)), make([]byte, 4))
 	requireCode(t, Integrity, err)
-	_, err = io.ReadFull(NewPayload(strings.NewReader("good!"), h, 0), make([]byte, 4))
+	_, err = io.ReadFull(new(NewPayload(strings.NewReader("good!"), h, 0)), make([]byte, 4))
 	requireCode(t, EntityInvalid, err)
 
 	h.PayloadLength = nil
-	requireCode(t, EntityTooLarge, NewPayload(strings.NewReader("good"), h, 3).Verify())
-	require.NoError(t, NewPayload(strings.NewReader("good"), h, 4).Verify())
+	requireCode(t, EntityTooLarge, new(NewPayload(strings.NewReader("good"), h, 3)).Verify())
+	require.NoError(t, new(NewPayload(strings.NewReader("good"), h, 4)).Verify())
 }
 
 func FuzzControl(f *testing.F) {
