@@ -51,7 +51,7 @@ func (j *job) supervise(ctx context.Context, a *attempt) bool {
 			case finished <- struct{}{}:
 			case <-left:
 				a.writer.close()
-				j.conn.update(j.conn.freeSlot)
+				a.conn.update(a.conn.freeSlot)
 			}
 		}()
 		a.run(ctx)
@@ -78,6 +78,7 @@ type attempt struct {
 
 func (a *attempt) run(ctx context.Context) {
 	defer func() {
+		a.body.payload = nil
 		if a.node.Close(); a.err != nil {
 			a.writer.close()
 		}

@@ -36,6 +36,8 @@ type Conn struct {
 
 	sending, receiving *spool.Store
 	holding            *family.Pool
+	// These are the connection's own, so that nothing of one peer's passes to another.
+	spareInbounds, sparePayloads sync.Pool
 
 	ctx          context.Context // done once the ledger is closed
 	cancel       context.CancelCauseFunc
@@ -98,9 +100,10 @@ func newConn(limits wire.Limits, opts Options, server bool) *Conn {
 
 // run serves the connection until it is closed, and then calls release.
 func (c *Conn) run(release func()) {
-	for _, task := range []func(){c.readControl, c.writeControl, c.acceptStreams, c.refuseSecondControl} {
+	for _, task := range []func(){c.readControl, c.writeControl, c.refuseSecondControl} {
 		c.tasks.Go(task)
 	}
+	c.acceptStreams()
 	select {
 	case <-c.quic.Context().Done():
 		c.fail(transportFault(context.Cause(c.quic.Context())))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"os"
 	"runtime/debug"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -85,13 +86,16 @@ func guard(log *slog.Logger, run func(), crashed func(*wire.Error)) {
 
 // A body gives a payload's errors their exported form.
 type body struct {
-	payload *wire.Payload
+	payload *wire.Payload // nil once the Handler has returned
 	ref     wire.Ref
 }
 
 func (b *body) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, b) }
 
 func (b *body) Read(p []byte) (int, error) {
+	if b.payload == nil {
+		return 0, os.ErrClosed
+	}
 	n, err := b.payload.Read(p)
 	if err != nil && err != io.EOF {
 		err = exportError(b.ref, transportFault(err))

@@ -35,7 +35,11 @@ type job struct {
 
 // newJob needs the lock.
 func (c *Conn) newJob(in *inbound) *job {
-	j := &job{conn: c, in: in, entity: in.entity, hasSlot: true, isTree: in.gathers}
+	j := &in.job
+	if in.gathers { // a plain peer's parent may have had a job as a leaf
+		j = new(job)
+	}
+	*j = job{conn: c, in: in, entity: &in.entity, hasSlot: true, isTree: in.gathers}
 	// It need not hang on the connection's context, since closing that ends each entity.
 	j.ctx, j.cancel = context.WithCancelCause(context.Background())
 	in.cancel = j.cancel
@@ -71,15 +75,15 @@ func (j *job) conclude(fault *wire.Error) {
 		j.copy.Close()
 	}
 	c := j.conn
+	defer j.cancel(nil)
 	c.lock()
 	if fault == nil && j.node != nil {
 		c.passUp(j.in, j.node)
 	}
-	if c.conclude(j.in, fault); j.hasSlot {
+	if j.hasSlot {
 		c.freeSlot()
 	}
-	c.unlock()
-	j.cancel(nil)
+	c.concludeAndUnlock(j.in, fault)
 }
 
 // lookUp notes what the leaf has from its tree. It needs the lock.

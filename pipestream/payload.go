@@ -29,7 +29,19 @@ type payload struct {
 }
 
 func (c *Conn) newPayload() *payload {
+	if p, ok := c.sparePayloads.Get().(*payload); ok {
+		return p
+	}
 	return &payload{copy: c.sending.NewBuffer()}
+}
+
+// recycle is close for a payload that nobody will look at again.
+func (c *Conn) recycle(p *payload) {
+	if !p.borrowed {
+		p.copy.Reset()
+		*p = payload{copy: p.copy}
+		c.sparePayloads.Put(p)
+	}
 }
 
 func (p *payload) Write(b []byte) (int, error) {

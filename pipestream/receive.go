@@ -2,7 +2,6 @@ package pipestream
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"io"
 	"os"
@@ -10,67 +9,39 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/pipestream/internal/crew"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-// headerBuffer takes a usual header, and a small payload with it, in one read.
-const headerBuffer = 2 << 10
-
-// An inbound is an entity of the peer's whose header has come.
-type inbound struct {
-	rec         *ledger.In
-	header      wire.Header
-	headerBytes int64
-
-	// Its payload is on one stream, or in chunks.
-	stream *quic.ReceiveStream
-	reader *framing.Reader
-	chunks *assembly
-
-	entity  *Entity                 // once it has started
-	reply   *reply                  // if it is a result
-	cancel  context.CancelCauseFunc // once it has a handler
-	queued  bool                    // for a handler
-	gathers bool                    // it is a tree, whose stages are due
-	turn    chan struct{}           // closed when it may have one again
-	yield   *pause                  // while it waits to be resumed
-	node    *node                   // of the attempt that succeeded
-}
-
-// inboundOf returns nil for an entity that has no header yet, or has ended, or is nil.
-func (c *Conn) inboundOf(rec *ledger.In) *inbound {
-	if rec == nil {
-		return nil
-	}
-	return c.inbound.Get(&rec.Place)
-}
-
+// acceptStreams counts as a task until the connection closes, and so does each stream until it has a job.
 func (c *Conn) acceptStreams() {
-	for {
+	c.tasks.Add(1)
+	crew.Relay(&c.crew, func() (*quic.ReceiveStream, bool) {
 		stream, err := c.quic.AcceptUniStream(c.ctx)
 		if err != nil {
-			return
+			c.tasks.Done()
+			return nil, false
 		}
 		c.tasks.Add(1)
-		c.crew.Go(func() {
-			j := c.readHeader(stream)
-			if c.tasks.Done(); j != nil {
-				j.handle()
-			}
-		})
-	}
+		return stream, true
+	}, func(stream *quic.ReceiveStream) {
+		j := c.readHeader(stream)
+		if c.tasks.Done(); j != nil {
+			j.handle()
+		}
+	})
 }
 
 // readHeader needs no handler, so that what a stream is for is known at once.
 // The payload then waits in QUIC's buffers, which is what slows a fast sender.
 // If a job becomes due, it is returned, so that an entity can stay on one goroutine.
 func (c *Conn) readHeader(stream *quic.ReceiveStream) *job {
-	reader := framing.NewReader(stream, headerBuffer)
+	arrival := c.newInbound(stream)
 	_ = stream.SetReadDeadline(time.Now().Add(c.opts.Timeout)) // it never fails
-	header, err := wire.ReadHeader(reader, c.opts.MaxHeaderBytes, c.limits)
+	header, err := arrival.headerSpace.Read(&arrival.reader, c.opts.MaxHeaderBytes, c.limits)
 	_ = stream.SetReadDeadline(time.Time{})
+	arrival.header, arrival.headerBytes = header, arrival.reader.Offset()
 
 	var fault *wire.Error
 	switch {
@@ -86,7 +57,7 @@ func (c *Conn) readHeader(stream *quic.ReceiveStream) *job {
 	var in *inbound
 	if _, named := header.Ref(); named {
 		c.lock()
-		if in, fault = c.admit(header, fault, stream, reader); fault == nil && in.chunks == nil {
+		if in, fault = c.admit(arrival, fault); fault == nil && in.chunks == nil {
 			return c.unlockForJob()
 		}
 		c.unlock()
@@ -95,33 +66,34 @@ func (c *Conn) readHeader(stream *quic.ReceiveStream) *job {
 	}
 	if fault != nil {
 		stream.CancelRead(quic.StreamErrorCode(fault.Code))
-		reader.Release()
+		arrival.reader.Release()
 	} else {
-		c.readChunk(in, header, stream, reader)
+		c.readChunk(in, header, stream, &arrival.reader)
 	}
 	return nil
 }
 
-func (c *Conn) admit(h wire.Header, fault *wire.Error, stream *quic.ReceiveStream, reader *framing.Reader) (*inbound, *wire.Error) {
+// admit returns the entity's record: arrival itself, unless that is a further chunk.
+func (c *Conn) admit(arrival *inbound, fault *wire.Error) (*inbound, *wire.Error) {
 	// A header outlives its stream, so the limit on streams does not bound them.
 	budget := max(c.opts.maxStreams()*int64(c.opts.MaxHeaderBytes), c.opts.BufferBytes)
-	if fault == nil && c.headerBytes+reader.Offset() > budget {
+	if fault == nil && c.headerBytes+arrival.headerBytes > budget {
 		fault = wire.Errorf(wire.EntityTooLarge, "the headers of open entities are above %d bytes in all (Options.MaxHeaderBytes)", budget)
 	}
-	rec, fault := c.ledger.Header(h, fault)
+	rec, fault := c.ledger.Header(arrival.header, fault)
 	if fault != nil {
 		return nil, fault
 	}
 	in := c.inboundOf(rec)
 	if in == nil {
-		in = &inbound{rec: rec, header: h, headerBytes: reader.Offset()}
+		in, arrival.rec = arrival, rec
 		c.inbound.Add(&rec.Place, in)
 		c.headerBytes += in.headerBytes
 	}
-	if h.ChunkInfo == nil {
-		in.stream, in.reader = stream, reader
-	} else if fault = c.beginChunk(in, h, stream); fault != nil {
-		c.ledger.Fail(rec, fault)
+	if arrival.header.ChunkInfo != nil {
+		if fault = c.beginChunk(in, arrival.header, arrival.stream); fault != nil {
+			c.ledger.Fail(rec, fault)
+		}
 	}
 	return in, fault
 }
@@ -131,12 +103,13 @@ func (c *Conn) started(rec *ledger.In) {
 		return
 	}
 	in, parent := c.inboundOf(rec), c.inboundOf(rec.Parent)
-	in.entity = &Entity{ID: exportID(rec.Ref), Size: in.header.Size(), Checksum: [32]byte(in.header.Checksum), Peer: &c.peer, Conn: c}
+	in.started = true
+	in.entity = Entity{ID: exportID(rec.Ref), Size: in.header.Size(), Checksum: [32]byte(in.header.Checksum), Peer: &c.peer, Conn: c}
 	if in.entity.Header = decodeHeader(in.header); rec.Policy == nil {
 		in.entity.Policy = nil // below Layer 2 it means nothing
 	}
-	if parent != nil && parent.entity != nil {
-		in.entity.Parent, in.entity.Header = parent.entity, in.entity.inherit(parent.entity.Header)
+	if parent != nil && parent.started {
+		in.entity.Parent, in.entity.Header = &parent.entity, in.entity.inherit(parent.entity.Header)
 	}
 	if rec.ReplyTo != nil {
 		c.beginReply(in, parent)
@@ -149,7 +122,7 @@ func (c *Conn) started(rec *ledger.In) {
 // result that did could starve the very entities it is waiting for.
 func (c *Conn) consumeIfReady(in *inbound) {
 	switch {
-	case in.entity == nil || in.chunks != nil && !in.chunks.complete || in.rec.Status != 0:
+	case !in.started || in.chunks != nil && !in.chunks.complete || in.rec.Status != 0:
 	case in.reply != nil && in.reply.body != nil:
 		c.start(func() { c.consume(in, in.reply.body) })
 	case in.reply != nil || in.rec.IsParent():
@@ -166,31 +139,23 @@ func (c *Conn) consume(in *inbound, dst io.Writer) {
 	if _, err := copyBytes(dst, new(c.payloadOf(in))); err != nil {
 		fault = transportFault(err)
 	}
-	c.update(func() { c.conclude(in, fault) })
+	c.lock()
+	c.concludeAndUnlock(in, fault)
 }
 
 func (c *Conn) payloadOf(in *inbound) wire.Payload {
 	if in.chunks != nil {
 		return wire.NewPayload(in.chunks.reader(), in.header, c.opts.MaxEntityBytes)
 	}
-	return wire.NewPayload(in.reader, in.header, c.opts.MaxEntityBytes)
-}
-
-// conclude tells the ledger what became of a payload. The lock must be held.
-func (c *Conn) conclude(in *inbound, fault *wire.Error) {
-	if fault != nil {
-		c.ledger.Fail(in.rec, fault)
-		return
-	}
-	if in.reader != nil {
-		in.reader.Release()
-	}
-	c.ledger.Done(in.rec)
+	return wire.NewPayload(&in.reader, in.header, c.opts.MaxEntityBytes)
 }
 
 // ended gives back all that a final entity held, whatever ended it.
 func (c *Conn) ended(rec *ledger.In) {
-	in := cmp.Or(c.inbound.Remove(&rec.Place), &inbound{})
+	in := c.inbound.Remove(&rec.Place)
+	if in == nil { // it was only announced
+		in = new(inbound)
+	}
 	c.headerBytes -= in.headerBytes
 	if in.chunks != nil {
 		c.dropChunks(in)
@@ -203,7 +168,7 @@ func (c *Conn) ended(rec *ledger.In) {
 	}
 
 	err := exportError(rec.Ref, rec.Err)
-	if in.stream != nil {
+	if in.stream != nil && in.chunks == nil {
 		in.stream.CancelRead(quic.StreamErrorCode(rec.Err.Code))
 	}
 	if in.cancel != nil {

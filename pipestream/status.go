@@ -53,8 +53,9 @@ func (c *Conn) changed(e ledger.Event) {
 	var ref wire.Ref
 	var fault *wire.Error
 	if e.In != nil {
-		if ref, fault = e.In.Ref, e.In.Err; c.inboundOf(e.In) != nil && c.inboundOf(e.In).entity != nil {
-			change.Header = c.inboundOf(e.In).entity.Header
+		ref, fault = e.In.Ref, e.In.Err
+		if in := c.inboundOf(e.In); in != nil {
+			change.Header = in.entity.Header
 		}
 	} else {
 		o := c.outboundOf(e.Out)

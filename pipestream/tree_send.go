@@ -69,7 +69,8 @@ func (t *Tree) Scatter(ctx context.Context, h Header, src io.Reader) error {
 			p.close()
 			return err
 		}
-		if err := t.sendLeaf(ctx, h, p); err != nil || p.size < size {
+		last := p.size < size
+		if err := t.sendLeaf(ctx, h, p); err != nil || last {
 			return err
 		}
 	}
@@ -89,7 +90,7 @@ func (t *Tree) sendLeaf(ctx context.Context, h Header, p *payload) error {
 	}
 	o, err := leaf.open(ctx)
 	if err != nil || background && c.tryTransmit(o, p) {
-		p.close()
+		c.recycle(p)
 		return err
 	}
 	if background {

@@ -149,12 +149,20 @@ func (b *Buffer) Segments(yield func([]byte) bool) {
 func (b *Buffer) Reader() *io.SectionReader { return io.NewSectionReader(b, 0, b.Len()) }
 
 // Close gives the buffer's space back to its store. It does nothing the second time.
-func (b *Buffer) Close() {
+func (b *Buffer) Close() { b.empty(true) }
+
+// Reset is like Close, but leaves the buffer as new.
+func (b *Buffer) Reset() { b.empty(false) }
+
+func (b *Buffer) empty(closed bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, segment := range b.segments {
 		segment.Release()
 	}
 	b.store.giveBack(b.reserved, b.blocks)
-	b.segments, b.reserved, b.blocks, b.closed = nil, 0, nil, true
+	b.segments, b.first[0], b.reserved, b.blocks = nil, nil, 0, nil
+	if b.closed = closed; !closed {
+		b.file, b.inMemory, b.size = nil, 0, 0
+	}
 }

@@ -22,9 +22,13 @@ func TestBuffersSharingAStore(t *testing.T) {
 		}
 		for range 60 {
 			i := rng.IntN(len(buffers))
-			if rng.IntN(8) == 0 {
+			switch rng.IntN(12) {
+			case 0:
 				buffers[i].Close()
 				buffers[i], want[i] = store.NewBuffer(), nil
+			case 1:
+				buffers[i].Reset()
+				want[i] = nil
 			}
 			p := make([]byte, rng.IntN(100_000)>>rng.IntN(10))
 			_, _ = source.Read(p)

@@ -54,6 +54,11 @@ func (h Header) Size() int64 {
 // *Error, along with as much of the header as could be read, so that the entity
 // can be failed by name.
 func ReadHeader(in *framing.Reader, maxBytes int, limits Limits) (Header, error) {
+	return new(HeaderSpace).Read(in, maxBytes, limits)
+}
+
+// Read is ReadHeader into a space that is zero.
+func (m *HeaderSpace) Read(in *framing.Reader, maxBytes int, limits Limits) (Header, error) {
 	var h Header
 	b, err := in.Next(binary.BigEndian, min(maxBytes, MaxLength))
 	if err != nil {
@@ -64,7 +69,7 @@ func ReadHeader(in *framing.Reader, maxBytes int, limits Limits) (Header, error)
 		}
 		return h, err
 	}
-	fault := h.decode(b)
+	fault := h.decode(m, b)
 	if fault != nil {
 		h.salvage(b, true)
 	} else {

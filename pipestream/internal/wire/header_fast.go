@@ -77,18 +77,17 @@ func appendLink(b []byte, key, value string) []byte {
 	return appendText(appendText(b, 1, key), 2, value)
 }
 
-// A boxed header takes one allocation, with all that its fields point to.
-type boxed struct {
+// A HeaderSpace has room for a header, with what its usual fields point to.
+type HeaderSpace struct {
 	pb.EntityHeader
 	numbers  [layerField]uint32
 	length   uint64
 	checksum [sha256.Size]byte
 }
 
-// decode is Unmarshal into a new header. It takes the fields in front, up to the
+// decode is Unmarshal into m. It takes the fields in front, up to the
 // first that it does not know or that is at fault, and leaves the rest to the runtime.
-func (h *Header) decode(b []byte) *Error {
-	m := new(boxed)
+func (h *Header) decode(m *HeaderSpace, b []byte) *Error {
 	h.EntityHeader = &m.EntityHeader
 	for len(b) > 1 {
 		field, fieldType, size := protowire.Number(b[0]>>3), protowire.Type(b[0]&7), 0
@@ -110,7 +109,7 @@ func (h *Header) decode(b []byte) *Error {
 }
 
 // takeNumber and takeBytes return the size of the value, which is not positive if they leave it.
-func (m *boxed) takeNumber(field protowire.Number, b []byte) int {
+func (m *HeaderSpace) takeNumber(field protowire.Number, b []byte) int {
 	n, size := protowire.ConsumeVarint(b)
 	switch {
 	case size < 0:
@@ -125,7 +124,7 @@ func (m *boxed) takeNumber(field protowire.Number, b []byte) int {
 	return size
 }
 
-func (h *Header) takeBytes(m *boxed, field protowire.Number, b []byte) int {
+func (h *Header) takeBytes(m *HeaderSpace, field protowire.Number, b []byte) int {
 	value, size := protowire.ConsumeBytes(b)
 	switch {
 	case size < 0:

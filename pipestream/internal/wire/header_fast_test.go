@@ -15,7 +15,7 @@ import (
 func decodesAsTheRuntimeDoes(t *testing.T, b []byte) *pb.EntityHeader {
 	fast, plain := Header{}, Header{EntityHeader: new(pb.EntityHeader)}
 	fault := unmarshal(b, plain.EntityHeader)
-	if require.Equal(t, fault == nil, fast.decode(b) == nil, "%x", b); fault != nil {
+	if require.Equal(t, fault == nil, fast.decode(new(HeaderSpace), b) == nil, "%x", b); fault != nil {
 		return nil
 	}
 	require.True(t, proto.Equal(plain.EntityHeader, fast.Whole()), "%x", b)
