@@ -52,7 +52,7 @@ func TestConformanceMerkle(t *testing.T) {
 		Deferred    uint64 `json:",string"`
 		Root, Frame vectors.Hex
 	}) {
-		var finals tally
+		var finals summary
 		for _, e := range v.Entities {
 			finals.add(e[0], wire.Stat(e[1]))
 		}

@@ -35,7 +35,7 @@ func resolution(policy *pb.CompletionPolicy, children, complete uint64) pb.Resol
 // There is no frame for it, so each end builds its own from the control stream.
 type manifest[T any] struct {
 	children, complete uint64
-	finals             tally
+	finals             summary
 	open               roster.Roster[T]
 }
 

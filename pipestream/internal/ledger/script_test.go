@@ -184,7 +184,7 @@ func (s *script) frame() wire.Frame {
 			CheckpointEntityId: &ref.ID, ScopeId: new(uint32(ref.Scope)), SequenceNumber: new(uint64(s.number("seq", 0))), Flags: new(s.number("flags", 0)),
 		}}
 	case "DIGEST":
-		var finals tally
+		var finals summary
 		for id := range s.number("complete", 0) {
 			finals.add(s.number("from", 1)+id, wire.Complete)
 		}

@@ -1,0 +1,97 @@
+package ledger
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
+
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// A summary is a tally that will be digested. It hashes its first run as that grows, so
+// that the end of a large tree does not hold up the connection.
+type summary struct {
+	statuses tally
+	head     merkle // of the IDs from first on
+	first    uint32
+}
+
+// headStep is how far the first run gets ahead of its hashing. By then a lower ID is unlikely to turn up.
+const headStep = 64
+
+func (s *summary) add(id uint32, stat wire.Stat) {
+	s.statuses.add(id, stat)
+	r := s.statuses.runs[0]
+	if s.head.leaves == 0 {
+		s.first = r.first
+	}
+	if r.first == s.first && r.len() >= s.head.leaves+headStep {
+		s.head.addRun(r, s.head.leaves)
+	}
+}
+
+// digest sums up the statuses as section 9.4 of the draft says.
+func (s *summary) digest(scope uint16) wire.Digest {
+	d := wire.Digest{Scope: scope}
+	var tree merkle
+	for i, r := range s.statuses.runs {
+		switch d.Processed += r.len(); r.stat {
+		case wire.Complete:
+			d.Succeeded += r.len()
+		case wire.Failed, wire.Abandoned:
+			d.Failed += r.len()
+		case wire.Deferred:
+			d.Deferred += r.len()
+		}
+		if i == 0 && r.first == s.first {
+			tree = merkle{slices.Clone(s.head.peaks), s.head.leaves}
+			tree.addRun(r, tree.leaves)
+		} else {
+			tree.addRun(r, 0)
+		}
+	}
+	d.Root = tree.root()
+	return d
+}
+
+// A merkle computes a root from leaves in order, keeping only the roots of its
+// full subtrees. Joining those from the right gives the same tree as promoting
+// each level's odd node.
+type merkle struct {
+	peaks  [][sha256.Size]byte
+	leaves uint64
+}
+
+func (m *merkle) addRun(r run, skip uint64) {
+	for i := skip; i < r.len(); i++ {
+		m.add(r.first+uint32(i), r.stat)
+	}
+}
+
+func (m *merkle) add(id uint32, stat wire.Stat) {
+	leaf := [5]byte{4: byte(stat)}
+	binary.BigEndian.PutUint32(leaf[:], id)
+	m.peaks = append(m.peaks, sha256.Sum256(leaf[:]))
+	m.leaves++
+	for n := m.leaves; n%2 == 0; n /= 2 {
+		m.join()
+	}
+}
+
+func (m *merkle) join() {
+	n := len(m.peaks)
+	var pair [2 * sha256.Size]byte
+	copy(pair[:], m.peaks[n-2][:])
+	copy(pair[sha256.Size:], m.peaks[n-1][:])
+	m.peaks = append(m.peaks[:n-2], sha256.Sum256(pair[:]))
+}
+
+func (m *merkle) root() [sha256.Size]byte {
+	if len(m.peaks) == 0 {
+		return sha256.Sum256(nil)
+	}
+	for len(m.peaks) > 1 {
+		m.join()
+	}
+	return m.peaks[0]
+}
