@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"os"
-	"runtime"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -74,7 +73,6 @@ func (c *Conn) writeControl() {
 	for {
 		select {
 		case <-output:
-			runtime.Gosched() // which lets those that are ready to run add theirs
 		case <-ticks:
 		case <-heartbeat.C:
 			c.update(c.ledger.Heartbeat)
