@@ -29,6 +29,7 @@ type Conn struct {
 	opts    Options
 	peer    Peer
 	log     *slog.Logger
+	began   time.Time
 	// peerHandlers is 0 if the peer did not say.
 	peerHandlers int
 	// pool is set in place of a network, for the Conn that keeps a Pool's trees.
@@ -78,7 +79,7 @@ type Conn struct {
 
 func newConn(limits wire.Limits, opts Options, server bool) *Conn {
 	c := &Conn{
-		limits: limits, opts: opts, log: opts.Logger,
+		limits: limits, opts: opts, log: opts.Logger, began: time.Now(),
 		sending:      spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
 		receiving:    spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
 		output:       make(chan struct{}, 1),
@@ -140,8 +141,11 @@ func (c *Conn) fail(fault *wire.Error) {
 
 func (c *Conn) lock() {
 	c.mu.Lock()
-	c.ledger.Advance(time.Now())
+	c.ledger.Advance(c.now())
 }
+
+// now is time.Now at half the cost, since it reads only the monotonic clock.
+func (c *Conn) now() time.Time { return c.began.Add(time.Since(c.began)) }
 
 // unlock first acts on all that the ledger decided meanwhile.
 func (c *Conn) unlock() {

@@ -69,6 +69,7 @@ func (c *Conn) writeControl() {
 		defer ticker.Stop()
 		output, ticks = nil, ticker.C
 	}
+	stopped, closed := c.control.Context().Done(), c.ctx.Done()
 	var batch []byte
 	for {
 		select {
@@ -77,10 +78,10 @@ func (c *Conn) writeControl() {
 		case <-heartbeat.C:
 			c.update(c.ledger.Heartbeat)
 			continue
-		case <-c.control.Context().Done():
+		case <-stopped:
 			c.fail(controlFault(context.Cause(c.control.Context())))
 			return
-		case <-c.ctx.Done():
+		case <-closed:
 			return
 		}
 		c.mu.Lock()

@@ -29,8 +29,13 @@ type part struct {
 
 	resolved, done bool
 	err            error
-	header         Header
-	bodies         []*spool.Buffer
+	result         *answer // nil if there is none
+}
+
+// An answer is all that came back for a part.
+type answer struct {
+	header Header
+	bodies []*spool.Buffer
 }
 
 func (d *document) newPart(parent *Tree, h Header) *part {
@@ -153,9 +158,10 @@ func (p *part) addCharge(n int64) {
 
 // resolve takes the ledger's last word on the part.
 func (p *part) resolve(replies []*reply) {
-	p.resolved, p.err, p.bodies = true, exportError(p.rec.Ref, p.rec.Err), appendBodies(nil, replies)
+	p.resolved, p.err = true, exportError(p.rec.Ref, p.rec.Err)
 	if len(replies) > 0 {
-		p.header = replies[0].header
+		bodies := appendBodies(nil, replies) // which sorts them
+		p.result = &answer{replies[0].header, bodies}
 	}
 	if p.chargeResult(); p.tree == nil {
 		p.finish()
@@ -168,10 +174,11 @@ func (p *part) resolve(replies []*reply) {
 }
 
 func (p *part) chargeResult() {
-	if len(p.bodies) > 0 {
-		p.addCharge(int64(p.header.size()))
+	if p.result == nil {
+		return
 	}
-	for _, b := range p.bodies {
+	p.addCharge(int64(p.result.header.size()))
+	for _, b := range p.result.bodies {
 		p.addCharge(b.Len())
 	}
 }
@@ -189,6 +196,8 @@ func (p *part) finish() {
 }
 
 func (p *part) dropResult() {
-	closeBodies(p.bodies)
-	p.header, p.bodies = Header{}, nil
+	if p.result != nil {
+		closeBodies(p.result.bodies)
+		p.result = nil
+	}
 }

@@ -119,7 +119,7 @@ func (p *Pool) deliver(ctx context.Context, leaf *part, h Header, body *payload,
 		sent.err = exportError(wire.Ref{}, asFault(context.Cause(ctx), wire.Canceled))
 	}
 	c.update(func() {
-		leaf.resolved, leaf.err, leaf.header, leaf.bodies = true, sent.err, sent.header, sent.bodies
+		leaf.resolved, leaf.err, leaf.result = true, sent.err, sent.result
 		leaf.chargeResult()
 		leaf.finish()
 	})

@@ -38,9 +38,11 @@ func (c *Conn) acceptStreams() {
 // If a job becomes due, it is returned, so that an entity can stay on one goroutine.
 func (c *Conn) readHeader(stream *quic.ReceiveStream) *job {
 	arrival := c.newInbound(stream)
-	_ = stream.SetReadDeadline(time.Now().Add(c.opts.Timeout)) // it never fails
+	_ = stream.SetReadDeadline(c.now().Add(c.opts.Timeout)) // it never fails
 	header, err := arrival.headerSpace.Read(&arrival.reader, c.opts.MaxHeaderBytes, c.limits)
-	_ = stream.SetReadDeadline(time.Time{})
+	if !arrival.reader.Exhausted() {
+		_ = stream.SetReadDeadline(time.Time{})
+	}
 	arrival.header, arrival.headerBytes = header, arrival.reader.Offset()
 
 	var fault *wire.Error

@@ -1,6 +1,7 @@
 package pipestream
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"iter"
@@ -127,8 +128,9 @@ func (d *document) deliver(p *part, yield func(Result, error) bool) bool {
 		p.dropResult()
 		d.undelivered -= p.charge
 	})
-	r := Result{Header: p.header, Input: p.input, Index: p.index, Tree: p.tree}
-	r.Body, r.Size = joinBodies(p.bodies)
+	result := cmp.Or(p.result, &answer{})
+	r := Result{Header: result.header, Input: p.input, Index: p.index, Tree: p.tree}
+	r.Body, r.Size = joinBodies(result.bodies)
 	return p == d.root && p.err == nil && r.Size == 0 || yield(r, p.err)
 }
 

@@ -52,34 +52,17 @@ func (c *Conn) outboundOf(rec *ledger.Out) *outbound {
 // But none is held during a wait for anything else, or waiting senders could
 // use up the streams of those they are waiting for.
 func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan) error {
+	if ctx.Err() == nil { // there is seldom a wait, for which more has to be allocated
+		c.lock()
+		_, fault := c.tryOpen(o, plan)
+		if c.unlock(); o.rec != nil || fault != nil {
+			return exportError(wire.Ref{}, fault)
+		}
+	}
 	var fault *wire.Error
-	try := func() bool {
-		ok := true
-		if o.part != nil {
-			ok, fault = o.part.ready()
-		}
-		if fault == nil {
-			var allowed bool
-			allowed, fault = c.ledger.CanOpen(plan)
-			ok = ok && allowed
-		}
-		if !ok || fault != nil {
-			o.dropStream()
-			return fault != nil
-		}
-		if o.stream == nil {
-			var err error
-			if o.stream, err = c.quic.OpenUniStream(); err != nil {
-				return true
-			}
-		}
-		// Entities go one after the other, so that the first can be handled the sooner.
-		o.stream.SetPriority(usualUrgency, false)
-		o.rec = c.ledger.Open(plan)
-		if c.outbound.Add(&o.rec.Place, o); o.part != nil {
-			o.part.admit(o.rec)
-		}
-		return true
+	try := func() (done bool) {
+		done, fault = c.tryOpen(o, plan)
+		return done
 	}
 	for {
 		if err := c.await(ctx, try); err != nil {
@@ -97,6 +80,36 @@ func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan) error {
 			return exportError(wire.Ref{}, transportFault(err))
 		}
 	}
+}
+
+// tryOpen is done once the entity is open, or refused, or lacks nothing but a stream.
+func (c *Conn) tryOpen(o *outbound, plan ledger.Plan) (done bool, fault *wire.Error) {
+	ok := true
+	if o.part != nil {
+		ok, fault = o.part.ready()
+	}
+	if fault == nil {
+		var allowed bool
+		allowed, fault = c.ledger.CanOpen(plan)
+		ok = ok && allowed
+	}
+	if !ok || fault != nil {
+		o.dropStream()
+		return fault != nil, fault
+	}
+	if o.stream == nil {
+		var err error
+		if o.stream, err = c.quic.OpenUniStream(); err != nil {
+			return true, nil
+		}
+	}
+	// Entities go one after the other, so that the first can be handled the sooner.
+	o.stream.SetPriority(usualUrgency, false)
+	o.rec = c.ledger.Open(plan)
+	if c.outbound.Add(&o.rec.Place, o); o.part != nil {
+		o.part.admit(o.rec)
+	}
+	return true, nil
 }
 
 func (o *outbound) dropStream() {

@@ -47,6 +47,9 @@ func (r *Reader) Offset() int64 { return r.base + int64(r.pos) }
 // stay valid until the Reader next turns to its source or is released.
 func (r *Reader) Buffered() []byte { return r.buf[r.pos:] }
 
+// Exhausted reports whether the source is known to have nothing after the buffered bytes.
+func (r *Reader) Exhausted() bool { return r.pending == io.EOF }
+
 // Discard consumes n of the buffered bytes.
 func (r *Reader) Discard(n int) { r.pos += n }
 

@@ -77,7 +77,7 @@ type inScope struct {
 }
 
 type processor struct {
-	inScopes    map[uint16]*inScope
+	inScopes    scopes[inScope]
 	orphans     map[wire.Ref][]*In // by the parent that they wait for
 	dehydrating map[uint32][]*In   // a plain peer's parents, by ID alone
 	looseCount  int
@@ -86,20 +86,20 @@ type processor struct {
 }
 
 func (l *Ledger) initProcessor() {
-	l.inScopes = map[uint16]*inScope{0: {}}
+	l.inScopes = scopes[inScope]{{}}
 	l.orphans = make(map[wire.Ref][]*In)
 	l.dehydrating = make(map[uint32][]*In)
 }
 
 func (l *Ledger) inScope(id uint16) *inScope {
-	if l.inScopes[id] == nil {
-		l.inScopes[id] = &inScope{id: id}
+	if l.inScopes.get(id) == nil {
+		l.inScopes.set(id, &inScope{id: id})
 	}
-	return l.inScopes[id]
+	return l.inScopes.get(id)
 }
 
 func (l *Ledger) in(ref wire.Ref) *In {
-	if s := l.inScopes[ref.Scope]; s != nil {
+	if s := l.inScopes.get(ref.Scope); s != nil {
 		return s.open.get(ref.ID)
 	}
 	return nil
@@ -111,12 +111,12 @@ func (l *Ledger) Lookup(ref wire.Ref) *In { return l.in(ref) }
 // isOver reports whether an entity that is not open is final or forgotten,
 // rather than yet to come.
 func (l *Ledger) isOver(ref wire.Ref) bool {
-	s := l.inScopes[ref.Scope]
+	s := l.inScopes.get(ref.Scope)
 	return s != nil && (s.over.has(ref.ID) || s.cursor != 0 && isBehind(ref.ID, s.cursor))
 }
 
 func (l *Ledger) openIns() (open []*In) {
-	for _, s := range sortedValues(l.inScopes) {
+	for _, s := range l.inScopes.all() {
 		open = append(open, s.open.all()...)
 	}
 	return open
@@ -155,7 +155,7 @@ func (l *Ledger) introduce(ref wire.Ref) *In {
 // inStatus takes a status from an entity's originator.
 func (l *Ledger) inStatus(status wire.Status) {
 	introduces := status.Stat == wire.Pending || status.Stat == wire.Dehydrating && !l.isOver(status.Ref)
-	if l.err != nil || !introduces && l.inScopes[status.Scope] == nil {
+	if l.err != nil || !introduces && l.inScopes.get(status.Scope) == nil {
 		return
 	}
 	s := l.inScope(status.Scope)

@@ -142,7 +142,7 @@ func (l *Ledger) seal(e *In) {
 // sealByDigest takes a digest from the scope's originator, which a plain peer
 // may send when it is done with the scope.
 func (l *Ledger) sealByDigest(id uint16) {
-	s := l.inScopes[id]
+	s := l.inScopes.get(id)
 	if s == nil || l.err != nil {
 		return
 	}

@@ -11,8 +11,6 @@
 package ledger
 
 import (
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -172,10 +170,10 @@ func (l *Ledger) Advance(now time.Time) {
 		return
 	}
 	l.wake = time.Time{}
-	for _, s := range sortedValues(l.inScopes) {
+	for _, s := range l.inScopes.all() {
 		l.expireIn(s)
 	}
-	for _, s := range sortedValues(l.outScopes) {
+	for _, s := range l.outScopes.all() {
 		l.expireOut(s)
 	}
 }
@@ -297,7 +295,7 @@ func (l *Ledger) Close(err *wire.Error) {
 		}
 		o.gated = false
 	}
-	for _, s := range l.outScopes {
+	for _, s := range l.outScopes.all() {
 		for _, sync := range s.syncs {
 			sync.Done, sync.Err = true, err
 		}
@@ -310,13 +308,4 @@ func (l *Ledger) Close(err *wire.Error) {
 		l.writeOff(o, err)
 		l.settle(o)
 	}
-}
-
-// sortedValues keeps the Ledger deterministic where it walks its scopes.
-func sortedValues[T any](scopes map[uint16]T) []T {
-	values := make([]T, 0, len(scopes))
-	for _, id := range slices.Sorted(maps.Keys(scopes)) {
-		values = append(values, scopes[id])
-	}
-	return values
 }

@@ -69,7 +69,7 @@ func (s *outScope) cursor() uint32 {
 }
 
 type originator struct {
-	outScopes   map[uint16]*outScope
+	outScopes   scopes[outScope]
 	freeScopes  []uint16 // used before, in descending order
 	freshScope  int      // the lowest never used
 	inFlight    int
@@ -86,11 +86,11 @@ func (l *Ledger) initOriginator() {
 		first, l.freshScope = 1<<31, 2
 	}
 	first = cmp.Or(l.cfg.FirstID, first)
-	l.outScopes = map[uint16]*outScope{0: {next: first, cursorSent: first}}
+	l.outScopes = scopes[outScope]{{next: first, cursorSent: first}}
 }
 
 func (l *Ledger) out(ref wire.Ref) *Out {
-	if s := l.outScopes[ref.Scope]; s != nil {
+	if s := l.outScopes.get(ref.Scope); s != nil {
 		return s.open.get(ref.ID)
 	}
 	return nil
@@ -304,7 +304,7 @@ func (l *Ledger) takeScope(owner *Out) *outScope {
 		s, l.freeScopes = l.outScopes[l.freeScopes[n-1]], l.freeScopes[:n-1]
 	} else {
 		s = &outScope{id: uint16(l.freshScope), next: cmp.Or(l.cfg.FirstID, 1)}
-		l.outScopes[s.id] = s
+		l.outScopes.set(s.id, s)
 		l.freshScope += 2
 	}
 	s.owner, s.cursorSent = owner, 0

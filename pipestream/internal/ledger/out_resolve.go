@@ -60,7 +60,7 @@ func (l *Ledger) setStatus(o *Out, stat wire.Stat) {
 
 // checkRepeatedFinal refuses a processor that changes its mind.
 func (l *Ledger) checkRepeatedFinal(s wire.Status) {
-	scope := l.outScopes[s.Scope]
+	scope := l.outScopes.get(s.Scope)
 	if scope == nil || !s.Stat.Final() || l.in(s.Ref) != nil || l.isOver(s.Ref) {
 		return
 	}
@@ -72,7 +72,7 @@ func (l *Ledger) checkRepeatedFinal(s wire.Status) {
 // verifyDigest checks a digest against the statuses that we saw, and reports
 // whether it was about a scope of ours.
 func (l *Ledger) verifyDigest(got wire.Digest) bool {
-	s := l.outScopes[got.Scope]
+	s := l.outScopes.get(got.Scope)
 	if s == nil || s.owner == nil {
 		return false
 	}
@@ -231,7 +231,7 @@ func (o *Out) outcome() wire.Stat {
 func (o *Out) Resolved() bool { return o.resolved }
 
 func (l *Ledger) openOuts() (open []*Out) {
-	for _, s := range sortedValues(l.outScopes) {
+	for _, s := range l.outScopes.all() {
 		open = append(open, s.open.all()...)
 	}
 	return open

@@ -249,5 +249,5 @@ func (e *end) checkAllIsOver(faults bool) {
 	require.Nil(t, e.Err())
 	require.Zero(t, e.inFlight+e.openResults+e.looseCount+e.holds+e.echoBytes)
 	require.Zero(t, len(e.headless)+len(e.waiting)+len(e.orphans)+len(e.dehydrating))
-	require.Len(t, e.freeScopes, len(e.outScopes)-1)
+	require.Len(t, e.freeScopes, len(e.outScopes.all())-1)
 }

@@ -115,7 +115,7 @@ func (l *Ledger) checkOutSyncs(s *outScope) {
 
 // takeEcho marks the first of a scope's requests that matches as answered.
 func (l *Ledger) takeEcho(scope uint16, match func(*Sync) bool) {
-	s := l.outScopes[scope]
+	s := l.outScopes.get(scope)
 	if s == nil {
 		return
 	}
@@ -154,7 +154,7 @@ func (l *Ledger) receiveBarrier(b wire.Barrier) {
 	}
 	b.Released = true
 	sync := &inSync{echo: b.Append(nil)}
-	s := l.inScopes[b.ID]
+	s := l.inScopes.get(b.ID)
 	if !l.isScopeOf(s, b.Parent) {
 		s, sync.parent = nil, l.in(wire.Ref{ID: b.Parent})
 		if sync.parent != nil && sync.parent.IsParent() {
