@@ -12,6 +12,7 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/roster"
+	"github.com/triwire/triwire/pipestream/internal/spare"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -38,7 +39,9 @@ type Conn struct {
 	sending, receiving *spool.Store
 	holding            *family.Pool
 	// These are the connection's own, so that nothing of one peer's passes to another.
-	spareInbounds, sparePayloads sync.Pool
+	spareInbounds  spare.Pool[inbound]
+	spareOutbounds spare.Pool[outbound]
+	sparePayloads  sync.Pool
 
 	ctx          context.Context // done once the ledger is closed
 	cancel       context.CancelCauseFunc

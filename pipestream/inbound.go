@@ -38,10 +38,7 @@ type inbound struct {
 const headerBuffer = 2 << 10
 
 func (c *Conn) newInbound(stream *quic.ReceiveStream) *inbound {
-	in, ok := c.spareInbounds.Get().(*inbound)
-	if !ok {
-		in = new(inbound)
-	}
+	in := c.spareInbounds.Get()
 	in.stream, in.reader = stream, *framing.NewReader(stream, headerBuffer)
 	return in
 }
@@ -69,8 +66,11 @@ func (c *Conn) concludeAndUnlock(in *inbound, fault *wire.Error) {
 	}
 	c.ledger.Done(in.rec)
 	spare := in.rec.Err == nil && !in.rec.IsParent() && in.chunks == nil
-	if c.unlock(); spare {
-		*in = inbound{}
+	spareRec := spare && in.rec.Reusable()
+	if c.unlock(); spareRec {
+		c.ledger.ReuseIn(in.rec)
+	}
+	if spare {
 		c.spareInbounds.Put(in)
 	}
 }

@@ -55,7 +55,8 @@ func (p *part) open(ctx context.Context) (o *outbound, err error) {
 	if p.input, err = p.input.checked(c.opts.MaxHeaderBytes); err != nil {
 		return nil, err
 	}
-	o = &outbound{header: withTrace(ctx, p.input), part: p}
+	o = c.spareOutbounds.Get()
+	o.header, o.part = withTrace(ctx, p.input), p
 	plan := ledger.Plan{IsParent: p.tree != nil}
 	if p.tree != nil {
 		o.header.Policy = p.tree.header.Policy

@@ -28,6 +28,8 @@ type outbound struct {
 	stream  *quic.SendStream
 	header  Header
 	written atomic.Bool
+	// released says that its sender is done with it, so that it can be used again.
+	released atomic.Bool
 
 	part     *part   // its place in a tree, unless it is a result or a redemption
 	claim    ClaimID // that it redeems, or 0
@@ -195,5 +197,12 @@ func (c *Conn) resolved(rec *ledger.Out) {
 	}
 	if o.part != nil {
 		o.part.resolve(o.replies)
+	}
+	if o.released.Load() && !o.notifying {
+		if rec.Reusable() {
+			o.part.rec = nil
+			c.ledger.ReuseOut(rec)
+		}
+		c.spareOutbounds.Put(o)
 	}
 }

@@ -89,9 +89,14 @@ func (t *Tree) sendLeaf(ctx context.Context, h Header, p *payload) error {
 		leaf.unsent = p.size
 	}
 	o, err := leaf.open(ctx)
-	if err != nil || background && c.tryTransmit(o, p) {
-		c.recycle(p)
+	if err != nil {
+		p.close()
 		return err
+	}
+	if background && c.tryTransmit(o, p) {
+		o.released.Store(true)
+		c.recycle(p)
+		return nil
 	}
 	if background {
 		c.spawn(func() {

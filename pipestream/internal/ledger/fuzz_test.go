@@ -41,6 +41,7 @@ func FuzzAnyPeer(f *testing.F) {
 				case Resolved:
 					endedOut[e.Out]++
 				}
+				requireForgotten(t, l, e)
 			}
 		}
 		for step := range slices.Chunk(steps[:min(len(steps)&^3, 400)], 4) {

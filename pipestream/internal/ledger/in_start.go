@@ -143,7 +143,7 @@ func (l *Ledger) attachResult(e *In) *wire.Error {
 		l.Withdraw(input, err)
 		return err
 	}
-	e.ReplyTo, input.Results = input, append(input.Results, e)
+	e.ReplyTo, input.Results, input.pinned = input, append(input.Results, e), true
 	return nil
 }
 

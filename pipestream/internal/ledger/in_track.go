@@ -43,7 +43,7 @@ type In struct {
 	childScope *inScope      // nil until we know it
 	sealedAt   uint64
 
-	loose, started, verified, gated, rehydrating bool
+	loose, started, verified, gated, rehydrating, pinned bool
 
 	results  []*Out
 	deadline time.Time // for its header, for its parent's, or for staying loose
@@ -140,7 +140,8 @@ func (l *Ledger) introduce(ref wire.Ref) *In {
 		l.Close(wire.Errorf(wire.WindowExceeded, "the peer has more than %d entities open (Options.MaxOpenEntities)", l.cfg.MaxOpen))
 		return nil
 	}
-	e := &In{Ref: ref, scope: s, late: l.draining && !l.cfg.Extension}
+	e := l.spares.ins.Get()
+	e.Ref, e.scope, e.late = ref, s, l.draining && !l.cfg.Extension
 	s.open.add(e.ID, e)
 	l.Received.Opened++
 	if s.id != 0 {

@@ -88,6 +88,7 @@ type Ledger struct {
 	cfg    Config
 	outbox []byte
 	events []Event
+	spares spares
 	err    *wire.Error
 
 	now, wake time.Time

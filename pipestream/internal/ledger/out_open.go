@@ -41,7 +41,7 @@ type Out struct {
 	finalsOwed   int  // children without a final status
 	unverifiable bool // we gave up on a child, so the processor's digest may differ
 
-	sealed, withdrawn, gated, resolved bool
+	sealed, withdrawn, gated, resolved, pinned bool
 
 	held     []wire.Stat // statuses that would be mistaken for a processor's just now
 	deadline time.Time   // for those to go, or for the answer to a withdrawal
@@ -191,8 +191,9 @@ func (l *Ledger) scopeFor(p Plan) *outScope {
 func (l *Ledger) Open(p Plan) *Out {
 	s := l.scopeFor(p)
 	l.position++
-	o := &Out{Ref: wire.Ref{Scope: s.id, ID: s.next}, scope: s, parent: p.Parent, answers: p.Answers, announced: l.position}
-	o.attempt, o.policy = p.Attempt, p.Policy
+	o := l.spares.outs.Get()
+	o.Ref, o.scope, o.announced = wire.Ref{Scope: s.id, ID: s.next}, s, l.position
+	o.parent, o.answers, o.attempt, o.policy = p.Parent, p.Answers, p.Attempt, p.Policy
 	l.changed(o, wire.Status{Stat: wire.Pending})
 	s.open.add(o.ID, o)
 	s.last, s.next = o.ID, nextID(o.ID)
@@ -209,7 +210,7 @@ func (l *Ledger) Open(p Plan) *Out {
 		parent.finalsOwed++
 	case p.Answers != nil:
 		o.Links.ReplyTo = p.Answers.Ref
-		p.Answers.results = append(p.Answers.results, o)
+		p.Answers.results, p.Answers.pinned = append(p.Answers.results, o), true
 	}
 
 	l.outbox = wire.Status{Ref: o.Ref, Depth: o.depth, Stat: wire.Pending, Cursor: s.newCursor()}.Append(l.outbox)

@@ -47,6 +47,7 @@ type end struct {
 	peer *end
 
 	faults  bool
+	silent  bool // its handlers give no results
 	frames  []wire.Frame
 	streams []*Out
 	work    []*In
@@ -77,6 +78,7 @@ func (e *end) collect() {
 		case Resolved:
 			e.resolved[event.Out]++
 		}
+		requireForgotten(e.t, e.Ledger, event)
 	}
 }
 
@@ -153,7 +155,7 @@ func (e *end) step(what int) bool {
 			e.Pause(in, wire.Status{Stat: wire.Retrying}, nil)
 			e.Proceed(in)
 			e.work = append(e.work, in)
-		case in.IsParent() || in.ReplyTo != nil || !in.isOpen() || e.open(Plan{Answers: in, Attempt: in.Attempt}) != nil:
+		case in.IsParent() || in.ReplyTo != nil || !in.isOpen() || e.silent || e.open(Plan{Answers: in, Attempt: in.Attempt}) != nil:
 			e.Done(in)
 		default:
 			e.work = append(e.work, in) // until there is room for its result
@@ -169,11 +171,18 @@ func (e *end) step(what int) bool {
 
 func TestTwoLedgersInRandomOrder(t *testing.T) {
 	for seed := range uint64(3000) {
-		t.Run(fmt.Sprint(seed), func(t *testing.T) { simulate(t, rand.New(rand.NewPCG(seed, 4))) })
+		t.Run(fmt.Sprint(seed), func(t *testing.T) { simulate(t, rand.New(rand.NewPCG(seed, 4)), false) })
 	}
 }
 
-func simulate(t *testing.T, rng *rand.Rand) {
+// Without results, most records become reusable.
+func TestTwoLedgersWithoutResults(t *testing.T) {
+	for seed := range uint64(200) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) { simulate(t, rand.New(rand.NewPCG(seed, 5)), true) })
+	}
+}
+
+func simulate(t *testing.T, rng *rand.Rand, silent bool) {
 	limits := wire.Limits{Layer: 2, Depth: rng.IntN(4), Entities: wire.MaxEntities, Window: 1 + uint32(rng.IntN(12)), Extension: true}
 	faults, bothSend := rng.IntN(3) > 0, rng.IntN(3) == 0
 	var ends [2]*end
@@ -182,7 +191,7 @@ func simulate(t *testing.T, rng *rand.Rand) {
 		if i == 0 && rng.IntN(2) == 0 {
 			cfg.FirstID = wire.MaxID - uint32(rng.IntN(5))
 		}
-		ends[i] = &end{Ledger: New(cfg, time.Unix(1, 0)), t: t, rng: rng, faults: faults, resolved: map[*Out]int{}, ended: map[wire.Ref][]wire.Stat{}}
+		ends[i] = &end{Ledger: New(cfg, time.Unix(1, 0)), t: t, rng: rng, faults: faults, silent: silent, resolved: map[*Out]int{}, ended: map[wire.Ref][]wire.Stat{}}
 	}
 	ends[0].peer, ends[1].peer = ends[1], ends[0]
 
@@ -233,7 +242,7 @@ func (e *end) checkAllIsOver(faults bool) {
 		if !faults && (o.answers == nil || o.attempt == o.answers.Attempt) {
 			require.Nil(t, o.Err)
 		}
-		if o.Err == nil && o.children == nil && o.answers == nil {
+		if o.Err == nil && o.children == nil && o.answers == nil && !e.peer.silent {
 			require.Len(t, o.Results, 1)
 		}
 		if o.Err == nil && o.children != nil {
