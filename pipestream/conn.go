@@ -41,6 +41,7 @@ type Conn struct {
 	// These are the connection's own, so that nothing of one peer's passes to another.
 	spareInbounds  spare.Pool[inbound]
 	spareOutbounds spare.Pool[outbound]
+	spareParts     spare.Pool[part]
 	sparePayloads  sync.Pool
 
 	ctx          context.Context // done once the ledger is closed
@@ -91,12 +92,12 @@ func newConn(limits wire.Limits, opts Options, server bool) *Conn {
 		roots:        make(map[*Tree]struct{}),
 		families:     make(map[*ledger.In]*node),
 		requests:     make(map[uint64]*request),
-		ledger: ledger.New(ledger.Config{
-			Limits: limits, Server: server, Answers: opts.Handler != nil, MaxInFlight: opts.MaxInFlight,
-			MaxOpen: opts.MaxOpenEntities, MaxBacklog: opts.MaxControlBytes, Timeout: opts.Timeout, FirstID: opts.firstID,
-			ReportAll: opts.OnStatus != nil,
-		}, time.Now()),
 	}
+	c.ledger = ledger.New(ledger.Config{
+		Limits: limits, Server: server, Answers: opts.Handler != nil, MaxInFlight: opts.MaxInFlight,
+		MaxOpen: opts.MaxOpenEntities, MaxBacklog: opts.MaxControlBytes, Timeout: opts.Timeout, FirstID: opts.firstID,
+		ReportAll: opts.OnStatus != nil,
+	}, c.now)
 	c.holding = family.NewPool(c.receiving, opts.MaxHeldBytes)
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c
@@ -142,10 +143,7 @@ func (c *Conn) fail(fault *wire.Error) {
 	c.ledger.Close(fault)
 }
 
-func (c *Conn) lock() {
-	c.mu.Lock()
-	c.ledger.Advance(c.now())
-}
+func (c *Conn) lock() { c.mu.Lock() }
 
 // now is time.Now at half the cost, since it reads only the monotonic clock.
 func (c *Conn) now() time.Time { return c.began.Add(time.Since(c.began)) }
@@ -228,7 +226,7 @@ func (c *Conn) setTimer() {
 		c.timer.Stop()
 	}
 	if c.timerSet = wake; !wake.IsZero() {
-		c.timer = time.AfterFunc(time.Until(wake), func() { c.update(func() {}) })
+		c.timer = time.AfterFunc(time.Until(wake), func() { c.update(c.ledger.Expire) })
 	}
 }
 

@@ -39,7 +39,9 @@ type answer struct {
 }
 
 func (d *document) newPart(parent *Tree, h Header) *part {
-	return &part{doc: d, parent: parent, input: h}
+	p := d.conn.spareParts.Get()
+	p.doc, p.parent, p.input = d, parent, h
+	return p
 }
 
 func (p *part) ref() wire.Ref {

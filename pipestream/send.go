@@ -199,10 +199,18 @@ func (c *Conn) resolved(rec *ledger.Out) {
 		o.part.resolve(o.replies)
 	}
 	if o.released.Load() && !o.notifying {
-		if rec.Reusable() {
-			o.part.rec = nil
-			c.ledger.ReuseOut(rec)
-		}
-		c.spareOutbounds.Put(o)
+		c.reuse(o)
 	}
+}
+
+// reuse keeps the records of a leaf that is resolved, as far as nothing else points to them.
+func (c *Conn) reuse(o *outbound) {
+	if o.rec.Reusable() {
+		o.part.rec = nil
+		c.ledger.ReuseOut(o.rec)
+	}
+	if o.part.doc.discard { // or it waits in the queue of results
+		c.spareParts.Put(o.part)
+	}
+	c.spareOutbounds.Put(o)
 }

@@ -19,7 +19,7 @@ func FuzzAnyPeer(f *testing.F) {
 	f.Fuzz(func(t *testing.T, config byte, steps []byte) {
 		limits := wire.Limits{Layer: 2, Depth: int(config >> 1 & 3), Entities: 8, Window: 4, Extension: config&1 != 0}
 		now := time.Unix(1, 0)
-		l := New(Config{Limits: limits, Answers: true, MaxInFlight: 4, MaxOpen: 16, MaxBacklog: 1 << 20, Timeout: time.Second}, now)
+		l := New(Config{Limits: limits, Answers: true, MaxInFlight: 4, MaxOpen: 16, MaxBacklog: 1 << 20, Timeout: time.Second}, func() time.Time { return now })
 		name := func(b byte) wire.Ref {
 			return wire.Ref{ID: 1 + uint32(b&3), Scope: uint16(b >> 2 & 3 % byte(1+limits.Depth))}
 		}
@@ -101,7 +101,7 @@ func FuzzAnyPeer(f *testing.F) {
 				l.Receive(wire.Checkpoint{CheckpointFrame: &pb.CheckpointFrame{CheckpointEntityId: &ref.ID, ScopeId: new(uint32(ref.Scope)), Flags: new(uint32(a & 1))}})
 			case 8:
 				now = now.Add(time.Duration(a) * time.Second / 100)
-				l.Advance(now)
+				l.Expire()
 			}
 			collect()
 		}

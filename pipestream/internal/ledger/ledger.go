@@ -1,7 +1,7 @@
 // Package ledger is the protocol of one PipeStream connection as a state
 // machine: IDs, windows, manifests, digests, checkpoints and barriers.
 //
-// It has no goroutine, socket or clock. Its caller tells it the time, the
+// It has no goroutine, socket or timer. Its caller gives it a clock, and tells it the
 // frames and headers that arrived, and what became of payloads. In return it
 // gives bytes for the control stream, and events to act on.
 //
@@ -91,7 +91,8 @@ type Ledger struct {
 	spares spares
 	err    *wire.Error
 
-	now, wake time.Time
+	now  func() time.Time
+	wake time.Time
 	// position counts statuses and announcements, to say which came first.
 	position uint64
 
@@ -103,7 +104,7 @@ type Ledger struct {
 }
 
 // New returns the Ledger of a connection that has exchanged capabilities.
-func New(cfg Config, now time.Time) *Ledger {
+func New(cfg Config, now func() time.Time) *Ledger {
 	l := &Ledger{cfg: cfg, now: now, position: 1}
 	l.initOriginator()
 	l.initProcessor()
@@ -165,9 +166,9 @@ func (l *Ledger) receiveDigest(d wire.Digest) {
 	}
 }
 
-// Advance sets the time, and ends the waits that have lasted too long.
-func (l *Ledger) Advance(now time.Time) {
-	if l.now = now; l.wake.IsZero() || now.Before(l.wake) {
+// Expire ends the waits that have lasted too long.
+func (l *Ledger) Expire() {
+	if l.wake.IsZero() || l.now().Before(l.wake) {
 		return
 	}
 	l.wake = time.Time{}
@@ -179,12 +180,12 @@ func (l *Ledger) Advance(now time.Time) {
 	}
 }
 
-// Wake returns when Advance should next be called, or the zero time.
+// Wake returns when Expire should next be called, or the zero time.
 func (l *Ledger) Wake() time.Time { return l.wake }
 
 // after returns a deadline, for which the Ledger will wake.
 func (l *Ledger) after(d time.Duration) time.Time {
-	deadline := l.now.Add(d)
+	deadline := l.now().Add(d)
 	l.wakeAt(deadline)
 	return deadline
 }
@@ -200,7 +201,7 @@ func (l *Ledger) due(deadline time.Time) bool {
 	if deadline.IsZero() {
 		return false
 	}
-	if l.now.Before(deadline) {
+	if l.now().Before(deadline) {
 		l.wakeAt(deadline)
 		return false
 	}

@@ -53,6 +53,7 @@ type script struct {
 	outs       map[wire.Ref]*Out
 	syncs      []*Sync
 	closed     bool
+	now        time.Time
 	transcript []string
 }
 
@@ -101,10 +102,11 @@ func (s *script) run(line string) {
 			Layer: int(s.number("layer", 1)), Depth: int(s.number("depth", 7*min(1, s.number("layer", 1)))),
 			Window: s.number("window", 100), Entities: s.number("entities", 100), Extension: !s.has("plain"),
 		}
+		s.now = time.Unix(1, 0)
 		s.Ledger = New(Config{
 			Limits: limits, Server: s.has("server"), MaxInFlight: 100, MaxOpen: int(s.number("open", 100)),
 			Timeout: 30 * time.Second, FirstID: s.number("first", 0),
-		}, time.Unix(1, 0))
+		}, func() time.Time { return s.now })
 	case "<":
 		s.Receive(s.frame())
 	case "stream":
@@ -163,7 +165,8 @@ func (s *script) run(line string) {
 	case "after":
 		d, err := time.ParseDuration(s.words[1])
 		require.NoError(s.t, err)
-		s.Advance(s.now.Add(d))
+		s.now = s.now.Add(d)
+		s.Expire()
 	default:
 		s.t.Fatalf("unknown line %q", line)
 	}

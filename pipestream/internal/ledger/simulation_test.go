@@ -45,6 +45,7 @@ type end struct {
 	t    *testing.T
 	rng  *rand.Rand
 	peer *end
+	now  time.Time
 
 	faults  bool
 	silent  bool // its handlers give no results
@@ -191,7 +192,8 @@ func simulate(t *testing.T, rng *rand.Rand, silent bool) {
 		if i == 0 && rng.IntN(2) == 0 {
 			cfg.FirstID = wire.MaxID - uint32(rng.IntN(5))
 		}
-		ends[i] = &end{Ledger: New(cfg, time.Unix(1, 0)), t: t, rng: rng, faults: faults, silent: silent, resolved: map[*Out]int{}, ended: map[wire.Ref][]wire.Stat{}}
+		ends[i] = &end{now: time.Unix(1, 0), t: t, rng: rng, faults: faults, silent: silent, resolved: map[*Out]int{}, ended: map[wire.Ref][]wire.Stat{}}
+		ends[i].Ledger = New(cfg, func() time.Time { return ends[i].now })
 	}
 	ends[0].peer, ends[1].peer = ends[1], ends[0]
 
@@ -254,7 +256,8 @@ func (e *end) checkAllIsOver(faults bool) {
 		require.True(t, s.Done)
 		require.Nil(t, s.Err)
 	}
-	e.Advance(time.Unix(1000, 0))
+	e.now = time.Unix(1000, 0)
+	e.Expire()
 	require.Nil(t, e.Err())
 	require.Zero(t, e.inFlight+e.openResults+e.looseCount+e.holds+e.echoBytes)
 	require.Zero(t, len(e.headless)+len(e.waiting)+len(e.orphans)+len(e.dehydrating))
