@@ -31,10 +31,10 @@ capi:
 	rm -f build/liblazily.h
 	cp lazily/capi/lazily.h build/lazily.h
 
-# Screenshots go to build/screenshots. TESTFLAGS go to go test.
+# Screenshots go to build/screenshots. TESTFLAGS go to go test. The tests that run in parallel mostly wait.
 integration: capi
 	integration/tools.sh "$(TOOLS)" chromium nginx nats seaweedfs opensearch crate python eventsource
-	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 -timeout 20m $(TESTFLAGS) ./...
+	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 -parallel 8 -timeout 20m $(TESTFLAGS) ./...
 
 # ROWS chooses some, as in ROWS="G L2", and may have flags first. A row whose peer cannot be installed is skipped.
 bench:

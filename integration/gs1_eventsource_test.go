@@ -19,6 +19,7 @@ import (
 )
 
 func TestTheNpmEventSourceReadsEachFrameAndResumes(t *testing.T) {
+	t.Parallel()
 	feed := gs1.NewFeed(nil)
 	web := httptest.NewServer(gs1http.SSE(feed, nil))
 	defer web.Close()

@@ -102,6 +102,7 @@ func noise(n int) string {
 }
 
 func TestAWorkerRunsAnOrdinaryHandler(t *testing.T) {
+	t.Parallel()
 	f, attempts := newFarm(t, "max_payload: 65536", pipenats.Options{}), new(atomic.Int32)
 	open := make(chan struct{})
 	close(open)
@@ -172,6 +173,7 @@ func TestAWorkerRunsAnOrdinaryHandler(t *testing.T) {
 func noise64(n int) string { return strings.Repeat(rand.Text(), n/26) }
 
 func TestAWorkerTakesWhatItCanStartAndKeepsIt(t *testing.T) {
+	t.Parallel()
 	f := newFarm(t, "", pipenats.Options{MaxHandlers: 2, AckWait: time.Second})
 	var started, canceled atomic.Int32
 	f.worker(func(ctx context.Context, _ *pipestream.ResultWriter, _ *pipestream.Entity) error {
@@ -205,6 +207,7 @@ func TestAWorkerTakesWhatItCanStartAndKeepsIt(t *testing.T) {
 }
 
 func TestAPartThatKillsItsWorkersFailsAndIsKept(t *testing.T) {
+	t.Parallel()
 	f := newFarm(t, "", pipenats.Options{MaxDeliveries: 2, AckWait: time.Second})
 	poison, cured := noise(2<<20), new(atomic.Bool)
 	for range 3 {
@@ -242,6 +245,7 @@ func TestAPartThatKillsItsWorkersFailsAndIsKept(t *testing.T) {
 }
 
 func TestAnyGatewayRedeemsAClaimOnce(t *testing.T) {
+	t.Parallel()
 	f, holding := newFarm(t, "", pipenats.Options{AckWait: time.Second}), make(chan struct{})
 	f.worker(func(ctx context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
 		if e.Resumed == nil || string(e.Resumed.State) == "first" {
@@ -300,6 +304,7 @@ func TestAnyGatewayRedeemsAClaimOnce(t *testing.T) {
 }
 
 func TestPartsWaitOutABrokerAndALostJob(t *testing.T) {
+	t.Parallel()
 	f := newFarm(t, "", pipenats.Options{AckWait: time.Second})
 	conn, results := f.gateway(nil), make(chan string, 2)
 	send := func(payload string) { go func() { results <- must(f.process(conn, pipestream.Header{}, payload)) }() }

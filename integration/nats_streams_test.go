@@ -35,6 +35,7 @@ func follow(t *testing.T, url string, opts *gs1.Options) *gs1.Follower {
 }
 
 func TestAClientResumesOnAnyReplicaOfAFeed(t *testing.T) {
+	t.Parallel()
 	b, ctx := startBroker(t, 1, "max_payload: 65536"), within(t, 2*time.Minute)
 	first, firstURL := b.feed(nil)
 	second, secondURL := b.feed(nil)
@@ -72,6 +73,7 @@ func TestAClientResumesOnAnyReplicaOfAFeed(t *testing.T) {
 }
 
 func TestAFeedIsTrimmedAndWaitsOutItsBroker(t *testing.T) {
+	t.Parallel()
 	b, ctx, opts := startBroker(t, 1, "max_payload: 65536"), within(t, 2*time.Minute), &gs1.Options{LogBytes: 400 << 10}
 	feed, _ := b.feed(opts)
 	_, url := b.feed(opts)
@@ -137,6 +139,7 @@ func (c *counting) Snapshot() *lazily.Snapshot {
 }
 
 func TestRelaysServeAGraphAndPassWritesBack(t *testing.T) {
+	t.Parallel()
 	b, ctx := startBroker(t, 1, "max_payload: 65536"), within(t, 2*time.Minute)
 	opts, refusals := &lazilynats.Options{SnapshotBytes: 1000, BacklogBytes: 1 << 20}, make(chan lazily.Refusal, 1)
 	g, all, some := &counting{Graph: graph.New(nil)}, lazily.AllNodes(), lazily.Nodes(1, 3)

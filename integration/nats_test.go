@@ -99,6 +99,7 @@ func startChild(t *testing.T, cmd *exec.Cmd) child {
 }
 
 func TestCommandsAndTheirBroker(t *testing.T) {
+	t.Parallel()
 	binary, certs := buildTriwire(t), filepath.Join(t.TempDir(), "certs")
 	require.NoError(t, exec.Command(binary, "pipestream", "certs", certs).Run())
 	refused := func(want string, flags ...string) {

@@ -36,6 +36,7 @@ func trickle(ctx context.Context, w io.Writer, text string) (begun <-chan struct
 // Such a peer is never silent for as long as the Timeout. It delays nobody, and
 // where it owes something at once, such as a handshake, it is dropped all the same.
 func TestAPeerThatSendsAByteASecond(t *testing.T) {
+	t.Parallel()
 	const timeout = 3 * time.Second
 	long := strings.Repeat(" ", 1000)
 
