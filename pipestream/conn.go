@@ -30,7 +30,7 @@ type Conn struct {
 	opts    Options
 	peer    Peer
 	log     *slog.Logger
-	began   time.Time
+	began   time.Time // what now counts from
 	// peerHandlers is 0 if the peer did not say.
 	peerHandlers int
 	// pool is set in place of a network, for the Conn that keeps a Pool's trees.

@@ -102,7 +102,7 @@ func (c *Conn) tryOpen(o *outbound, plan ledger.Plan) (done bool, fault *wire.Er
 	if o.stream == nil {
 		var err error
 		if o.stream, err = c.quic.OpenUniStream(); err != nil {
-			return true, nil
+			return true, nil //nolint:nilerr // open waits for one, or meets the error again
 		}
 	}
 	// Entities go one after the other, so that the first can be handled the sooner.
