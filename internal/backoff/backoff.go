@@ -16,10 +16,15 @@ type Backoff struct {
 }
 
 // Wait sleeps until the next attempt is due, or ctx is done.
-func (b *Backoff) Wait(ctx context.Context) error {
+func (b *Backoff) Wait(ctx context.Context) error { return b.WaitAtLeast(ctx, 0) }
+
+// WaitAtLeast is Wait for when the peer has asked for a pause, which may be longer than Max.
+func (b *Backoff) WaitAtLeast(ctx context.Context, asked time.Duration) error {
 	b.delay = min(max(2*b.delay, b.Min), b.Max)
+	half := b.delay / 2
+	jitter := rand.N(half + 1)
 	select {
-	case <-time.After(b.delay/2 + rand.N(b.delay/2+1)):
+	case <-time.After(max(half, asked) + jitter):
 		return nil
 	case <-ctx.Done():
 		return context.Cause(ctx)
