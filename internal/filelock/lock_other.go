@@ -6,3 +6,5 @@ import "os"
 
 // Try lets everyone in, since the standard library has no file locks here.
 func Try(*os.File) bool { return true }
+
+func unlock(*os.File) {}
