@@ -14,7 +14,6 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/triwire/triwire/internal/pipetest"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/sink"
 	"github.com/triwire/triwire/pipestream/stage"
@@ -40,7 +39,7 @@ func TestOpenSearch(t *testing.T) {
 	url := startOpenSearch(t)
 	send := func(t *testing.T, index string, split stage.Splitter, doc string, body io.Reader) error {
 		to := must(sink.Index(url, index, &sink.IndexOptions{Refresh: true, BatchBytes: 4 << 10}))
-		conn := pipetest.Connect(t, stage.Parse(split, stage.Sink(to), nil), nil)
+		conn := newSite(t).dial(&pipestream.Server{Handler: stage.Parse(split, stage.Sink(to), nil)})
 		_, err := conn.Process(within(t, 2*time.Minute), io.Discard, pipestream.Header{DocID: doc}, body)
 		return err
 	}

@@ -21,7 +21,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/triwire/triwire/internal/pipetest"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/sink"
 	"github.com/triwire/triwire/pipestream/stage"
@@ -126,7 +125,7 @@ func TestS3(t *testing.T) {
 	})
 
 	t.Run("the sink, twice", func(t *testing.T) {
-		conn := pipetest.Connect(t, stage.Parse(stage.Archive(nil), stage.Sink(sink.Storage(store, nil)), nil), nil)
+		conn := newSite(t).dial(&pipestream.Server{Handler: stage.Parse(stage.Archive(nil), stage.Sink(sink.Storage(store, nil)), nil)})
 		for _, text := range []string{"first", "second"} {
 			must(conn.Process(ctx, io.Discard, pipestream.Header{DocID: "book"}, tarOf(map[string]string{"a.txt": text, "b/c.txt": "c"})))
 			require.Equal(t, []string{"book/a.txt", "book/b/c.txt"}, keysUnder("book/"))

@@ -20,9 +20,9 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/triwire/triwire/internal/certs"
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/claimdb"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 )
 
 func openStore(t *testing.T, dir string, opts *claimdb.Options) *claimdb.Store {

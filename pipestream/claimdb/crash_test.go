@@ -23,9 +23,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/internal/certs"
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/claimdb"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 )
 
 // These tests run this binary as a processor, whose folder is in the first variable.

@@ -15,9 +15,9 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 	"google.golang.org/protobuf/types/known/structpb"
 
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 	datav1 "github.com/triwire/triwire/proto/pipestream/data/v1"
 )
 

@@ -23,9 +23,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/proto"
 
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream/sink"
 	"github.com/triwire/triwire/pipestream/stage"
 	"github.com/triwire/triwire/pipestream/storage"

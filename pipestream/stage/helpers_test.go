@@ -15,8 +15,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream/stage"
 )
 

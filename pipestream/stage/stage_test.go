@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream/stage"
 )
 

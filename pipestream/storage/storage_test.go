@@ -24,9 +24,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/proto"
 
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream/storage"
 	datav1 "github.com/triwire/triwire/proto/pipestream/data/v1"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"

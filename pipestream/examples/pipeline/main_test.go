@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/proto"
 
-	. "github.com/triwire/triwire/internal/pipetest" //nolint:revive // helpers
 	"github.com/triwire/triwire/pipestream/data"
+	. "github.com/triwire/triwire/pipestream/internal/pipetest" //nolint:revive // helpers
 )
 
 func TestMain(m *testing.M) {
