@@ -14,7 +14,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -22,6 +21,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/triwire/triwire/internal/durable"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -57,7 +57,7 @@ type Store struct {
 // Open opens the store in a folder, which it creates if need be. It fails at once
 // if another process has it open, or if a newer version wrote it.
 func Open(dir string, opts *Options) (*Store, error) {
-	s := &Store{payloads: payloadDir(filepath.Join(dir, "payloads")), users: map[string]int{}, leased: map[pipestream.ClaimID]bool{}, swept: make(chan struct{})}
+	s := &Store{users: map[string]int{}, leased: map[pipestream.ClaimID]bool{}, swept: make(chan struct{})}
 	if opts != nil {
 		s.opts = *opts
 	}
@@ -73,7 +73,7 @@ func Open(dir string, opts *Options) (*Store, error) {
 }
 
 func (s *Store) open(dir string) (err error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	if err := durable.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
 	s.db, err = bolt.Open(filepath.Join(dir, "claims.db"), 0o600, &bolt.Options{Timeout: time.Millisecond})
@@ -87,12 +87,14 @@ func (s *Store) open(dir string) (err error) {
 		err = eachRecord(s.db, func(_ pipestream.ClaimID, r *record) { s.account(r, +1) })
 	}
 	if err == nil {
-		err = s.payloads.keepOnly(s.users)
+		err = durable.SyncFolder(dir)
+	}
+	if err == nil {
+		s.payloads, err = openPayloadDir(filepath.Join(dir, "payloads"), s.users)
 	}
 	if err != nil {
 		return cmp.Or(err, s.db.Close())
 	}
-	syncFolder(dir)
 	return nil
 }
 
@@ -100,6 +102,7 @@ func (s *Store) open(dir string) (err error) {
 func (s *Store) Close() error {
 	s.stop()
 	<-s.swept
+	s.payloads.close()
 	return s.db.Close()
 }
 
@@ -136,22 +139,25 @@ func (s *Store) Add(_ context.Context, c pipestream.StoredClaim, payload io.Read
 		return err
 	}
 	defer func(n int64) { _ = s.reserve(-n) }(r.cost())
-	draft, name, err := s.payloads.write(payload, c.Size)
+	draft, err := s.payloads.newDraft()
+	if err != nil {
+		return err
+	}
+	defer draft.Discard()
+	r.Payload, err = writePayload(draft, payload, c.Size)
 	if err != nil {
 		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.payloads.publish(draft, name); err != nil {
-		return err
-	}
-	r.Payload = name
 	s.account(r, +1)
-	if err := insertRecord(s.db, c.ID, r); err != nil {
-		s.account(r, -1)
-		return err
+	if err = draft.Commit(r.Payload); err == nil {
+		err = insertRecord(s.db, c.ID, r)
 	}
-	return nil
+	if err != nil {
+		s.account(r, -1)
+	}
+	return err
 }
 
 // available needs mu.

@@ -13,25 +13,42 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/triwire/triwire/internal/durable"
 	"github.com/triwire/triwire/pipestream"
 )
 
 // A payloadDir holds each payload in a file named by its BLAKE3.
-type payloadDir string
+type payloadDir struct {
+	root *os.Root
+}
 
 const (
 	draftPrefix = "draft-"
 	nameLen     = 64
 )
 
-func (d payloadDir) path(name string) string { return filepath.Join(string(d), filepath.Base(name)) }
+// openPayloadDir opens the folder, which it creates if need be, and leaves in it only the payloads in used.
+func openPayloadDir(path string, used map[string]int) (payloadDir, error) {
+	if err := durable.MkdirAll(path, 0o700); err != nil {
+		return payloadDir{}, err
+	}
+	root, err := os.OpenRoot(path)
+	if err != nil {
+		return payloadDir{}, err
+	}
+	d := payloadDir{root: root}
+	if err := d.keepOnly(used); err != nil {
+		d.close()
+		return payloadDir{}, err
+	}
+	return d, nil
+}
+
+func (d payloadDir) close() { _ = d.root.Close() }
 
 // keepOnly removes what a crash has left: drafts, and payloads without a record.
 func (d payloadDir) keepOnly(used map[string]int) error {
-	if err := os.MkdirAll(string(d), 0o700); err != nil {
-		return err
-	}
-	files, err := os.ReadDir(string(d))
+	files, err := fs.ReadDir(d.root.FS(), ".")
 	for _, file := range files {
 		if name := file.Name(); used[name] == 0 && (len(name) == nameLen || strings.HasPrefix(name, draftPrefix)) {
 			err = cmp.Or(err, d.remove(name))
@@ -40,45 +57,31 @@ func (d payloadDir) keepOnly(used map[string]int) error {
 	return err
 }
 
-// write puts a payload on the disk as a draft, and returns the name that it is to have.
-func (d payloadDir) write(src io.Reader, size int64) (draft, name string, _ error) {
-	file, err := os.CreateTemp(string(d), draftPrefix)
-	if err != nil {
-		return "", "", err
-	}
+func (d payloadDir) newDraft() (*durable.Draft, error) {
+	return durable.Create(d.root, draftPrefix, 0o600)
+}
+
+// writePayload puts size bytes of src on the disk, and returns the name that the draft is to have.
+func writePayload(draft *durable.Draft, src io.Reader, size int64) (string, error) {
 	hash := blake3.New()
-	_, err = io.CopyN(io.MultiWriter(file, hash), src, size)
-	if err = cmp.Or(err, file.Sync(), file.Close()); err != nil {
-		return "", "", cmp.Or(err, os.Remove(file.Name()))
+	if _, err := io.CopyN(io.MultiWriter(draft, hash), src, size); err != nil {
+		return "", err
 	}
-	return file.Name(), hex.EncodeToString(hash.Sum(nil)), nil
-}
-
-func (d payloadDir) publish(draft, name string) error {
-	if err := os.Rename(draft, d.path(name)); err != nil {
-		return cmp.Or(err, os.Remove(draft))
+	if err := draft.Flush(); err != nil {
+		return "", err
 	}
-	syncFolder(string(d))
-	return nil
-}
-
-// syncFolder makes new names last, on the systems that can sync a folder.
-func syncFolder(path string) {
-	if folder, err := os.Open(path); err == nil {
-		_ = folder.Sync()
-		_ = folder.Close()
-	}
+	return hex.EncodeToString(hash.Sum(nil)), nil
 }
 
 func (d payloadDir) remove(name string) error {
-	if err := os.Remove(d.path(name)); !errors.Is(err, fs.ErrNotExist) {
+	if err := d.root.Remove(filepath.Base(name)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil
 }
 
 func (d payloadDir) open(name string) (io.ReadCloser, error) {
-	file, err := os.Open(d.path(name))
+	file, err := d.root.Open(filepath.Base(name))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, damaged(name, "is missing")
 	}

@@ -1,15 +1,14 @@
 package storage
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"path"
 
+	"github.com/triwire/triwire/internal/durable"
 	"github.com/triwire/triwire/pipestream/internal/objectkey"
 )
 
@@ -36,7 +35,7 @@ type Dir struct {
 // OpenDir opens a folder, which it creates if need be. References know it by
 // name, so machines can have it at different paths.
 func OpenDir(name, folder string) (*Dir, error) {
-	if err := os.MkdirAll(folder, 0o777); err != nil {
+	if err := durable.MkdirAll(folder, 0o777); err != nil {
 		return nil, err
 	}
 	root, err := os.OpenRoot(folder)
@@ -49,32 +48,27 @@ func OpenDir(name, folder string) (*Dir, error) {
 // Location implements [Store].
 func (d *Dir) Location() (provider, bucket string) { return "file", d.name }
 
-// Put implements [Store]. The file is on the disk before it gets its name.
+// Put implements [Store]. The file is on the disk before it gets its name, and that
+// name is before Put returns nil. If only this last sync fails, the object has been
+// replaced in spite of the error.
 func (d *Dir) Put(ctx context.Context, key string, src io.Reader) error {
 	if err := objectkey.Check(key); err != nil {
 		return err
 	}
 	folder := path.Dir(key)
-	if err := d.root.MkdirAll(folder, 0o777); err != nil {
+	if err := durable.MkdirAllIn(d.root, folder, 0o777); err != nil {
 		return err
 	}
-	draft := path.Join(folder, ".triwire-"+rand.Text())
-	file, err := d.root.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+
+	draft, err := durable.Create(d.root, path.Join(folder, ".triwire-"), 0o666)
 	if err != nil {
 		return err
 	}
-	_, err = io.Copy(file, contextReader{ctx, src})
-	if err = cmp.Or(err, file.Sync(), file.Close()); err == nil {
-		err = d.root.Rename(draft, key)
+	defer draft.Discard()
+	if _, err := io.Copy(draft, contextReader{ctx, src}); err != nil {
+		return err
 	}
-	if err != nil {
-		return cmp.Or(err, d.root.Remove(draft))
-	}
-	if parent, err := d.root.Open(folder); err == nil { // not every system can sync a folder
-		_ = parent.Sync()
-		_ = parent.Close()
-	}
-	return nil
+	return draft.Commit(key)
 }
 
 // Open implements [Store].
