@@ -4,11 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"iter"
 	"strconv"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -119,14 +119,16 @@ func Scatter(split Splitter, to pipestream.Sender, opts *ParseOptions) pipestrea
 		gathered := make(chan struct{})
 		go func() {
 			defer close(gathered)
-			defer func() {
-				if p := recover(); p != nil {
-					cancel(fmt.Errorf("ParseOptions.OnFailure panicked: %v", p))
+			guard.Run("ParseOptions.OnFailure", func() {
+				if err := t.gather(ctx, tree); err != nil {
+					cancel(err)
 				}
-			}()
-			if err := t.gather(ctx, tree); err != nil {
-				cancel(err)
-			}
+			}, func(crash *guard.PanicError) { cancel(crashError(crash)) })
+		}()
+		// If the Splitter panics, the gathering has to end before its buffer is closed.
+		defer func() {
+			cancel(nil)
+			<-gathered
 		}()
 		if err = Send(ctx, tree, o.limited(ctx, split, e)); err == nil {
 			err = drain(e.Body)
@@ -141,6 +143,11 @@ func Scatter(split Splitter, to pipestream.Sender, opts *ParseOptions) pipestrea
 		}
 		return t.respond(w)
 	})
+}
+
+// crashError returns an error whose text a peer may see. The panic's value and stack are only in its Err.
+func crashError(crash *guard.PanicError) error {
+	return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Name + " panicked", Err: crash}
 }
 
 func (t *tally) gather(ctx context.Context, tree *pipestream.Tree) error {

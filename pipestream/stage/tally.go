@@ -2,11 +2,13 @@ package stage
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"strconv"
 	"strings"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/spool"
@@ -63,6 +65,9 @@ func (t *tally) count(ctx context.Context, part pipestream.Header, err error) er
 	}
 	if t.opts.OnFailure != nil {
 		t.opts.OnFailure(ctx, part, err)
+	}
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		err = crashError(crash)
 	}
 	err = fmt.Errorf("%s: %w", nameOf(part, t.parts), err)
 	if t.opts.Policy == nil || t.opts.Policy.Mode == pipestream.Strict {
