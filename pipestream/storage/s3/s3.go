@@ -16,6 +16,8 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
+	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/objectkey"
 )
 
@@ -83,17 +85,28 @@ func (s *Store) Put(ctx context.Context, key string, src io.Reader) error {
 	if err := objectkey.Check(key); err != nil {
 		return err
 	}
+	// For some servers the client reads the source on a goroutine of the transport.
+	src = guard.Reader("the source", src)
 	var first bytes.Buffer
 	size, err := first.ReadFrom(io.LimitReader(src, s.partBytes))
 	if err != nil {
-		return err
+		return sourceError(err)
 	}
 	body, rest := io.Reader(bytes.NewReader(first.Bytes())), &strictReader{src: src}
 	if size == s.partBytes {
 		body, size = io.MultiReader(body, rest), -1
 	}
 	_, err = s.client.PutObject(ctx, s.bucket, s.prefix+key, body, size, minio.PutObjectOptions{PartSize: uint64(s.partBytes)})
-	return cmp.Or(rest.err, s.explain("put", key, err))
+	return cmp.Or(sourceError(rest.err), s.explain("put", key, err))
+}
+
+// sourceError keeps a panic's value and stack out of the message, which a Handler may
+// pass on to its peer. They are in the error's Err.
+func sourceError(err error) error {
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Name + " panicked", Err: crash}
+	}
+	return err
 }
 
 // A strictReader hides io.ErrUnexpectedEOF, which an upload in parts takes for the end.

@@ -1,11 +1,15 @@
 package s3_test
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -46,4 +50,33 @@ func TestStoreKeepsToItsConfiguration(t *testing.T) {
 	config.Endpoint = "bucket.example"
 	_, err = s3.New(config)
 	require.ErrorContains(t, err, "Config.Endpoint")
+}
+
+type panicking struct{}
+
+func (panicking) Read([]byte) (int, error) { panic("a secret") }
+
+func TestASourceThatPanicsFailsItsUpload(t *testing.T) {
+	var aborted atomic.Bool
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		switch r.Method {
+		case http.MethodPost:
+			fmt.Fprint(w, "<InitiateMultipartUploadResult><UploadId>1</UploadId></InitiateMultipartUploadResult>")
+		case http.MethodDelete:
+			aborted.Store(true)
+			w.WriteHeader(http.StatusNoContent)
+		}
+	}))
+	defer server.Close()
+	const part = 5 << 20
+	store, err := s3.New(s3.Config{Endpoint: server.URL, Bucket: "bucket", AccessKey: "a", SecretKey: "b", PartBytes: part})
+	require.NoError(t, err)
+
+	for _, size := range []int{0, part} {
+		err := store.Put(t.Context(), "key", io.MultiReader(bytes.NewReader(make([]byte, size)), panicking{}))
+		require.Regexp(t, `: the source panicked$`, err)
+		require.ErrorContains(t, errors.Unwrap(err), "s3_test.go")
+	}
+	require.True(t, aborted.Load())
 }
