@@ -7,7 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
-	"runtime/debug"
+	"log/slog"
 	"strings"
 	"sync"
 	"time"
@@ -16,6 +16,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 )
@@ -27,6 +28,9 @@ const (
 )
 
 var errUnwanted = errors.New("pipenats: the part is wanted no more")
+
+// errPanicked is all that a gateway and its client learn of a panic.
+var errPanicked = errors.New("the handler panicked")
 
 // A delivery is one job at one worker.
 type delivery struct {
@@ -172,20 +176,48 @@ func (d *delivery) run(ctx context.Context, h pipestream.Handler, result *spool.
 		ctx = pipestream.WithTrace(ctx, pipestream.Trace{Parent: parent, State: state})
 	}
 
+	return runHandler(ctx, h, e, result, d.blobs.Log)
+}
+
+// runHandler returns how h ends for e, and writes its result to result. It runs h on a
+// goroutine of its own, so that even a runtime.Goexit fails only this part.
+func runHandler(ctx context.Context, h pipestream.Handler, e *pipestream.Entity, result io.Writer, log *slog.Logger) outcome {
+	var o outcome
+	// The methods of the Handler's error are the application's code too.
+	err := guard.Isolate("the handler", func() error {
+		var err error
+		o, err = callHandler(ctx, h, e, result)
+		if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+			return crash
+		}
+		if err != nil {
+			o = outcomeOf(err)
+		}
+		return nil
+	})
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		log.Error("pipenats: panic", "value", crash.Value, "stack", string(crash.Stack))
+		return outcomeOf(errPanicked)
+	}
+	return o
+}
+
+func callHandler(ctx context.Context, h pipestream.Handler, e *pipestream.Entity, result io.Writer) (outcome, error) {
 	out := &notingWriter{dst: result}
 	w := pipestream.NewResultWriter(out)
-	err = cmp.Or(d.guard(func() error { return h.ServeEntity(ctx, w, e) }), out.err)
+	err := h.ServeEntity(ctx, w, e)
+	err = cmp.Or(err, out.err)
 	if y, ok := errors.AsType[*pipestream.Yield](err); ok && y.Until != nil {
 		err = waitOut(ctx, *y)
 	}
 	switch {
 	case err != nil:
-		return outcomeOf(err)
+		return outcome{}, err
 	case out.written:
 		w.Header.Policy = nil
-		return outcome{Result: &w.Header}
+		return outcome{Result: &w.Header}, nil
 	}
-	return outcome{}
+	return outcome{}, nil
 }
 
 // load returns the entity of a job, with its payload in a buffer.
@@ -199,22 +231,6 @@ func (q *Queue) load(ctx context.Context, header nats.Header, data []byte, paylo
 		return nil, err
 	}
 	return j.entity(payload.Reader())
-}
-
-// guard runs f on a goroutine of its own, so that even its exit fails only this part.
-func (d *delivery) guard(f func() error) error {
-	done := make(chan error, 1)
-	go func() {
-		err := errors.New("the handler panicked")
-		defer func() {
-			if v := recover(); v != nil {
-				d.blobs.Log.Error("pipenats: panic", "value", v, "stack", string(debug.Stack()))
-			}
-			done <- err
-		}()
-		err = f()
-	}()
-	return <-done
 }
 
 // waitOut returns a Yield that the gateway ends at once.
