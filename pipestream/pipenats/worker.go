@@ -10,7 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/redial"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -39,26 +39,34 @@ func (q *Queue) Work(ctx context.Context, h pipestream.Handler) (err error) {
 	var running sync.WaitGroup
 	defer running.Wait()
 
-	slots, waits := make(chan struct{}, q.opts.MaxHandlers), backoff.Backoff{Min: 10 * time.Millisecond, Max: time.Second}
-	for q.awaitSlot(ctx, slots) {
-		batch, err := q.consumer.Fetch(cap(slots)-len(slots), jetstream.FetchMaxWait(fetchWait))
-		if err == nil {
-			for msg := range batch.Messages() {
-				slots <- struct{}{}
-				running.Go(func() {
-					defer func() { <-slots }()
-					q.deliver(ctx, h, msg)
-				})
+	slots := make(chan struct{}, q.opts.MaxHandlers)
+	loop := redial.Loop{MinWait: 10 * time.Millisecond, MaxWait: time.Second}
+	err = loop.Run(ctx, func() (redial.Outcome, error) {
+		progress := redial.Failed
+		for q.awaitSlot(ctx, slots) {
+			batch, err := q.consumer.Fetch(cap(slots)-len(slots), jetstream.FetchMaxWait(fetchWait))
+			if err == nil {
+				for msg := range batch.Messages() {
+					slots <- struct{}{}
+					running.Go(func() {
+						defer func() { <-slots }()
+						q.deliver(ctx, h, msg)
+					})
+				}
+				err = batch.Error()
 			}
-			err = batch.Error()
+			if err != nil {
+				if lasting := q.checkConsumer(ctx, err); lasting != nil {
+					return redial.Refused, lasting
+				}
+				return progress, err
+			}
+			progress = redial.Progressed
 		}
-		if err == nil {
-			waits.Reset()
-		} else if err := q.checkConsumer(ctx, err); err != nil {
-			return fmt.Errorf("pipenats: %w", err)
-		} else {
-			_ = waits.Wait(ctx)
-		}
+		return progress, nil
+	})
+	if err != nil && ctx.Err() == nil {
+		return fmt.Errorf("pipenats: %w", err)
 	}
 	return nil
 }
