@@ -81,14 +81,8 @@ func (e *endpoint) retry(ctx context.Context, try func() error) error {
 		case s.after > e.MaxWait:
 			return fmt.Errorf("%s: %w, and asks for a wait of %v (HTTPOptions.MaxWait)", e.name, s.error, s.after)
 		}
-		asked := time.After(s.after)
-		if err := waits.Wait(ctx); err != nil {
+		if err := waits.WaitAtLeast(ctx, s.after); err != nil {
 			return err
-		}
-		select {
-		case <-asked:
-		case <-ctx.Done():
-			return context.Cause(ctx)
 		}
 	}
 }

@@ -274,3 +274,25 @@ func TestIndexLooksAtEachItem(t *testing.T) {
 	_, err := commit(t, Must(sink.Index("http://search.example", "docs", &sink.IndexOptions{HTTPOptions: opts})), "doc", file("a", ""))
 	require.ErrorContains(t, err, "not that of the bulk API")
 }
+
+func TestSinksThatWereToldTheSameWaitDoNotComeBackTogether(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		waits := map[time.Duration]bool{}
+		for range 5 {
+			var calls []time.Time
+			opts := served(func(w http.ResponseWriter, _ *http.Request, _ []byte) {
+				calls = append(calls, time.Now())
+				if len(calls) == 1 {
+					w.Header().Set("Retry-After", "60")
+					w.WriteHeader(http.StatusTooManyRequests)
+				}
+			}).options()
+			Must(commit(t, Must(sink.Notify("http://127.0.0.1/hook", secret, &opts)), "doc", file("a", "")))
+			wait := calls[1].Sub(calls[0])
+			require.GreaterOrEqual(t, wait, time.Minute)
+			require.Less(t, wait, time.Minute+time.Second)
+			waits[wait] = true
+		}
+		require.Greater(t, len(waits), 1)
+	})
+}
