@@ -11,6 +11,7 @@ import (
 
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/printable"
+	"github.com/triwire/triwire/lazily/internal/jsonwire"
 )
 
 const (
@@ -43,61 +44,62 @@ func (o *Options) handshake() handshake {
 func (h handshake) appendJSON(b []byte) []byte {
 	features := make([]string, len(h.features))
 	for i, name := range h.features {
-		features[i] = string(appendString(nil, name))
+		features[i] = string(jsonwire.AppendString(nil, name))
 	}
 	return fmt.Appendf(b, `{"protocol_id":%s,"protocol_major_version":%d,"codec":%s,"max_frame_size":%d,`+
 		`"fragmentation_supported":%t,"ordered_reliable":%t,"peer_id":%d,"session_id":%s,"features":[%s]}`,
-		appendString(nil, h.protocol), h.major, appendString(nil, h.codec), h.maxFrame,
-		h.fragmentation, h.ordered, h.peer, appendString(nil, h.session), strings.Join(features, ","))
+		jsonwire.AppendString(nil, h.protocol), h.major, jsonwire.AppendString(nil, h.codec), h.maxFrame,
+		h.fragmentation, h.ordered, h.peer, jsonwire.AppendString(nil, h.session), strings.Join(features, ","))
 }
 
-var handshakeShape = &shape{[]string{
+var handshakeShape = jsonwire.NewShape(
 	"protocol_id", "protocol_major_version", "codec", "max_frame_size", "peer_id", "session_id",
-	"fragmentation_supported", "ordered_reliable", "features",
-}, 6}
+).WithOptional("fragmentation_supported", "ordered_reliable", "features")
 
 func parseHandshake(b []byte) (handshake, error) {
 	var field string
-	h, err := decodeJSON(b, func(d *jsonDecoder) handshake {
-		h := handshake{ordered: true}
-		for o := d.open(handshakeShape); d.field(&o); {
-			if h.read(d, o.name); d.err != nil {
-				field = o.name
-			}
+	d := jsonwire.NewScanner(b)
+	h := handshake{ordered: true}
+	obj := d.OpenObject(handshakeShape)
+	for d.NextField(&obj) {
+		h.read(&d, obj.Field)
+		if d.Failed() {
+			field = obj.Field
 		}
-		return h
-	})
-	if err != nil {
+	}
+	d.ExpectEnd()
+	if d.Failed() {
+		err := decodeError(JSON, d.Fault)
 		reason := strings.TrimPrefix(err.Error(), "lazily: ")
 		if field == "" {
 			reason = "the first frame is not one, and a peer without one needs Options.NoHandshake: " + reason
 		}
-		return h, &HandshakeError{Field: field, Reason: reason}
+		return handshake{}, &HandshakeError{Field: field, Reason: reason}
 	}
 	return h, nil
 }
 
-func (h *handshake) read(d *jsonDecoder, field string) {
-	text := func(d *jsonDecoder) string { return string(d.string()) }
+func (h *handshake) read(d *jsonwire.Scanner, field string) {
+	text := func(d *jsonwire.Scanner) string { return string(d.ReadString()) }
 	switch field {
 	case "protocol_id":
 		h.protocol = text(d)
 	case "protocol_major_version":
-		h.major = d.uint()
+		h.major = d.ReadUint()
 	case "codec":
 		h.codec = text(d)
 	case "max_frame_size":
-		h.maxFrame = d.uint()
+		h.maxFrame = d.ReadUint()
 	case "peer_id":
-		h.peer = PeerID(d.uint())
+		h.peer = PeerID(d.ReadUint())
 	case "session_id":
 		h.session = text(d)
 	case "fragmentation_supported":
-		h.fragmentation = d.bool()
+		h.fragmentation = d.ReadBool()
 	case "ordered_reliable":
-		h.ordered = d.bool()
+		h.ordered = d.ReadBool()
 	case "features":
-		h.features = jsonList(d, func(d *jsonDecoder, name *string) { *name = text(d) })
+		h.features = jsonwire.ReadList(d, func(name *string) { *name = text(d) })
 	}
 }
 
