@@ -3,30 +3,56 @@ package lazily
 import (
 	"fmt"
 	"slices"
+
+	"github.com/triwire/triwire/lazily/internal/jsonwire"
+)
+
+// These are the fields of each struct on the wire.
+var (
+	snapshotShape = jsonwire.NewShape("epoch", "nodes", "edges", "roots")
+	deltaShape    = jsonwire.NewShape("base_epoch", "epoch", "ops")
+	resyncShape   = jsonwire.NewShape("from_epoch")
+	ackShape      = jsonwire.NewShape("through_epoch")
+	nodeShape     = jsonwire.NewShape("node", "type_tag", "state").WithOptional("key")
+	setShape      = jsonwire.NewShape("node", "payload")
+	nodeIDShape   = jsonwire.NewShape("node")
+	edgeShape     = jsonwire.NewShape("dependent", "dependency")
+	blobShape     = jsonwire.NewShape("offset", "len", "generation", "epoch", "checksum").WithOptional("backend")
+	remoteOpShape = jsonwire.NewShape("kind", "node")
 )
 
 var (
-	snapshotShape = &shape{[]string{"epoch", "nodes", "edges", "roots"}, 4}
-	deltaShape    = &shape{[]string{"base_epoch", "epoch", "ops"}, 3}
-	resyncShape   = &shape{[]string{"from_epoch"}, 1}
-	ackShape      = &shape{[]string{"through_epoch"}, 1}
-	nodeShape     = &shape{[]string{"node", "type_tag", "state", "key"}, 3}
-	setShape      = &shape{[]string{"node", "payload"}, 2}
-	nodeIDShape   = &shape{[]string{"node"}, 1}
-	edgeShape     = &shape{[]string{"dependent", "dependency"}, 2}
-	blobShape     = &shape{[]string{"offset", "len", "generation", "epoch", "checksum", "backend"}, 5}
-	remoteOpShape = &shape{[]string{"kind", "node"}, 2}
-
 	// A node's state and an op's payload differ in what they call inline bytes.
-	stateVariants   = []string{"Payload", "SharedBlob"}
-	payloadVariants = []string{"Inline", "SharedBlob"}
+	stateVariants   = []string{variantInline: "Payload", variantBlob: "SharedBlob"}
+	payloadVariants = []string{variantInline: "Inline", variantBlob: "SharedBlob"}
 
 	// queueOps are defined by later versions of the protocol.
 	queueOps = []string{"QueuePush", "QueuePop", "QueueClose"}
+	knownOps = slices.Concat(opNames, queueOps)
 )
 
-func (d *jsonDecoder) message() (m Message) {
-	switch kind := d.variant("kind of message", kindNames); kind {
+// A jsonDecoder has the grammar of messages in JSON. Each of its methods reads what
+// it is named for, and leaves any fault in the Scanner.
+type jsonDecoder struct {
+	jsonwire.Scanner
+	tags tagCache
+}
+
+// decodeJSON reads one T that takes up all of b.
+func decodeJSON[T any](b []byte, read func(*jsonDecoder) T) (T, error) {
+	d := jsonDecoder{Scanner: jsonwire.NewScanner(b)}
+	v := read(&d)
+	d.ExpectEnd()
+	if d.Failed() {
+		var zero T
+		return zero, decodeError(JSON, d.Fault)
+	}
+	return v, nil
+}
+
+func (d *jsonDecoder) message() Message {
+	var m Message
+	switch kind := d.OpenVariant("kind of message", kindNames); kind {
 	case kindSnapshot:
 		m.Snapshot = new(d.snapshot())
 	case kindDelta:
@@ -36,40 +62,45 @@ func (d *jsonDecoder) message() (m Message) {
 	case kindOutboxAck:
 		m.OutboxAck = &OutboxAck{ThroughEpoch: d.onlyField(ackShape)}
 	case kindCrdtSync, kindDeltaSinceRequest:
-		d.skip(0)
-		d.expect('}')
-		d.refuseKind(0, kind)
+		// The message is read first, since only a well-formed one may be skipped.
+		d.Skip()
+		d.Expect('}')
+		refuseKind(&d.Cursor, kind)
 	}
-	d.expect('}')
+	d.Expect('}')
 	return m
 }
 
-func (d *jsonDecoder) snapshot() (s Snapshot) {
-	for o := d.open(snapshotShape); d.field(&o); {
-		switch o.name {
+func (d *jsonDecoder) snapshot() Snapshot {
+	var s Snapshot
+	obj := d.OpenObject(snapshotShape)
+	for d.NextField(&obj) {
+		switch obj.Field {
 		case "epoch":
-			s.Epoch = d.uint()
+			s.Epoch = d.ReadUint()
 		case "nodes":
-			s.Nodes = jsonList(d, func(d *jsonDecoder, n *Node) { *n = d.node() })
+			s.Nodes = jsonwire.ReadList(&d.Scanner, func(n *Node) { *n = d.node() })
 		case "edges":
-			s.Edges = jsonList(d, func(d *jsonDecoder, e *Edge) { *e = d.edge() })
+			s.Edges = jsonwire.ReadList(&d.Scanner, func(e *Edge) { *e = d.edge() })
 		case "roots":
-			s.Roots = jsonList(d, func(d *jsonDecoder, id *NodeID) { *id = d.nodeID() })
+			s.Roots = jsonwire.ReadList(&d.Scanner, func(id *NodeID) { *id = d.nodeID() })
 		}
 	}
 	return s
 }
 
-func (d *jsonDecoder) delta() (delta Delta) {
-	for o := d.open(deltaShape); d.field(&o); {
-		switch o.name {
+func (d *jsonDecoder) delta() Delta {
+	var delta Delta
+	obj := d.OpenObject(deltaShape)
+	for d.NextField(&obj) {
+		switch obj.Field {
 		case "base_epoch":
-			delta.BaseEpoch = d.uint()
+			delta.BaseEpoch = d.ReadUint()
 		case "epoch":
-			delta.Epoch = d.uint()
+			delta.Epoch = d.ReadUint()
 		case "ops":
-			delta.Ops = jsonList(d, func(d *jsonDecoder, op *Op) {
-				if !d.usualOp(op) {
+			delta.Ops = jsonwire.ReadList(&d.Scanner, func(op *Op) {
+				if !d.fastOp(op) {
 					*op = d.op()
 				}
 			})
@@ -78,13 +109,15 @@ func (d *jsonDecoder) delta() (delta Delta) {
 	return delta
 }
 
-func (d *jsonDecoder) op() (op Op) {
-	at := d.i
-	i := d.variant("op", knownOps)
+func (d *jsonDecoder) op() Op {
+	start := d.Pos
+	i := d.OpenVariant("op", knownOps)
 	if i >= len(opNames) {
-		d.refuse(at, ErrUnsupportedOp, fmt.Sprintf("op %s is not supported", knownOps[i]))
+		d.FailAs(ErrUnsupportedOp, start, fmt.Sprintf("op %s is not supported", knownOps[i]))
 	}
-	switch op.Type = OpCellSet + OpType(i); op.Type {
+
+	op := Op{Type: OpCellSet + OpType(i)}
+	switch op.Type {
 	case OpCellSet, OpSlotValue:
 		op.Node = d.nodeWith(setShape)
 	case OpInvalidate, OpNodeRemove:
@@ -94,106 +127,130 @@ func (d *jsonDecoder) op() (op Op) {
 	case OpEdgeAdd, OpEdgeRemove:
 		op.Edge = d.edge()
 	}
-	d.expect('}')
+	d.Expect('}')
 	return op
 }
 
-var knownOps = slices.Concat(opNames, queueOps)
-
 func (d *jsonDecoder) node() Node { return d.nodeWith(nodeShape) }
 
-// nodeWith reads those of a node's fields that s has.
-func (d *jsonDecoder) nodeWith(s *shape) (n Node) {
-	for o := d.open(s); d.field(&o); {
-		switch o.name {
+// nodeWith reads those of a node's fields that shape has.
+func (d *jsonDecoder) nodeWith(shape *jsonwire.Shape) (n Node) {
+	obj := d.OpenObject(shape)
+	for d.NextField(&obj) {
+		switch obj.Field {
 		case "node":
 			n.ID = d.nodeID()
 		case "type_tag":
-			n.TypeTag = d.tag(d.string())
+			n.TypeTag = d.tags.intern(d.ReadString())
 		case "state":
 			n.Value = d.state()
 		case "payload":
 			n.Value = d.value(payloadVariants)
 		case "key":
-			if !d.acceptWord("null") {
-				at := d.i
-				n.Key = d.key(at, d.string())
-			}
+			n.Key = d.optionalKey()
 		}
 	}
 	return n
 }
 
-func (d *jsonDecoder) nodeID() NodeID { return NodeID(d.uint()) }
+func (d *jsonDecoder) nodeID() NodeID { return NodeID(d.ReadUint()) }
 
-func (d *jsonDecoder) edge() (e Edge) {
-	for o := d.open(edgeShape); d.field(&o); {
-		if o.name == "dependent" {
+// optionalKey reads a node's key, and returns "" for null.
+func (d *jsonDecoder) optionalKey() string {
+	if d.AcceptNull() {
+		return ""
+	}
+	start := d.Pos
+	text := d.ReadString()
+	return parseKey(&d.Cursor, start, text)
+}
+
+func (d *jsonDecoder) edge() Edge {
+	var e Edge
+	obj := d.OpenObject(edgeShape)
+	for d.NextField(&obj) {
+		switch obj.Field {
+		case "dependent":
 			e.Dependent = d.nodeID()
-		} else {
+		case "dependency":
 			e.Dependency = d.nodeID()
 		}
 	}
 	return e
 }
 
+// state reads the value of a node, which unlike that of an op may be opaque.
 func (d *jsonDecoder) state() Value {
-	if d.peek() == '"' {
-		d.enum("state", []string{"Opaque"})
+	if d.Peek() == '"' {
+		d.ReadEnum("state", []string{"Opaque"})
 		return Value{Opaque: true}
 	}
 	return d.value(stateVariants)
 }
 
-func (d *jsonDecoder) value(variants []string) (v Value) {
-	if d.variant("kind of value", variants) == 0 {
-		v.Payload = d.bytes()
-	} else {
+// value reads inline bytes or a reference, under the names that variants gives them.
+func (d *jsonDecoder) value(variants []string) Value {
+	var v Value
+	switch d.OpenVariant("kind of value", variants) {
+	case variantInline:
+		v.Payload = d.ReadBytes()
+	case variantBlob:
 		v.Blob = new(d.blobRef())
 	}
-	d.expect('}')
+	d.Expect('}')
 	return v
 }
 
-func (d *jsonDecoder) blobRef() (r BlobRef) {
-	for o := d.open(blobShape); d.field(&o); {
-		switch o.name {
+func (d *jsonDecoder) blobRef() BlobRef {
+	var ref BlobRef
+	obj := d.OpenObject(blobShape)
+	for d.NextField(&obj) {
+		switch obj.Field {
 		case "offset":
-			r.Offset = d.uint()
+			ref.Offset = d.ReadUint()
 		case "len":
-			r.Len = d.uint()
+			ref.Len = d.ReadUint()
 		case "generation":
-			r.Generation = d.uint()
+			ref.Generation = d.ReadUint()
 		case "epoch":
-			r.Epoch = d.uint()
+			ref.Epoch = d.ReadUint()
 		case "checksum":
-			r.Checksum = d.uint()
+			ref.Checksum = d.ReadUint()
 		case "backend":
-			if !d.acceptWord("null") {
-				r.Backend = Backend(d.enum("backend", backendNames))
+			if !d.AcceptNull() {
+				ref.Backend = Backend(d.ReadEnum("backend", backendNames))
 			}
 		}
 	}
-	return r
+	return ref
 }
 
-func (d *jsonDecoder) remoteOp() (op RemoteOp) {
-	for o := d.open(remoteOpShape); d.field(&o); {
-		if o.name == "kind" {
+func (d *jsonDecoder) remoteOp() RemoteOp {
+	var op RemoteOp
+	obj := d.OpenObject(remoteOpShape)
+	for d.NextField(&obj) {
+		switch obj.Field {
+		case "kind":
 			op.Kind = d.opKind()
-		} else {
+		case "node":
 			op.Node = d.nodeID()
 		}
 	}
 	return op
 }
 
-func (d *jsonDecoder) opKind() OpKind { return OpKind(d.enum("kind of access", opKindNames) % opKinds) }
+// opKind reads either of a kind's two spellings.
+func (d *jsonDecoder) opKind() OpKind {
+	i := d.ReadEnum("kind of access", opKindNames)
+	return OpKind(i % opKinds)
+}
 
 // onlyField reads a struct that has one integer.
-func (d *jsonDecoder) onlyField(s *shape) (n uint64) {
-	for o := d.open(s); d.field(&o); {
-		n = d.uint()
+func (d *jsonDecoder) onlyField(shape *jsonwire.Shape) uint64 {
+	var n uint64
+	obj := d.OpenObject(shape)
+	for d.NextField(&obj) {
+		n = d.ReadUint()
 	}
 	return n
 }

@@ -2,45 +2,63 @@ package lazily
 
 import (
 	"strconv"
+
+	"github.com/triwire/triwire/lazily/internal/jsonwire"
 )
+
+// The appendJSON methods write the canonical form of a value that has passed its check.
 
 func (m Message) appendJSON(b []byte) []byte {
 	switch {
 	case m.Snapshot != nil:
-		b = m.Snapshot.appendJSON(append(b, `{"Snapshot":`...))
+		b = append(b, `{"Snapshot":`...)
+		b = m.Snapshot.appendJSON(b)
 	case m.Delta != nil:
-		b = m.Delta.appendJSON(append(b, `{"Delta":`...))
+		b = append(b, `{"Delta":`...)
+		b = m.Delta.appendJSON(b)
 	case m.ResyncRequest != nil:
-		b = append(appendField(b, `{"ResyncRequest":{"from_epoch":`, m.ResyncRequest.FromEpoch), '}')
+		b = appendUintField(b, `{"ResyncRequest":{"from_epoch":`, m.ResyncRequest.FromEpoch)
+		b = append(b, '}')
 	case m.OutboxAck != nil:
-		b = append(appendField(b, `{"OutboxAck":{"through_epoch":`, m.OutboxAck.ThroughEpoch), '}')
+		b = appendUintField(b, `{"OutboxAck":{"through_epoch":`, m.OutboxAck.ThroughEpoch)
+		b = append(b, '}')
 	}
 	return append(b, '}')
 }
 
 func (s *Snapshot) appendJSON(b []byte) []byte {
-	b = appendField(b, `{"epoch":`, s.Epoch)
-	b = appendList(append(b, `,"nodes":`...), s.Nodes, (*Node).appendJSON)
-	b = appendList(append(b, `,"edges":`...), s.Edges, (*Edge).appendJSON)
-	b = appendList(append(b, `,"roots":`...), s.Roots, func(id *NodeID, b []byte) []byte { return appendField(b, "", *id) })
+	b = appendUintField(b, `{"epoch":`, s.Epoch)
+	b = append(b, `,"nodes":`...)
+	b = jsonwire.AppendList(b, s.Nodes, (*Node).appendJSON)
+	b = append(b, `,"edges":`...)
+	b = jsonwire.AppendList(b, s.Edges, (*Edge).appendJSON)
+	b = append(b, `,"roots":`...)
+	b = jsonwire.AppendList(b, s.Roots, (*NodeID).appendJSON)
 	return append(b, '}')
 }
 
 func (d *Delta) appendJSON(b []byte) []byte {
-	b = appendField(b, `{"base_epoch":`, d.BaseEpoch)
-	b = appendField(b, `,"epoch":`, d.Epoch)
-	b = appendList(append(b, `,"ops":`...), d.Ops, (*Op).appendJSON)
+	b = appendUintField(b, `{"base_epoch":`, d.BaseEpoch)
+	b = appendUintField(b, `,"epoch":`, d.Epoch)
+	b = append(b, `,"ops":`...)
+	b = jsonwire.AppendList(b, d.Ops, (*Op).appendJSON)
 	return append(b, '}')
 }
 
 func (op *Op) appendJSON(b []byte) []byte {
-	b = append(append(append(b, `{"`...), op.Type.String()...), `":`...)
+	b = append(b, `{"`...)
+	b = append(b, op.Type.String()...)
+	b = append(b, `":`...)
+
 	switch op.Type {
 	case OpCellSet, OpSlotValue:
-		b = appendField(b, `{"node":`, op.Node.ID)
-		b = append(op.Node.Value.appendVariant(append(b, `,"payload":`...), `{"Inline":`), '}')
+		b = appendUintField(b, `{"node":`, op.Node.ID)
+		b = append(b, `,"payload":`...)
+		b = op.Node.Value.appendVariant(b, `{"Inline":`)
+		b = append(b, '}')
 	case OpInvalidate, OpNodeRemove:
-		b = append(appendField(b, `{"node":`, op.Node.ID), '}')
+		b = appendUintField(b, `{"node":`, op.Node.ID)
+		b = append(b, '}')
 	case OpNodeAdd:
 		b = op.Node.appendJSON(b)
 	case OpEdgeAdd, OpEdgeRemove:
@@ -50,55 +68,59 @@ func (op *Op) appendJSON(b []byte) []byte {
 }
 
 func (n *Node) appendJSON(b []byte) []byte {
-	b = appendField(b, `{"node":`, n.ID)
-	b = appendString(append(b, `,"type_tag":`...), n.TypeTag)
-	b = n.Value.appendJSON(append(b, `,"state":`...))
+	b = appendUintField(b, `{"node":`, n.ID)
+	b = append(b, `,"type_tag":`...)
+	b = jsonwire.AppendString(b, n.TypeTag)
+	b = append(b, `,"state":`...)
+	b = n.Value.appendJSON(b)
 	if n.Key != "" {
-		b = appendString(append(b, `,"key":`...), n.Key)
+		b = append(b, `,"key":`...)
+		b = jsonwire.AppendString(b, n.Key)
 	}
 	return append(b, '}')
 }
 
+func (id *NodeID) appendJSON(b []byte) []byte { return strconv.AppendUint(b, uint64(*id), 10) }
+
 func (e *Edge) appendJSON(b []byte) []byte {
-	b = appendField(b, `{"dependent":`, e.Dependent)
-	return append(appendField(b, `,"dependency":`, e.Dependency), '}')
+	b = appendUintField(b, `{"dependent":`, e.Dependent)
+	b = appendUintField(b, `,"dependency":`, e.Dependency)
+	return append(b, '}')
 }
 
+// appendJSON appends v as the state of a node.
 func (v *Value) appendJSON(b []byte) []byte { return v.appendVariant(b, `{"Payload":`) }
 
-func (v *Value) appendVariant(b []byte, inline string) []byte {
-	switch {
-	case v.Opaque:
+// appendVariant appends v. Inline bytes follow inlinePrefix, since a node and an op
+// have different names for them.
+func (v *Value) appendVariant(b []byte, inlinePrefix string) []byte {
+	if v.Opaque {
 		return append(b, `"Opaque"`...)
-	case v.Blob != nil:
-		return append(v.Blob.appendJSON(append(b, `{"SharedBlob":`...)), '}')
 	}
-	return append(appendBytes(append(b, inline...), v.Payload), '}')
+	if v.Blob != nil {
+		b = append(b, `{"SharedBlob":`...)
+		b = v.Blob.appendJSON(b)
+		return append(b, '}')
+	}
+	b = append(b, inlinePrefix...)
+	b = jsonwire.AppendBytes(b, v.Payload)
+	return append(b, '}')
 }
 
 func (r *BlobRef) appendJSON(b []byte) []byte {
-	b = appendField(b, `{"offset":`, r.Offset)
-	b = appendField(b, `,"len":`, r.Len)
-	b = appendField(b, `,"generation":`, r.Generation)
-	b = appendField(b, `,"epoch":`, r.Epoch)
-	b = appendField(b, `,"checksum":`, r.Checksum)
+	b = appendUintField(b, `{"offset":`, r.Offset)
+	b = appendUintField(b, `,"len":`, r.Len)
+	b = appendUintField(b, `,"generation":`, r.Generation)
+	b = appendUintField(b, `,"epoch":`, r.Epoch)
+	b = appendUintField(b, `,"checksum":`, r.Checksum)
 	if r.Backend != BackendShm {
-		b = appendString(append(b, `,"backend":`...), r.Backend.String())
+		b = append(b, `,"backend":`...)
+		b = jsonwire.AppendString(b, r.Backend.String())
 	}
 	return append(b, '}')
 }
 
-func appendField[T ~uint64](b []byte, prefix string, n T) []byte {
+// appendUintField appends prefix, which ends with the name of a field, and then n.
+func appendUintField[T ~uint64](b []byte, prefix string, n T) []byte {
 	return strconv.AppendUint(append(b, prefix...), uint64(n), 10)
-}
-
-func appendList[T any](b []byte, list []T, appendItem func(*T, []byte) []byte) []byte {
-	b = append(b, '[')
-	for i := range list {
-		if i > 0 {
-			b = append(b, ',')
-		}
-		b = appendItem(&list[i], b)
-	}
-	return append(b, ']')
 }

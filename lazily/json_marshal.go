@@ -1,11 +1,16 @@
 package lazily
 
-import "fmt"
+import (
+	"fmt"
+
+	"github.com/triwire/triwire/lazily/internal/jsonwire"
+)
 
 // The methods here give each type its wire form under encoding/json. They are as
 // strict as [JSON], so null is an error too. encoding/json escapes a few more
 // characters in strings, which changes the bytes but not the value.
 
+// A jsonValue is a message, or a part of one that has to be checked before it is encoded.
 type jsonValue interface {
 	check(Codec) error
 	appendJSON([]byte) []byte
@@ -18,12 +23,14 @@ func marshal(v jsonValue) ([]byte, error) {
 	return v.appendJSON(nil), nil
 }
 
+// unmarshal decodes b into dst, which it leaves unchanged on an error.
 func unmarshal[T any](dst *T, b []byte, read func(*jsonDecoder) T) error {
 	v, err := decodeJSON(b, read)
-	if err == nil {
-		*dst = v
+	if err != nil {
+		return err
 	}
-	return err
+	*dst = v
+	return nil
 }
 
 // MarshalJSON implements json.Marshaler.
@@ -91,7 +98,7 @@ func (k OpKind) MarshalJSON() ([]byte, error) {
 	if k >= opKinds {
 		return nil, invalid(fmt.Errorf("%v is not a kind of access", k))
 	}
-	return appendString(nil, k.String()), nil
+	return jsonwire.AppendString(nil, k.String()), nil
 }
 
 // UnmarshalJSON implements json.Unmarshaler.

@@ -5,60 +5,82 @@ import (
 	"fmt"
 	"slices"
 	"unicode/utf8"
+
+	"github.com/triwire/triwire/lazily/internal/cursor"
 )
 
 const (
 	// maxIndexLen is the longest spelling of a variant's index, a 32-bit varint.
 	maxIndexLen = 5
-	// maxPrealloc bounds the items that a list's count alone may reserve.
-	maxPrealloc = 256
+	// maxOneByteVarint is the largest integer that is spelled as itself.
+	maxOneByteVarint = 0x7f
 )
 
+// A postcardDecoder has the grammar of messages in both compact layouts. Each of its
+// methods reads what it is named for, and leaves any fault in the Cursor.
 type postcardDecoder struct {
-	input
-	codec    Codec
-	maxItems int
+	cursor.Cursor
+	tags     tagCache
+	codec    Codec // This is Binary or Postcard.
+	maxItems int   // No list may be longer.
 }
 
+// decodePostcard reads one message that takes up all of b.
 func decodePostcard(b []byte, c Codec, maxItems int) (Message, error) {
-	d := postcardDecoder{input: input{b: b}, codec: c, maxItems: maxItems}
+	d := postcardDecoder{Cursor: cursor.Cursor{Buf: b}, codec: c, maxItems: maxItems}
 	m := d.message()
-	if d.i < len(b) {
-		d.fail(d.i, fmt.Sprintf("%d bytes follow the message: is it in the other layout, binary or postcard?", len(b)-d.i))
+	if left := d.Remaining(); left > 0 {
+		const hint = "is it in the other layout, binary or postcard?"
+		d.Fail(d.Pos, fmt.Sprintf("%d bytes follow the message: %s", left, hint))
 	}
-	if err := d.result(c); err != nil {
-		return Message{}, err
+	if d.Failed() {
+		return Message{}, decodeError(c, d.Fault)
 	}
 	return m, nil
 }
 
-func (d *postcardDecoder) message() (m Message) {
+func (d *postcardDecoder) message() Message {
+	var m Message
 	switch kind := d.variant("kind of message", len(kindNames)); kind {
 	case kindSnapshot:
-		m.Snapshot = &Snapshot{
-			Epoch: d.uint(),
-			Nodes: postcardList(d, d.node),
-			Edges: postcardList(d, d.edge),
-			Roots: postcardList(d, func(id *NodeID) { *id = d.nodeID() }),
-		}
+		m.Snapshot = d.snapshot()
 	case kindDelta:
-		m.Delta = &Delta{BaseEpoch: d.uint(), Epoch: d.uint(), Ops: postcardList(d, func(op *Op) {
-			if !d.usualOp(op) {
-				d.op(op)
-			}
-		})}
+		m.Delta = d.delta()
 	case kindResyncRequest:
 		m.ResyncRequest = &ResyncRequest{FromEpoch: d.uint()}
 	case kindOutboxAck:
 		m.OutboxAck = &OutboxAck{ThroughEpoch: d.uint()}
 	default:
-		d.refuseKind(0, kind)
+		refuseKind(&d.Cursor, kind)
 	}
 	return m
 }
 
+func (d *postcardDecoder) snapshot() *Snapshot {
+	s := new(Snapshot)
+	s.Epoch = d.uint()
+	s.Nodes = postcardList(d, d.node)
+	s.Edges = postcardList(d, d.edge)
+	s.Roots = postcardList(d, func(id *NodeID) { *id = d.nodeID() })
+	return s
+}
+
+func (d *postcardDecoder) delta() *Delta {
+	delta := new(Delta)
+	delta.BaseEpoch = d.uint()
+	delta.Epoch = d.uint()
+	delta.Ops = postcardList(d, func(op *Op) {
+		if !d.fastOp(op) {
+			d.op(op)
+		}
+	})
+	return delta
+}
+
 func (d *postcardDecoder) op(op *Op) {
-	switch op.Type = OpCellSet + OpType(d.variant("op", len(opNames))); op.Type {
+	i := d.variant("op", len(opNames))
+	op.Type = OpCellSet + OpType(i)
+	switch op.Type {
 	case OpCellSet, OpSlotValue:
 		op.Node.ID = d.nodeID()
 		d.value(&op.Node.Value, variantBlob)
@@ -71,9 +93,13 @@ func (d *postcardDecoder) op(op *Op) {
 	}
 }
 
-// usualOp is the fast path of op. It reads a CellSet or SlotValue of fewer than 128 bytes, or moves nothing.
-func (d *postcardDecoder) usualOp(op *Op) bool {
-	b := d.b[d.i:]
+// fastOp is the fast path of op, for a CellSet or SlotValue with fewer than 128 inline
+// bytes. On any other input it reports false, records no fault and consumes nothing.
+func (d *postcardDecoder) fastOp(op *Op) bool {
+	// The value starts with its variant and its length, which take a byte each.
+	const valueHeaderLen = 2
+
+	b := d.Rest()
 	if len(b) == 0 || b[0] > byte(OpSlotValue-OpCellSet) {
 		return false
 	}
@@ -82,56 +108,87 @@ func (d *postcardDecoder) usualOp(op *Op) bool {
 		return false
 	}
 	value := b[1+idLen:]
-	if len(value) < 2 || value[0] != variantInline || value[1] >= 0x80 || int(value[1]) > len(value)-2 {
+	if len(value) < valueHeaderLen || value[0] != variantInline {
 		return false
 	}
-	payload := d.alloc(int(value[1]))
-	op.Type, op.Node.ID, op.Node.Value.Payload = OpCellSet+OpType(b[0]), NodeID(id), payload
-	d.i += 1 + idLen + 2 + copy(payload, value[2:])
+	size := int(value[1])
+	if size > maxOneByteVarint || size > len(value)-valueHeaderLen {
+		return false
+	}
+
+	payload := d.Alloc(size)
+	op.Type = OpCellSet + OpType(b[0])
+	op.Node.ID = NodeID(id)
+	op.Node.Value.Payload = payload
+	d.Pos += 1 + idLen + valueHeaderLen + size
+	copy(payload, value[valueHeaderLen:])
 	return true
 }
 
 func (d *postcardDecoder) node(n *Node) {
 	n.ID = d.nodeID()
-	n.TypeTag = d.tag(d.text())
+	n.TypeTag = d.tags.intern(d.text())
 	d.value(&n.Value, variantOpaque)
-	if d.codec == Postcard && d.option() {
-		at := d.i
-		n.Key = d.key(at, d.text())
+	if d.codec == Binary {
+		return
+	}
+	if present := d.option(); present {
+		start := d.Pos
+		text := d.text()
+		n.Key = parseKey(&d.Cursor, start, text)
 	}
 }
 
-func (d *postcardDecoder) edge(e *Edge) { *e = Edge{Dependent: d.nodeID(), Dependency: d.nodeID()} }
+func (d *postcardDecoder) edge(e *Edge) {
+	e.Dependent = d.nodeID()
+	e.Dependency = d.nodeID()
+}
 
+// value reads a value whose variant is at most lastVariant.
 func (d *postcardDecoder) value(v *Value, lastVariant int) {
 	switch d.variant("kind of value", lastVariant+1) {
 	case variantInline:
-		n := d.count()
-		v.Payload = d.alloc(n)
-		d.i += copy(v.Payload, d.b[d.i:])
+		size := d.count()
+		v.Payload = d.Alloc(size)
+		copy(v.Payload, d.Rest())
+		d.Pos += size
 	case variantBlob:
-		v.Blob = &BlobRef{Offset: d.uint(), Len: d.uint(), Generation: d.uint(), Epoch: d.uint(), Checksum: d.uint()}
+		v.Blob = d.blobRef()
 	case variantOpaque:
 		v.Opaque = true
 	}
 }
 
-func postcardList[T any](d *postcardDecoder, read func(*T)) []T {
-	at := d.i
+func (d *postcardDecoder) blobRef() *BlobRef {
+	ref := new(BlobRef)
+	ref.Offset = d.uint()
+	ref.Len = d.uint()
+	ref.Generation = d.uint()
+	ref.Epoch = d.uint()
+	ref.Checksum = d.uint()
+	return ref
+}
+
+// postcardList reads a list, and calls readItem to fill in each item. The list grows
+// with the items that are read, and not with the count that the peer declared.
+func postcardList[T any](d *postcardDecoder, readItem func(*T)) []T {
+	start := d.Pos
 	n := d.count()
 	if n > d.maxItems {
-		d.fail(at, fmt.Sprintf("a list of %d items is above the limit of %d (a sixteenth of Options.MaxFrameBytes)", n, d.maxItems))
+		const origin = "a sixteenth of Options.MaxFrameBytes"
+		d.Fail(start, fmt.Sprintf("a list of %d items is above the limit of %d (%s)", n, d.maxItems, origin))
 	}
-	if n == 0 || d.err != nil {
+	if n == 0 || d.Failed() {
 		return nil
 	}
-	list := make([]T, 0, min(n, maxPrealloc))
-	for len(list) < n && d.err == nil {
+
+	list := make([]T, 0, min(n, cursor.MaxPrealloc))
+	for len(list) < n && !d.Failed() {
 		if len(list) == cap(list) {
 			list = slices.Grow(list, min(len(list), n-len(list)))
 		}
 		list = list[:len(list)+1]
-		read(&list[len(list)-1])
+		readItem(&list[len(list)-1])
 	}
 	return list
 }
@@ -139,24 +196,24 @@ func postcardList[T any](d *postcardDecoder, read func(*T)) []T {
 func (d *postcardDecoder) nodeID() NodeID { return NodeID(d.uint()) }
 
 func (d *postcardDecoder) uint() uint64 {
-	n, size := binary.Uvarint(d.b[d.i:])
+	n, size := binary.Uvarint(d.Rest())
 	switch {
 	case size == 0:
-		d.fail(len(d.b), "the message ends early")
+		d.Fail(len(d.Buf), "the message ends early")
 	case size < 0:
-		d.fail(d.i, "the varint does not fit in 64 bits")
+		d.Fail(d.Pos, "the varint does not fit in 64 bits")
 	default:
-		d.i += size
+		d.Pos += size
 	}
 	return n
 }
 
 // variant reads the index of one of count variants.
 func (d *postcardDecoder) variant(what string, count int) int {
-	at := d.i
+	start := d.Pos
 	i := d.uint()
-	if i >= uint64(count) || d.i-at > maxIndexLen {
-		d.fail(at, fmt.Sprintf("unknown %s %d", what, i))
+	if i >= uint64(count) || d.Pos-start > maxIndexLen {
+		d.Fail(start, fmt.Sprintf("unknown %s %d", what, i))
 		return 0
 	}
 	return int(i)
@@ -164,32 +221,33 @@ func (d *postcardDecoder) variant(what string, count int) int {
 
 // option reads the byte that says whether an optional value follows.
 func (d *postcardDecoder) option() bool {
-	at := d.i
-	present := d.uint()
-	if present > 1 || d.i-at > 1 {
-		d.fail(at, "the byte before an optional key is neither 0 nor 1")
+	start := d.Pos
+	flag := d.uint()
+	if flag > optionSome || d.Pos-start > 1 {
+		d.Fail(start, "the byte before an optional key is neither 0 nor 1")
 	}
-	return present == 1
+	return flag == optionSome
 }
 
 // count reads a number of things that each take at least a byte.
 func (d *postcardDecoder) count() int {
-	at := d.i
+	start := d.Pos
 	n := d.uint()
-	if left := len(d.b) - d.i; n > uint64(left) {
-		d.fail(at, fmt.Sprintf("a length of %d, with only %d bytes left", n, left))
+	if left := d.Remaining(); n > uint64(left) {
+		d.Fail(start, fmt.Sprintf("a length of %d, with only %d bytes left", n, left))
 		return 0
 	}
 	return int(n)
 }
 
+// text reads a string, and returns it as a slice of the input.
 func (d *postcardDecoder) text() []byte {
-	n := d.count()
-	at := d.i
-	d.i += n
-	s := d.b[at:d.i]
-	if !utf8.Valid(s) {
-		d.fail(at, "the string is not UTF-8")
+	size := d.count()
+	start := d.Pos
+	d.Pos += size
+	text := d.Buf[start:d.Pos]
+	if !utf8.Valid(text) {
+		d.Fail(start, "the string is not UTF-8")
 	}
-	return s
+	return text
 }

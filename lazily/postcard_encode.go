@@ -6,19 +6,28 @@ import "encoding/binary"
 // with their length, an enum with the index of its variant, and a struct is its
 // fields back to back.
 
-// The variants of a value. An op's payload has only the first two.
+// These are the variants of a value. An op's payload has only the first two.
 const (
 	variantInline = iota
 	variantBlob
 	variantOpaque
 )
 
+// These are the bytes that say whether an optional value follows.
+const (
+	optionNone = 0
+	optionSome = 1
+)
+
+// appendPostcard appends a message that has passed its check, in the layout of c.
 func (m Message) appendPostcard(b []byte, c Codec) []byte {
 	switch {
 	case m.Snapshot != nil:
-		return m.Snapshot.appendPostcard(append(b, kindSnapshot), c)
+		b = append(b, kindSnapshot)
+		return m.Snapshot.appendPostcard(b, c)
 	case m.Delta != nil:
-		return m.Delta.appendPostcard(append(b, kindDelta), c)
+		b = append(b, kindDelta)
+		return m.Delta.appendPostcard(b, c)
 	case m.ResyncRequest != nil:
 		return appendVarints(b, kindResyncRequest, m.ResyncRequest.FromEpoch)
 	default:
@@ -27,15 +36,20 @@ func (m Message) appendPostcard(b []byte, c Codec) []byte {
 }
 
 func (s *Snapshot) appendPostcard(b []byte, c Codec) []byte {
-	b = appendVarints(b, s.Epoch, uint64(len(s.Nodes)))
+	b = appendVarints(b, s.Epoch)
+
+	b = appendVarints(b, uint64(len(s.Nodes)))
 	for i := range s.Nodes {
 		b = s.Nodes[i].appendPostcard(b, c)
 	}
+
 	b = appendVarints(b, uint64(len(s.Edges)))
 	for _, e := range s.Edges {
 		b = appendVarints(b, e.Dependent, e.Dependency)
 	}
-	return appendVarints(appendVarints(b, uint64(len(s.Roots))), s.Roots...)
+
+	b = appendVarints(b, uint64(len(s.Roots)))
+	return appendVarints(b, s.Roots...)
 }
 
 func (d *Delta) appendPostcard(b []byte, c Codec) []byte {
@@ -47,7 +61,9 @@ func (d *Delta) appendPostcard(b []byte, c Codec) []byte {
 		case OpCellSet, OpSlotValue:
 			b = binary.AppendUvarint(b, uint64(op.Node.ID))
 			if v := &op.Node.Value; v.Blob == nil {
-				b = appendSized(append(b, variantInline), v.Payload)
+				// Most values are inline, and this saves a call for each.
+				b = append(b, variantInline)
+				b = appendSized(b, v.Payload)
 			} else {
 				b = v.appendPostcard(b)
 			}
@@ -63,24 +79,28 @@ func (d *Delta) appendPostcard(b []byte, c Codec) []byte {
 }
 
 func (n *Node) appendPostcard(b []byte, c Codec) []byte {
-	b = n.Value.appendPostcard(appendSized(appendVarints(b, n.ID), n.TypeTag))
-	switch {
-	case c == Binary:
-		return b
-	case n.Key == "":
-		return append(b, 0)
+	b = appendVarints(b, n.ID)
+	b = appendSized(b, n.TypeTag)
+	b = n.Value.appendPostcard(b)
+	if c == Binary {
+		return b // That layout has no key.
 	}
-	return appendSized(append(b, 1), n.Key)
+	if n.Key == "" {
+		return append(b, optionNone)
+	}
+	b = append(b, optionSome)
+	return appendSized(b, n.Key)
 }
 
 func (v *Value) appendPostcard(b []byte) []byte {
-	switch r := v.Blob; {
-	case v.Opaque:
+	if v.Opaque {
 		return append(b, variantOpaque)
-	case r != nil:
-		return appendVarints(b, variantBlob, r.Offset, r.Len, r.Generation, r.Epoch, r.Checksum)
 	}
-	return appendSized(append(b, variantInline), v.Payload)
+	if ref := v.Blob; ref != nil {
+		return appendVarints(b, variantBlob, ref.Offset, ref.Len, ref.Generation, ref.Epoch, ref.Checksum)
+	}
+	b = append(b, variantInline)
+	return appendSized(b, v.Payload)
 }
 
 func appendVarints[T ~uint64](b []byte, values ...T) []byte {
@@ -90,6 +110,8 @@ func appendVarints[T ~uint64](b []byte, values ...T) []byte {
 	return b
 }
 
+// appendSized appends s after its length.
 func appendSized[T string | []byte](b []byte, s T) []byte {
-	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+	b = binary.AppendUvarint(b, uint64(len(s)))
+	return append(b, s...)
 }
