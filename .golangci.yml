@@ -18,8 +18,8 @@ linters:
         # The protocols never import each other, and two need only the standard library.
         standard-library-only:
           list-mode: strict
-          files: ["${config-path}/gs1/*.go", "${config-path}/gs1/glyph/*.go", "${config-path}/lazily/*.go", "${config-path}/lazily/graph/*.go", "${config-path}/internal/**", "!**/internal/wsock/*", "!**/internal/broker/*", "!$test"]
-          allow: [$gostd, github.com/triwire/triwire/gs1/glyph, github.com/triwire/triwire/lazily$, github.com/triwire/triwire/internal]
+          files: ["${config-path}/gs1/*.go", "${config-path}/gs1/glyph/*.go", "${config-path}/lazily/*.go", "${config-path}/lazily/graph/*.go", "${config-path}/lazily/internal/cursor/*.go", "${config-path}/lazily/internal/jsonwire/*.go", "${config-path}/internal/**", "!**/internal/wsock/*", "!**/internal/broker/*", "!$test"]
+          allow: [$gostd, github.com/triwire/triwire/gs1/glyph, github.com/triwire/triwire/lazily$, github.com/triwire/triwire/lazily/internal, github.com/triwire/triwire/internal]
         gs1:
           files: ["${config-path}/gs1/**"]
           deny:
