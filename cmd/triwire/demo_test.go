@@ -14,6 +14,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/triwire/triwire/cmd/triwire/internal/cli"
+	"github.com/triwire/triwire/cmd/triwire/internal/transfer"
 	"github.com/triwire/triwire/gs1"
 )
 
@@ -21,8 +23,8 @@ import (
 func awkwardFiles() map[string]string {
 	files := map[string]string{
 		"empty":                         "",
-		"one part":                      noise(defaultPartSize),
-		"sub/three parts.bin":           noise(2*defaultPartSize + 1),
+		"one part":                      noise(transfer.DefaultPartSize),
+		"sub/three parts.bin":           noise(2*transfer.DefaultPartSize + 1),
 		strings.Repeat("d/", 30) + "f":  "deep",
 		"-é \"q\" $(touch pwned)\n\x1b": "odd name",
 	}
@@ -99,11 +101,11 @@ func TestDemoGoesOnPastAFailedFile(t *testing.T) {
 	tooLong := strings.Repeat("x", 255) // for a name that ends in .gz
 	out := t.TempDir()
 	o := triwire(t, "", "demo", writeTree(t, map[string]string{"a": "a", tooLong: "x", "z": "z"}), "--out", out)
-	require.Equal(t, exitPartial, o.status)
+	require.Equal(t, cli.ExitPartial, o.status)
 	require.Contains(t, o.stderr, "1 of 3 files failed")
 	requireSameFiles(t, map[string]string{"a": "a", "z": "z"}, gunzipTree(t, filepath.Join(out, "files")))
 	require.Contains(t, strings.Join(readEvents(t, out), "\n"), `Error{code=FILE_FAILED msg="xxx`)
 
 	triwire(t, "", "demo", filepath.Join(out, "missing")).failed(t, "no such file")
-	require.Equal(t, exitUsage, triwire(t, "", "demo", out, "--out", out).status)
+	require.Equal(t, cli.ExitUsage, triwire(t, "", "demo", out, "--out", out).status)
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/internal/vectors"
-	"github.com/triwire/triwire/lazily"
 )
 
 func inUTF16(order binary.AppendByteOrder, text string) string {
@@ -75,25 +74,6 @@ func TestGS1DecodeKeepsUpWithALiveStream(t *testing.T) {
 }
 
 func TestGS1EncodeFaults(t *testing.T) {
-	const start = `{"sid":1,"seq":0,"kind":"doc"`
-	for line, cause := range map[string]string{
-		`{"seq":0,"kind":0}`:                       "sid is missing",
-		`{"sid":1,"seq":1.5,"kind":0}`:             "seq is missing, or not an integer",
-		`{"sid":1,"seq":0}`:                        "kind is missing",
-		`{"sid":1,"seq":0,"kind":256}`:             `kind "256"`,
-		`[]`:                                       "a frame cannot be a JSON array",
-		start + `,"paylod":"x"}`:                   `unknown field "paylod"`,
-		start + `,"payload":{}}`:                   "payload cannot be a JSON object",
-		start + `,"payload":"","payload_hex":""}`:  "both",
-		start + `,"payload":"\ud800"}`:             "surrogate",
-		start + ",\"payload\":\"\xe9\"}":           "not UTF-8",
-		start + `,"payload":"x","crc":"00000000"}`: `that of the payload is "8cdc1683"`,
-		start + `,"base":"ab"}`:                    "base is not 64 hex digits",
-		start + `} {}`:                             "text follows",
-	} {
-		_, err := parseFrameLine([]byte(line))
-		require.ErrorContains(t, err, cause)
-	}
 	require.Equal(t, frames, triwire(t, frameLines+"\n{\n", "gs1", "encode").failed(t, "line 5: "))
 	triwire(t, inUTF16(binary.LittleEndian, frameLines), "gs1", "encode").failed(t, "UTF-16 without a byte-order mark")
 }
@@ -124,13 +104,6 @@ func TestConformanceLazilyReplay(t *testing.T) {
 		require.Equal(t, v.Final+"\n", o.ok(t))
 		require.Equal(t, v.Awaiting, strings.Contains(o.stderr, "waiting for a Snapshot"))
 	})
-}
-
-func TestLazilyReplayNamesTheLine(t *testing.T) {
-	err := replay(io.Discard, strings.NewReader("{\"CrdtSync\":{}}\n\n{\"Delta\":{}}\n"), nil, 100)
-	require.ErrorIs(t, err, lazily.ErrInvalid)
-	require.ErrorContains(t, err, "line 3: ")
-	require.ErrorContains(t, replay(io.Discard, strings.NewReader(strings.Repeat("x", 200)), nil, 100), "--max-frame")
 }
 
 func TestPipestreamDecode(t *testing.T) {

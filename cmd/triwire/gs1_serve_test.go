@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/triwire/triwire/cmd/triwire/internal/cli"
 )
 
 const (
@@ -77,7 +79,7 @@ func TestTailAcrossRestarts(t *testing.T) {
 	tail.await("frames may be missing")
 	tail.prints(`{"sid":1,"seq":8,"kind":"doc","payload":"{n=2}"}` + "\n" + finalLine)
 	require.Error(t, tail.cmd.Wait())
-	require.Equal(t, exitPartial, tail.cmd.ProcessState.ExitCode())
+	require.Equal(t, cli.ExitPartial, tail.cmd.ProcessState.ExitCode())
 
 	resp, body := get(t, "http://"+addr+"/state?sid=1")
 	require.Equal(t, []string{"text/plain; charset=utf-8", "{n=2}"}, []string{resp.Header.Get("Content-Type"), body})
@@ -103,7 +105,7 @@ func TestServeWithBadInput(t *testing.T) {
 	server.await("the frame is left out")
 	server.await("the stream ends inside the header")
 	require.Equal(t, docLine+finalLine, triwire(t, "", "gs1", "tail", "--until", "1", "ws://"+addr+"/ws").ok(t))
-	require.Equal(t, exitFailure, server.stop(syscall.SIGINT))
+	require.Equal(t, cli.ExitFailure, server.stop(syscall.SIGINT))
 	triwire(t, "", "gs1", "tail", "tcp://"+addr).failed(t, "refused")
 }
 

@@ -14,6 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/require"
+
+	"github.com/triwire/triwire/cmd/triwire/internal/cli"
 )
 
 // The tests run the command as a process: this binary, with asCommand set.
@@ -65,7 +67,7 @@ func (o outcome) ok(t *testing.T) string {
 // failed checks for status 1 and a cause of one line.
 func (o outcome) failed(t *testing.T, cause string) string {
 	t.Helper()
-	require.Equal(t, exitFailure, o.status, o.stderr)
+	require.Equal(t, cli.ExitFailure, o.status, o.stderr)
 	require.Contains(t, o.stderr, cause)
 	require.Equal(t, 1, strings.Count(o.stderr, "\n"), o.stderr)
 	return o.stdout
@@ -131,16 +133,8 @@ func TestWrongUsage(t *testing.T) {
 		send + "--policy most", send + "--policy quorum=2", send + "--policy quorum=NaN", send + "--on-failure cry", send + "--timeout -1s", send + "--split words",
 	} {
 		o := triwire(t, "", strings.Fields(line)...)
-		require.Equal(t, exitUsage, o.status, line)
+		require.Equal(t, cli.ExitUsage, o.status, line)
 		require.Contains(t, o.stderr, "--help", line)
 		require.Empty(t, o.stdout, line)
-	}
-}
-
-func TestSizeFlag(t *testing.T) {
-	for text, want := range map[string]size{"1": 1, "64KiB": 64 << 10, "2m": 2 << 20, "3 MB": 3e6, "-1": 0, "1x": 0, "kb": 0, "1bb": 0, "99999999999g": 0} {
-		var s size
-		require.Equal(t, want == 0, s.Set(text) != nil, text)
-		require.Equal(t, want, s, text)
 	}
 }

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/triwire/triwire/cmd/triwire/internal/cli"
 )
 
 // failsOnX returns a part as it is, unless it is X.
@@ -25,11 +27,11 @@ func TestPolicyDecidesWhatAMissingPartCosts(t *testing.T) {
 		status int
 		files  map[string]string
 	}{
-		"strict":      {exitFailure, map[string]string{"whole": "abcd"}},
-		"quorum=0.75": {exitFailure, map[string]string{"whole": "abcd", "most.partial": "abd"}},
-		"quorum=0.5":  {exitPartial, map[string]string{"whole": "abcd", "most.partial": "abd"}},
-		"lenient":     {exitPartial, map[string]string{"whole": "abcd", "most.partial": "abd", "few.partial": "d"}},
-		"best-effort": {exitPartial, map[string]string{"whole": "abcd", "most.partial": "abd", "few.partial": "d", "none.partial": ""}},
+		"strict":      {cli.ExitFailure, map[string]string{"whole": "abcd"}},
+		"quorum=0.75": {cli.ExitFailure, map[string]string{"whole": "abcd", "most.partial": "abd"}},
+		"quorum=0.5":  {cli.ExitPartial, map[string]string{"whole": "abcd", "most.partial": "abd"}},
+		"lenient":     {cli.ExitPartial, map[string]string{"whole": "abcd", "most.partial": "abd", "few.partial": "d"}},
+		"best-effort": {cli.ExitPartial, map[string]string{"whole": "abcd", "most.partial": "abd", "few.partial": "d", "none.partial": ""}},
 	} {
 		out := t.TempDir()
 		o := p.send("", out, dir, "--part-size", "1", "--policy", policy)
@@ -74,7 +76,7 @@ func TestADeferredPartOutlivesTheProcessor(t *testing.T) {
 	p := startProcessor(t, "--state", state, "--exec", failsOnX)
 	out := filepath.Join(t.TempDir(), "result")
 	o := p.send("aXc", out, "-", "--part-size", "1", "--policy", "lenient", "--on-failure", "defer")
-	require.Equal(t, exitPartial, o.status, o.stderr)
+	require.Equal(t, cli.ExitPartial, o.status, o.stderr)
 	require.Equal(t, "ac", string(must(os.ReadFile(out+".partial"))))
 	found := regexp.MustCompile(`(?m)^deferred claim ([0-9a-f]{16}) pipestream://\S+/job .*part 2$`).FindStringSubmatch(o.stderr)
 	require.NotNil(t, found, o.stderr)
@@ -97,12 +99,12 @@ func TestADeferredPartOutlivesTheProcessor(t *testing.T) {
 	require.Equal(t, id+" X\n", p.claim("redeem", id).ok(t))
 	p.claim("redeem", id).failed(t, "CLAIM_NOT_FOUND")
 	p.claim("query", id).failed(t, "CLAIM_NOT_FOUND")
-	require.Equal(t, exitUsage, p.claim("query", "no claim").status)
+	require.Equal(t, cli.ExitUsage, p.claim("query", "no claim").status)
 }
 
 func TestEveryDeferredPartIsPrintedThoughTheFileFails(t *testing.T) {
 	o := startProcessor(t, "--exec", failsOnX).send("XaXbX", "-", "-", "--part-size", "1", "--on-failure", "defer")
-	require.Equal(t, exitFailure, o.status)
+	require.Equal(t, cli.ExitFailure, o.status)
 	require.Equal(t, 3, strings.Count("\n"+o.stderr, "\ndeferred claim "), o.stderr)
 }
 
@@ -121,7 +123,7 @@ func TestSendToSeveralProcessors(t *testing.T) {
 	stuck.stop(syscall.SIGTERM)
 
 	require.Error(t, send.Wait())
-	require.Equal(t, exitPartial, send.ProcessState.ExitCode(), messages.String())
+	require.Equal(t, cli.ExitPartial, send.ProcessState.ExitCode(), messages.String())
 	require.Equal(t, "abcdef", string(must(os.ReadFile(out+".partial"))))
 	require.Regexp(t, `deferred claim \w+ `+uri+` .*part 4`, messages.String())
 	require.Contains(t, messages.String(), "a processor of the pool is down: pipestream://"+stuck.addr)

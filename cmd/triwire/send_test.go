@@ -17,6 +17,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/triwire/triwire/cmd/triwire/internal/cli"
 	"github.com/triwire/triwire/internal/certs"
 	"github.com/triwire/triwire/pipestream"
 )
@@ -107,7 +108,7 @@ func TestSendReturnsWhatItSent(t *testing.T) {
 
 	require.Equal(t, "from a pipe", p.send("from a pipe", "-", "-", "--part-size", "3").ok(t))
 	p.send("x", out, "-").failed(t, "is a folder")
-	require.Equal(t, exitUsage, p.send("", "-", dir).status)
+	require.Equal(t, cli.ExitUsage, p.send("", "-", dir).status)
 }
 
 func TestSendWritesThroughAPipeAndStaysInsideOut(t *testing.T) {
@@ -120,7 +121,7 @@ func TestSendWritesThroughAPipeAndStaysInsideOut(t *testing.T) {
 	require.Equal(t, "hello", string(<-read))
 
 	require.NoError(t, os.Symlink(outside, filepath.Join(out, "sub")))
-	require.Equal(t, exitFailure, p.send("", out, writeTree(t, map[string]string{"sub/f": "x"})).status)
+	require.Equal(t, cli.ExitFailure, p.send("", out, writeTree(t, map[string]string{"sub/f": "x"})).status)
 	require.Empty(t, readTree(t, outside))
 }
 
@@ -137,7 +138,7 @@ func TestAFailedFileLeavesNothingAndSparesTheOthers(t *testing.T) {
 	p := startProcessor(t, "--exec", `x=$(cat); printf %s "$x"; [ "$x" != X ] || { printf 'no \033[2J X\n' >&2; exit 7; }`)
 	dir, out := writeTree(t, map[string]string{"a": "abc", "bad": "aXc", "c": "def"}), t.TempDir()
 	o := p.send("", out, dir, "--part-size", "1")
-	require.Equal(t, exitFailure, o.status)
+	require.Equal(t, cli.ExitFailure, o.status)
 	require.Regexp(t, `^triwire: bad: part 2: .*HANDLER_FAILED: .*exit status 7: no \\x1b\[2J X\ntriwire: 1 of 3 files failed\n$`, o.stderr)
 	require.Equal(t, map[string]string{"a": "abc", "c": "def"}, readTree(t, out))
 
@@ -199,7 +200,7 @@ func TestInterruptedSendCleansUpAtBothEnds(t *testing.T) {
 	_, sender, out, pid := sendSlowly(t)
 	require.NoError(t, sender.Process.Signal(os.Interrupt))
 	require.Error(t, sender.Wait())
-	require.Equal(t, exitFailure, sender.ProcessState.ExitCode())
+	require.Equal(t, cli.ExitFailure, sender.ProcessState.ExitCode())
 	require.Empty(t, readTree(t, out))
 	requireGone(t, pid)
 }
@@ -225,6 +226,11 @@ func TestSendNoticesResultsThatItCannotPlace(t *testing.T) {
 	})})
 	p.send("x", "-", "-").failed(t, "results are missing")
 	p.send("x", "-", "-", "--to", "pipestream://"+p.addr+"/again").failed(t, "results are missing")
+}
+
+func echo(_ context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
+	_, err := io.Copy(w, e.Body)
+	return err
 }
 
 func TestSendToAProcessorWithoutScopes(t *testing.T) {
