@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"encoding/gob"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -19,7 +20,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/integration/lines"
-	"github.com/triwire/triwire/internal/lazilytest"
 	"github.com/triwire/triwire/internal/vectors"
 	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/shm"
@@ -70,10 +70,23 @@ func (c crate) messages(t *testing.T, n int) (all []lazily.Message) {
 			all = append(all, m)
 		}
 	}
-	for g := (lazilytest.Generator{Rand: rand.New(rand.NewPCG(1, 2)), Codec: c.compact}); len(all) < n; {
-		all = append(all, g.Message())
-	}
-	return all
+	return append(all, randomMessages(t, c.compact, max(0, n-len(all)))...)
+}
+
+// randomMessages returns n messages that codec can carry. Their generator is internal
+// to lazily, so it runs as a program.
+func randomMessages(t *testing.T, codec lazily.Codec, n int) []lazily.Message {
+	cmd := exec.CommandContext(t.Context(), "go", "run", "./lazily/internal/lazilytest/generate",
+		"-codec", codec.String(), "-count", fmt.Sprint(n))
+	cmd.Dir = ".."
+	cmd.Stderr = t.Output()
+	output, err := cmd.Output()
+	require.NoError(t, err)
+
+	var messages []lazily.Message
+	require.NoError(t, gob.NewDecoder(bytes.NewReader(output)).Decode(&messages))
+	require.Len(t, messages, n)
+	return messages
 }
 
 func TestTheCrateWritesOurBytesAndReadsThem(t *testing.T) {

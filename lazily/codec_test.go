@@ -9,9 +9,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/triwire/triwire/internal/lazilytest"
 	"github.com/triwire/triwire/internal/vectors"
 	"github.com/triwire/triwire/lazily"
+	"github.com/triwire/triwire/lazily/internal/lazilytest"
 )
 
 var codecs = []lazily.Codec{lazily.JSON, lazily.Binary, lazily.Postcard}
