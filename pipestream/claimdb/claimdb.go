@@ -8,7 +8,6 @@
 package claimdb
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,6 +21,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/triwire/triwire/internal/durable"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -35,110 +35,117 @@ type Options struct {
 	Logger *slog.Logger
 }
 
+func (o *Options) withDefaults() Options {
+	opts := option.Copy(o)
+	option.Default(&opts.MaxBytes, 16<<30)
+	option.Default(&opts.SweepInterval, time.Minute)
+	option.DefaultLogger(&opts.Logger)
+	return opts
+}
+
 // ErrLocked matches the error of [Open] for a store that is in use.
 var ErrLocked = errors.New("another process has it open")
 
 // A Store is a [pipestream.ClaimStore].
 type Store struct {
-	opts     Options
-	db       *bolt.DB
-	payloads payloadDir
+	// These are set by Open, and do not change.
+	opts        Options
+	db          *bolt.DB
+	payloads    payloadDir
+	stopSweeper context.CancelFunc
+	sweeper     sync.WaitGroup
 
-	stop  context.CancelFunc
-	swept chan struct{}
-
-	// mu keeps a payload's file in step with the records that name it.
-	mu     sync.Mutex
-	used   int64
-	users  map[string]int // of each payload
-	leased map[pipestream.ClaimID]bool
+	// mu guards the fields below. It is held across each transaction on db, which keeps a
+	// payload's file in step with the records that name it.
+	mu          sync.Mutex
+	usedBytes   int64          // the cost of all records, and of all reservations
+	payloadRefs map[string]int // how many records name each payload
+	leased      map[pipestream.ClaimID]bool
 }
 
 // Open opens the store in a folder, which it creates if need be. It fails at once
 // if another process has it open, or if a newer version wrote it.
 func Open(dir string, opts *Options) (*Store, error) {
-	s := &Store{users: map[string]int{}, leased: map[pipestream.ClaimID]bool{}, swept: make(chan struct{})}
-	if opts != nil {
-		s.opts = *opts
-	}
-	s.opts.MaxBytes, s.opts.SweepInterval = cmp.Or(max(s.opts.MaxBytes, 0), 16<<30), cmp.Or(max(s.opts.SweepInterval, 0), time.Minute)
-	s.opts.Logger = cmp.Or(s.opts.Logger, slog.New(slog.DiscardHandler))
-	if err := s.open(dir); err != nil {
+	db, err := openDatabase(dir)
+	if err != nil {
 		return nil, fmt.Errorf("claimdb: %s: %w", dir, err)
 	}
-	var ctx context.Context
-	ctx, s.stop = context.WithCancel(context.Background())
-	go s.keepSweeping(ctx)
+	s := &Store{
+		opts:        opts.withDefaults(),
+		db:          db,
+		payloadRefs: map[string]int{},
+		leased:      map[pipestream.ClaimID]bool{},
+	}
+	if err := s.load(dir); err != nil {
+		_ = db.Close() // err says more
+		return nil, fmt.Errorf("claimdb: %s: %w", dir, err)
+	}
+
+	ctx, cancel := context.WithCancel(context.Background())
+	s.stopSweeper = cancel
+	s.sweeper.Go(func() { s.sweepLoop(ctx) })
 	return s, nil
 }
 
-func (s *Store) open(dir string) (err error) {
+// openDatabase opens the folder's database and locks it. Its Close unlocks the file
+// before closing it, so a child process that shares the descriptor does not keep the lock.
+func openDatabase(dir string) (*bolt.DB, error) {
 	if err := durable.MkdirAll(dir, 0o700); err != nil {
-		return err
+		return nil, err
 	}
-	s.db, err = bolt.Open(filepath.Join(dir, "claims.db"), 0o600, &bolt.Options{Timeout: time.Millisecond})
+	// A Timeout of zero would wait for the lock for ever.
+	db, err := bolt.Open(filepath.Join(dir, "claims.db"), 0o600, &bolt.Options{Timeout: time.Millisecond})
 	if errors.Is(err, bolterrors.ErrTimeout) {
-		return ErrLocked
+		return nil, ErrLocked
 	}
+	return db, err
+}
+
+// load adds up the records in the database, and opens the folder of their payloads.
+func (s *Store) load(dir string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := prepare(s.db); err != nil {
+		return err
+	}
+	if err := eachRecord(s.db, s.chargeLocked); err != nil {
+		return err
+	}
+	if err := durable.SyncFolder(dir); err != nil {
+		return err
+	}
+	payloads, err := openPayloadDir(filepath.Join(dir, "payloads"), s.payloadRefs)
 	if err != nil {
 		return err
 	}
-	if err = prepare(s.db); err == nil {
-		err = eachRecord(s.db, func(_ pipestream.ClaimID, r *record) { s.account(r, +1) })
-	}
-	if err == nil {
-		err = durable.SyncFolder(dir)
-	}
-	if err == nil {
-		s.payloads, err = openPayloadDir(filepath.Join(dir, "payloads"), s.users)
-	}
-	if err != nil {
-		return cmp.Or(err, s.db.Close())
-	}
+	s.payloads = payloads
 	return nil
 }
 
 // Close lets go of the store. Close the server that uses it first.
 func (s *Store) Close() error {
-	s.stop()
-	<-s.swept
+	s.stopSweeper()
+	s.sweeper.Wait()
 	s.payloads.close()
 	return s.db.Close()
 }
 
-// account enters a record in the totals, or takes it out. It deletes a payload that nothing names any more.
-func (s *Store) account(r *record, sign int) {
-	if s.used += int64(sign) * r.cost(); r.Payload == "" {
-		return
-	}
-	if s.users[r.Payload] += sign; s.users[r.Payload] == 0 {
-		delete(s.users, r.Payload)
-		if err := s.payloads.remove(r.Payload); err != nil {
-			s.opts.Logger.Warn("claimdb: a payload stays until the store is next opened", "error", err)
-		}
-	}
-}
-
-// reserve takes room, or with a negative n gives it back.
-func (s *Store) reserve(n int64) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if n > 0 && n > s.opts.MaxBytes-s.used {
-		return &pipestream.Error{
-			Code: pipestream.CodeEntityTooLarge, Reason: fmt.Sprintf("the claims would be above the limit of %d bytes (claimdb.Options.MaxBytes)", s.opts.MaxBytes),
-		}
-	}
-	s.used += n
-	return nil
-}
-
 // Add implements [pipestream.ClaimStore].
 func (s *Store) Add(_ context.Context, c pipestream.StoredClaim, payload io.Reader) error {
-	r := &record{Owner: c.Owner, Expiry: c.Expiry.UTC(), Forget: c.Forget.UTC(), Size: c.Size, Work: c.Work}
-	if err := s.reserve(r.cost()); err != nil {
+	r := &record{
+		Owner:  c.Owner,
+		Expiry: c.Expiry.UTC(),
+		Forget: c.Forget.UTC(),
+		Size:   c.Size,
+		Work:   c.Work,
+	}
+	cost := r.cost()
+	if err := s.reserve(cost); err != nil {
 		return err
 	}
-	defer func(n int64) { _ = s.reserve(-n) }(r.cost())
+	defer s.unreserve(cost)
+
+	// The payload is written without the lock, since that may take long.
 	draft, err := s.payloads.newDraft()
 	if err != nil {
 		return err
@@ -148,36 +155,43 @@ func (s *Store) Add(_ context.Context, c pipestream.StoredClaim, payload io.Read
 	if err != nil {
 		return err
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.account(r, +1)
-	if err = draft.Commit(r.Payload); err == nil {
-		err = insertRecord(s.db, c.ID, r)
-	}
-	if err != nil {
-		s.account(r, -1)
-	}
-	return err
+	return s.insert(c.ID, r, draft)
 }
 
-// available needs mu.
-func (s *Store) available(id pipestream.ClaimID) (*record, error) {
-	r, err := getRecord(s.db, id)
-	if err == nil && (r == nil || r.Spent || s.leased[id] || !time.Now().Before(r.Forget)) {
-		return nil, pipestream.CodeClaimNotFound
+// insert gives a payload its name, and then stores the record that names it. A crash
+// between the two leaves a file without a record, which the next Open removes.
+func (s *Store) insert(id pipestream.ClaimID, r *record, payload *durable.Draft) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// The record is charged first, so that a refund removes the file unless another record names it.
+	s.chargeLocked(r)
+	if err := payload.Commit(r.Payload); err != nil {
+		s.refundLocked(r)
+		return err
 	}
-	return r, err
+	if err := applyChanges(s.db, []change{{id: id, next: r}}); err != nil {
+		s.refundLocked(r)
+		return err
+	}
+	return nil
 }
 
 // Get implements [pipestream.ClaimStore].
 func (s *Store) Get(_ context.Context, id pipestream.ClaimID) (pipestream.StoredClaim, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r, err := s.available(id)
+	r, err := s.availableLocked(id)
 	if err != nil {
 		return pipestream.StoredClaim{}, err
 	}
-	return pipestream.StoredClaim{ID: id, Owner: r.Owner, Expiry: r.Expiry, Forget: r.Forget, Size: r.Size, Work: r.Work}, nil
+	return pipestream.StoredClaim{
+		ID:     id,
+		Owner:  r.Owner,
+		Expiry: r.Expiry,
+		Forget: r.Forget,
+		Size:   r.Size,
+		Work:   r.Work,
+	}, nil
 }
 
 // Lease implements [pipestream.ClaimStore]. If the payload is not what was stored,
@@ -185,31 +199,57 @@ func (s *Store) Get(_ context.Context, id pipestream.ClaimID) (pipestream.Stored
 func (s *Store) Lease(_ context.Context, id pipestream.ClaimID) (pipestream.ClaimLease, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r, err := s.available(id)
+	r, err := s.availableLocked(id)
 	if err != nil {
 		return nil, err
 	}
-	if !time.Now().Before(r.Expiry) || r.Payload == "" {
+	expired := !time.Now().Before(r.Expiry)
+	if expired || r.isEmptied() {
 		return nil, pipestream.CodeClaimExpired
 	}
+
 	payload, err := s.payloads.open(r.Payload)
 	if err != nil {
 		return nil, err
 	}
 	s.leased[id] = true
-	return &lease{ReadCloser: payload, store: s, id: id, record: r, work: r.Work}, nil
+	return &lease{
+		store:   s,
+		id:      id,
+		payload: payload,
+		work:    r.Work,
+		record:  r,
+	}, nil
 }
 
-// replace swaps records, or with a nil one deletes. It needs mu.
-func (s *Store) replace(changes ...change) error {
+// availableLocked returns the record of a claim that is neither spent, leased nor
+// forgotten. The claim may have expired.
+func (s *Store) availableLocked(id pipestream.ClaimID) (*record, error) {
+	r, err := getRecord(s.db, id)
+	if err != nil {
+		return nil, err
+	}
+	if r == nil {
+		return nil, pipestream.CodeClaimNotFound
+	}
+	forgotten := !time.Now().Before(r.Forget)
+	if r.Spent || s.leased[id] || forgotten {
+		return nil, pipestream.CodeClaimNotFound
+	}
+	return r, nil
+}
+
+// replaceLocked replaces or deletes records that exist, and brings the totals up to date.
+func (s *Store) replaceLocked(changes ...change) error {
 	if err := applyChanges(s.db, changes); err != nil {
 		return err
 	}
 	for _, c := range changes {
+		// The charge comes before the refund, or a payload that both records name would be removed.
 		if c.next != nil {
-			s.account(c.next, +1)
+			s.chargeLocked(c.next)
 		}
-		s.account(c.old, -1)
+		s.refundLocked(c.old)
 	}
 	return nil
 }

@@ -8,55 +8,65 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
+// A lease is a [pipestream.ClaimLease]. Until it is closed, its claim is in
+// Store.leased, so that nobody else gets the claim and no sweep removes it.
 type lease struct {
-	io.ReadCloser
-	store  *Store
-	id     pipestream.ClaimID
-	work   []byte
-	record *record // nil once it is closed
+	store   *Store
+	id      pipestream.ClaimID
+	payload io.ReadCloser
+	work    []byte // as it was when the lease began
+
+	// record is guarded by store.mu. It is nil once the lease is closed.
+	record *record
 }
+
+func (l *lease) Read(p []byte) (int, error) { return l.payload.Read(p) }
 
 func (l *lease) Work() []byte { return l.work }
 
 func (l *lease) Save(_ context.Context, work []byte) error {
-	if err := l.store.reserve(int64(len(work))); err != nil {
+	size := int64(len(work))
+	if err := l.store.reserve(size); err != nil {
 		return err
 	}
-	defer func() { _ = l.store.reserve(-int64(len(work))) }()
+	defer l.store.unreserve(size)
 	return l.update(func(r *record) { r.Work = work })
 }
 
 func (l *lease) Spend(context.Context) error {
-	_ = l.ReadCloser.Close() // or on Windows its file could not be removed
+	// Windows does not remove a file that is open.
+	_ = l.payload.Close()
 	return l.update(func(r *record) {
 		*r = r.emptied()
 		r.Spent = true
 	})
 }
 
+// update stores what edit makes of a copy of the record.
 func (l *lease) update(edit func(*record)) error {
-	s := l.store
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	l.store.mu.Lock()
+	defer l.store.mu.Unlock()
 	if l.record == nil {
 		return os.ErrClosed
 	}
+
 	next := *l.record
 	edit(&next)
-	err := s.replace(change{l.id, l.record, &next})
-	if err == nil {
-		l.record = &next
+	if err := l.store.replaceLocked(change{id: l.id, old: l.record, next: &next}); err != nil {
+		return err
 	}
-	return err
+	l.record = &next
+	return nil
 }
 
 func (l *lease) Close() error {
 	l.store.mu.Lock()
 	defer l.store.mu.Unlock()
-	if l.record != nil {
-		l.record = nil
-		delete(l.store.leased, l.id)
-		_ = l.ReadCloser.Close() // it was only read
+	if l.record == nil {
+		return nil
 	}
+	l.record = nil
+	delete(l.store.leased, l.id)
+	_ = l.payload.Close() // the file was only read
 	return nil
 }

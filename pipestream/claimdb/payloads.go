@@ -1,7 +1,6 @@
 package claimdb
 
 import (
-	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -17,18 +16,20 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
+const (
+	// draftPrefix starts the name of a payload that is still being written.
+	draftPrefix = "draft-"
+	// payloadNameLen is the length of a BLAKE3 in hex.
+	payloadNameLen = 64
+)
+
 // A payloadDir holds each payload in a file named by its BLAKE3.
 type payloadDir struct {
 	root *os.Root
 }
 
-const (
-	draftPrefix = "draft-"
-	nameLen     = 64
-)
-
-// openPayloadDir opens the folder, which it creates if need be, and leaves in it only the payloads in used.
-func openPayloadDir(path string, used map[string]int) (payloadDir, error) {
+// openPayloadDir opens the folder, which it creates if need be, and leaves in it only the payloads in refs.
+func openPayloadDir(path string, refs map[string]int) (payloadDir, error) {
 	if err := durable.MkdirAll(path, 0o700); err != nil {
 		return payloadDir{}, err
 	}
@@ -37,24 +38,33 @@ func openPayloadDir(path string, used map[string]int) (payloadDir, error) {
 		return payloadDir{}, err
 	}
 	d := payloadDir{root: root}
-	if err := d.keepOnly(used); err != nil {
+	if err := d.keepOnly(refs); err != nil {
 		d.close()
 		return payloadDir{}, err
 	}
 	return d, nil
 }
 
-func (d payloadDir) close() { _ = d.root.Close() }
+func (d payloadDir) close() {
+	_ = d.root.Close() // every write has been synced already
+}
 
 // keepOnly removes what a crash has left: drafts, and payloads without a record.
-func (d payloadDir) keepOnly(used map[string]int) error {
-	files, err := fs.ReadDir(d.root.FS(), ".")
+// It goes on after an error, and returns the first.
+func (d payloadDir) keepOnly(refs map[string]int) error {
+	files, firstErr := fs.ReadDir(d.root.FS(), ".")
 	for _, file := range files {
-		if name := file.Name(); used[name] == 0 && (len(name) == nameLen || strings.HasPrefix(name, draftPrefix)) {
-			err = cmp.Or(err, d.remove(name))
+		name := file.Name()
+		isOurs := len(name) == payloadNameLen || strings.HasPrefix(name, draftPrefix)
+		if !isOurs || refs[name] > 0 {
+			continue
+		}
+		err := d.remove(name)
+		if firstErr == nil {
+			firstErr = err
 		}
 	}
-	return err
+	return firstErr
 }
 
 func (d payloadDir) newDraft() (*durable.Draft, error) {
@@ -73,41 +83,48 @@ func writePayload(draft *durable.Draft, src io.Reader, size int64) (string, erro
 	return hex.EncodeToString(hash.Sum(nil)), nil
 }
 
+// remove deletes a payload's file. A file that is gone already is no error.
 func (d payloadDir) remove(name string) error {
-	if err := d.root.Remove(filepath.Base(name)); !errors.Is(err, fs.ErrNotExist) {
-		return err
+	err := d.root.Remove(filepath.Base(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
 	}
-	return nil
+	return err
 }
 
+// open returns a reader that verifies the payload against its name.
 func (d payloadDir) open(name string) (io.ReadCloser, error) {
 	file, err := d.root.Open(filepath.Base(name))
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, damaged(name, "is missing")
+		return nil, damagedError(name, "is missing")
 	}
 	if err != nil {
 		return nil, err
 	}
-	return &verifier{file, name, blake3.New()}, nil
+	return &verifyingReader{file: file, name: name, hash: blake3.New()}, nil
 }
 
-func damaged(name, how string) error {
-	return &pipestream.Error{Code: pipestream.CodeIntegrity, Reason: fmt.Sprintf("the claim's stored payload %.16s %s", name, how)}
+func damagedError(name, how string) error {
+	return &pipestream.Error{
+		Code:   pipestream.CodeIntegrity,
+		Reason: fmt.Sprintf("the claim's stored payload %.16s %s", name, how),
+	}
 }
 
-type verifier struct {
+// A verifyingReader gives an error in place of io.EOF if a file's BLAKE3 is not its name.
+type verifyingReader struct {
 	file *os.File
 	name string
 	hash *blake3.Hasher
 }
 
-func (v *verifier) Read(p []byte) (int, error) {
+func (v *verifyingReader) Read(p []byte) (int, error) {
 	n, err := v.file.Read(p)
-	_, _ = v.hash.Write(p[:n]) // it never fails
+	_, _ = v.hash.Write(p[:n]) // writing to a hash never fails
 	if err == io.EOF && hex.EncodeToString(v.hash.Sum(nil)) != v.name {
-		err = damaged(v.name, "does not have its BLAKE3")
+		return n, damagedError(v.name, "does not have its BLAKE3")
 	}
 	return n, err
 }
 
-func (v *verifier) Close() error { return v.file.Close() }
+func (v *verifyingReader) Close() error { return v.file.Close() }

@@ -7,17 +7,20 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
-func (s *Store) keepSweeping(ctx context.Context) {
-	defer close(s.swept)
+// sweepBatch is the most records that one sweep changes, which bounds how long it holds the lock.
+const sweepBatch = 1000
+
+// sweepLoop sweeps at once, and then at intervals until ctx ends.
+func (s *Store) sweepLoop(ctx context.Context) {
 	for {
+		wait := s.opts.SweepInterval
 		more, err := s.sweep(time.Now())
 		if err != nil {
 			s.opts.Logger.Warn("claimdb: expired claims stay for now", "error", err)
-		}
-		wait := s.opts.SweepInterval
-		if more && err == nil {
+		} else if more {
 			wait = 0
 		}
+
 		select {
 		case <-time.After(wait):
 		case <-ctx.Done():
@@ -26,26 +29,32 @@ func (s *Store) keepSweeping(ctx context.Context) {
 	}
 }
 
-// sweepBatch bounds how long a sweep keeps others waiting.
-const sweepBatch = 1000
-
-// sweep empties the claims that have expired, and deletes those that may be forgotten.
-func (s *Store) sweep(now time.Time) (more bool, _ error) {
+// sweep empties the claims that have expired, and deletes those that may be
+// forgotten. It reports whether it stopped because its batch was full.
+func (s *Store) sweep(now time.Time) (more bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var changes []change
-	err := eachDue(s.db, now, func(id pipestream.ClaimID, r *record) bool {
-		switch {
-		case s.leased[id]:
-		case now.Before(r.Forget):
-			changes = append(changes, change{id, r, new(r.emptied())})
-		default:
-			changes = append(changes, change{id, r, nil})
+	err = eachDue(s.db, now, func(id pipestream.ClaimID, r *record) bool {
+		if s.leased[id] {
+			return true // a later sweep gets the claim, once its lease has ended
 		}
+		c := change{id: id, old: r}
+		if now.Before(r.Forget) {
+			c.next = new(r.emptied())
+		}
+		changes = append(changes, c)
 		return len(changes) < sweepBatch
 	})
-	if err != nil || len(changes) == 0 {
+	if err != nil {
 		return false, err
 	}
-	return len(changes) == sweepBatch, s.replace(changes...)
+	if len(changes) == 0 {
+		return false, nil
+	}
+
+	if err := s.replaceLocked(changes...); err != nil {
+		return false, err
+	}
+	return len(changes) == sweepBatch, nil
 }
