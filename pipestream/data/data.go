@@ -14,6 +14,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/anypb"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 	datav1 "github.com/triwire/triwire/proto/pipestream/data/v1"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -37,6 +38,7 @@ const ContentType = "application/x-protobuf"
 
 const defaultMaxBytes = 64 << 20
 
+// layerOf returns the data layer that a message of m's type travels in.
 func layerOf(m proto.Message) pipestream.DataLayer {
 	switch m.(type) {
 	case *BlobBag:
@@ -49,14 +51,22 @@ func layerOf(m proto.Message) pipestream.DataLayer {
 	return pipestream.CustomEntity
 }
 
+// needsEnvelope reports whether m travels inside a google.protobuf.Any, and is not one itself.
+func needsEnvelope(m proto.Message) bool {
+	_, isEnvelope := m.(*anypb.Any)
+	return layerOf(m) == pipestream.CustomEntity && !isEnvelope
+}
+
 // Marshal returns m as a payload, and h with the content type and layer to match.
 //
 // Payloads of one of the first three layers that are joined end to end read as
 // one message, whose lists are those of all.
 func Marshal(h pipestream.Header, m proto.Message) (_ pipestream.Header, payload []byte, err error) {
-	h.ContentType, h.Layer = ContentType, layerOf(m)
-	if _, packed := m.(*anypb.Any); h.Layer == pipestream.CustomEntity && !packed {
-		if m, err = anypb.New(m); err != nil {
+	h.ContentType = ContentType
+	h.Layer = layerOf(m)
+	if needsEnvelope(m) {
+		m, err = anypb.New(m)
+		if err != nil {
 			return h, nil, err
 		}
 	}
@@ -82,6 +92,7 @@ func Holds(h pipestream.Header, m proto.Message) bool {
 	case ContentType, "application/protobuf":
 		return h.Layer == layerOf(m)
 	case "", "application/octet-stream":
+		// In layer 0, such a payload is raw bytes and not a BlobBag.
 		return h.Layer == layerOf(m) && h.Layer != pipestream.BlobBag
 	}
 	return false
@@ -95,28 +106,37 @@ func Read(h pipestream.Header, body io.Reader, m proto.Message, maxBytes int64) 
 	if !Holds(h, m) {
 		return invalid("expected a %s, found the content type %.100q in data layer %d", name, h.ContentType, h.Layer)
 	}
-	if maxBytes <= 0 {
-		maxBytes = defaultMaxBytes
-	}
-	payload, err := io.ReadAll(io.LimitReader(body, min(maxBytes, math.MaxInt64-1)+1))
+
+	// Reading one byte more than the limit shows whether the payload is above it.
+	option.Default(&maxBytes, defaultMaxBytes)
+	maxBytes = min(maxBytes, math.MaxInt64-1)
+	payload, err := io.ReadAll(io.LimitReader(body, maxBytes+1))
 	if err != nil {
 		return err
 	}
 	if int64(len(payload)) > maxBytes {
-		return &pipestream.Error{Code: pipestream.CodeEntityTooLarge, Reason: fmt.Sprintf("the %s is above the limit of %d bytes (maxBytes of data.Read)", name, maxBytes)}
-	}
-	if _, packed := m.(*anypb.Any); h.Layer == pipestream.CustomEntity && !packed {
-		var envelope anypb.Any
-		if err = proto.Unmarshal(payload, &envelope); err == nil {
-			err = envelope.UnmarshalTo(m)
+		return &pipestream.Error{
+			Code:   pipestream.CodeEntityTooLarge,
+			Reason: fmt.Sprintf("the %s is above the limit of %d bytes (maxBytes of data.Read)", name, maxBytes),
 		}
-	} else {
-		err = proto.Unmarshal(payload, m)
 	}
-	if err != nil {
+
+	if err := unmarshal(payload, m); err != nil {
 		return invalid("the payload is not a %s: %v", name, err)
 	}
 	return nil
+}
+
+// unmarshal decodes a payload into m, out of its envelope if it has one.
+func unmarshal(payload []byte, m proto.Message) error {
+	if !needsEnvelope(m) {
+		return proto.Unmarshal(payload, m)
+	}
+	var envelope anypb.Any
+	if err := proto.Unmarshal(payload, &envelope); err != nil {
+		return err
+	}
+	return envelope.UnmarshalTo(m)
 }
 
 func invalid(format string, args ...any) error {
@@ -125,7 +145,8 @@ func invalid(format string, args ...any) error {
 
 // Bag returns a BlobBag of the blobs.
 func Bag(blobs ...*Blob) *BlobBag {
-	return &BlobBag{BlobData: &datav1.BlobBag_Blobs{Blobs: &datav1.Blobs{Blobs: blobs}}}
+	list := &datav1.Blobs{Blobs: blobs}
+	return &BlobBag{BlobData: &datav1.BlobBag_Blobs{Blobs: list}}
 }
 
 // Blobs returns what a BlobBag holds, in either of its forms.
@@ -140,16 +161,25 @@ func Blobs(bag *BlobBag) []*Blob {
 func DocOf(e *pipestream.Entity) *PipeDoc {
 	doc := &PipeDoc{DocId: new(e.DocID), EntityId: new(e.ID.Entity)}
 	if o := e.Owner; o != nil {
-		doc.Ownership = &pb.OwnershipContext{OwnerId: new(o.OwnerID), GroupId: new(o.GroupID), Scopes: o.Scopes}
+		doc.Ownership = &pb.OwnershipContext{
+			OwnerId: new(o.OwnerID),
+			GroupId: new(o.GroupID),
+			Scopes:  o.Scopes,
+		}
 	}
 	return doc
 }
 
-// HeaderOf returns the header that sends an entity of that document. Its ID is for the connection to choose.
+// HeaderOf returns the header that sends an entity of that document. The connection
+// chooses the entity's ID.
 func HeaderOf(doc *PipeDoc) pipestream.Header {
 	h := pipestream.Header{DocID: doc.GetDocId()}
 	if o := doc.GetOwnership(); o != nil {
-		h.Owner = &pipestream.Ownership{OwnerID: o.GetOwnerId(), GroupID: o.GetGroupId(), Scopes: o.GetScopes()}
+		h.Owner = &pipestream.Ownership{
+			OwnerID: o.GetOwnerId(),
+			GroupID: o.GetGroupId(),
+			Scopes:  o.GetScopes(),
+		}
 	}
 	return h
 }

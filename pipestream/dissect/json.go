@@ -1,23 +1,18 @@
 package dissect
 
 import (
-	"cmp"
 	"encoding/hex"
 	"encoding/json"
-	"fmt"
-	"math"
-	"slices"
 	"strconv"
-
-	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
 // An object is a JSON object that keeps the order of its members.
 type object []member
 
+// A member is one name of an object, with its value already encoded as JSON.
 type member struct {
 	name  string
-	value []byte // JSON
+	value []byte
 }
 
 func (o object) encode() []byte {
@@ -26,7 +21,9 @@ func (o object) encode() []byte {
 		if i > 0 {
 			b = append(b, ',')
 		}
-		b = append(append(append(b, quote(m.name)...), ':'), m.value...)
+		b = append(b, quote(m.name)...)
+		b = append(b, ':')
+		b = append(b, m.value...)
 	}
 	return append(b, '}')
 }
@@ -36,54 +33,27 @@ func quote(s string) []byte {
 	return b
 }
 
-func text(name, value string) member { return member{name, quote(value)} }
+func text(name, value string) member {
+	return member{name: name, value: quote(value)}
+}
 
-func boolean(name string, value bool) member { return member{name, strconv.AppendBool(nil, value)} }
-
-func decimal(name string, value uint64) member { return text(name, strconv.FormatUint(value, 10)) }
+func boolean(name string, value bool) member {
+	return member{name: name, value: strconv.AppendBool(nil, value)}
+}
 
 func number[T ~uint8 | ~uint16 | ~uint32 | ~int32 | ~int](name string, value T) member {
-	return member{name, strconv.AppendInt(nil, int64(value), 10)}
+	return member{name: name, value: strconv.AppendInt(nil, int64(value), 10)}
 }
 
-func typed(name string, o object) object { return append(object{text("type", name)}, o...) }
-
-// fields returns those of a message that are present, in the order of its schema.
-func fields(m protoreflect.Message) (o object) {
-	all := m.Descriptor().Fields()
-	for i := range all.Len() {
-		if f := all.Get(i); m.Has(f) {
-			o = append(o, field(f, m.Get(f)))
-		}
-	}
-	return o
+// decimal shows a 64-bit integer as a string, since many readers of JSON would round it as a number.
+func decimal(name string, value uint64) member {
+	return text(name, strconv.FormatUint(value, 10))
 }
 
-func field(f protoreflect.FieldDescriptor, v protoreflect.Value) member {
-	name := string(f.Name())
-	if f.IsMap() {
-		var entries object
-		for key, value := range v.Map().Range {
-			entries = append(entries, text(key.String(), value.String()))
-		}
-		slices.SortFunc(entries, func(a, b member) int { return cmp.Compare(a.name, b.name) })
-		return member{name, entries.encode()}
-	}
-	switch f.Kind() {
-	case protoreflect.BoolKind:
-		return boolean(name, v.Bool())
-	case protoreflect.EnumKind:
-		return number(name, v.Enum())
-	case protoreflect.Uint32Kind:
-		return number(name, uint32(v.Uint()))
-	case protoreflect.Uint64Kind:
-		return decimal(name, v.Uint())
-	case protoreflect.FloatKind:
-		return text(name, fmt.Sprintf("%08x", math.Float32bits(float32(v.Float()))))
-	case protoreflect.BytesKind:
-		return text(name, hex.EncodeToString(v.Bytes()))
-	case protoreflect.MessageKind:
-		return member{name, fields(v.Message()).encode()}
-	}
-	return text(name, v.String())
+func hexBytes(name string, value []byte) member {
+	return text(name, hex.EncodeToString(value))
+}
+
+func nested(name string, value object) member {
+	return member{name: name, value: value.encode()}
 }
