@@ -1,9 +1,6 @@
 package lazily
 
-import (
-	"bytes"
-	"slices"
-)
+import "slices"
 
 // A Change is how a [Replica] differs from when its observer last heard.
 // Each list is in the order of IDs, and its values must not be modified.
@@ -19,97 +16,122 @@ type Change struct {
 	AddedEdges, RemovedEdges []Edge
 }
 
-// A diff sums up what happens to a mirror. What is undone drops out, so it is
-// never larger than the two graphs that it lies between.
+// A diff sums up what happens to a mirror. A change that is undone drops out, so a
+// diff is never larger than the two graphs that it lies between. The zero value is empty.
 type diff struct {
 	nodes map[NodeID]transition
-	edges map[Edge]bool // whether it is present now
+	edges map[Edge]bool // An edge is true if it was added, and false if it was removed.
 }
 
-type transition struct{ from, to *mirrored }
+// A transition has a node before and after a diff. Nil means that the node is absent.
+type transition struct {
+	from, to *mirroredNode
+}
 
-func (d *diff) empty() bool { return len(d.nodes)+len(d.edges) == 0 }
+func (d *diff) empty() bool { return len(d.nodes) == 0 && len(d.edges) == 0 }
 
-func (d *diff) node(id NodeID, from, to *mirrored) {
+// recordNode notes that a node was added, changed or removed.
+func (d *diff) recordNode(id NodeID, from, to *mirroredNode) {
 	if earlier, ok := d.nodes[id]; ok {
 		from = earlier.from
 	}
-	switch {
-	case from == to || from != nil && to != nil && from.stale == to.stale && from.equal(&to.Node):
+	if sameNode(from, to) {
 		delete(d.nodes, id)
-	case d.nodes == nil:
-		d.nodes = map[NodeID]transition{id: {from, to}}
-	default:
-		d.nodes[id] = transition{from, to}
+		return
 	}
+	if d.nodes == nil {
+		d.nodes = make(map[NodeID]transition)
+	}
+	d.nodes[id] = transition{from: from, to: to}
 }
 
-func (n *Node) equal(o *Node) bool {
-	a, b := n.Value, o.Value
-	return n.TypeTag == o.TypeTag && n.Key == o.Key && a.Opaque == b.Opaque && bytes.Equal(a.Payload, b.Payload) &&
-		(a.Blob == b.Blob || a.Blob != nil && b.Blob != nil && *a.Blob == *b.Blob)
+// sameNode reports whether an observer could not tell a from b. Either may be nil.
+func sameNode(a, b *mirroredNode) bool {
+	if a == nil || b == nil {
+		return a == b
+	}
+	return a.stale == b.stale && a.sameContent(b)
 }
 
-func (d *diff) edge(e Edge, present bool) {
-	switch _, undone := d.edges[e]; {
-	case undone:
+// sameContent reports whether two versions of a node have the same tag, key and value.
+func (n *mirroredNode) sameContent(other *mirroredNode) bool {
+	return n.TypeTag == other.TypeTag && n.Key == other.Key && n.Value.equal(&other.Value)
+}
+
+// recordEdge notes that an edge was added or removed.
+func (d *diff) recordEdge(e Edge, added bool) {
+	// An edge is added and removed by turns, so a second change undoes the first.
+	if _, ok := d.edges[e]; ok {
 		delete(d.edges, e)
-	case d.edges == nil:
-		d.edges = map[Edge]bool{e: present}
-	default:
-		d.edges[e] = present
+		return
 	}
+	if d.edges == nil {
+		d.edges = make(map[Edge]bool)
+	}
+	d.edges[e] = added
 }
 
+// between records the changes that lead from one whole graph to another.
 func (d *diff) between(from, to *mirror) {
 	for id, n := range from.nodes {
-		d.node(id, n, to.nodes[id])
+		d.recordNode(id, n, to.nodes[id])
 	}
 	for id, n := range to.nodes {
 		if from.nodes[id] == nil {
-			d.node(id, nil, n)
+			d.recordNode(id, nil, n)
 		}
 	}
+
 	for e := range from.eachEdge {
 		if !to.hasEdge(e) {
-			d.edge(e, false)
+			d.recordEdge(e, false)
 		}
 	}
 	for e := range to.eachEdge {
 		if !from.hasEdge(e) {
-			d.edge(e, true)
+			d.recordEdge(e, true)
 		}
 	}
 }
 
+// change returns the diff in the form that an observer gets.
 func (d *diff) change(epoch uint64, live bool) Change {
 	c := Change{Epoch: epoch, Live: live}
-	for id, t := range d.nodes {
-		switch {
-		case t.to == nil:
-			c.Removed = append(c.Removed, t.from.Node)
-			continue
-		case t.from == nil:
-			c.Added = append(c.Added, t.to.Node)
-		case !t.to.stale || !t.from.equal(&t.to.Node):
-			c.Changed = append(c.Changed, t.to.Node)
-		}
-		if t.to.stale {
-			c.Stale = append(c.Stale, id)
-		}
+	for _, t := range d.nodes {
+		c.addTransition(t)
 	}
-	for e, present := range d.edges {
-		if present {
+	for e, added := range d.edges {
+		if added {
 			c.AddedEdges = append(c.AddedEdges, e)
 		} else {
 			c.RemovedEdges = append(c.RemovedEdges, e)
 		}
 	}
-	for _, nodes := range [...][]Node{c.Added, c.Changed, c.Removed} {
-		slices.SortFunc(nodes, compareNodes)
-	}
+
+	slices.SortFunc(c.Added, compareNodes)
+	slices.SortFunc(c.Changed, compareNodes)
+	slices.SortFunc(c.Removed, compareNodes)
 	slices.Sort(c.Stale)
 	slices.SortFunc(c.AddedEdges, compareEdges)
 	slices.SortFunc(c.RemovedEdges, compareEdges)
 	return c
+}
+
+// addTransition puts one node in each list that it belongs in.
+func (c *Change) addTransition(t transition) {
+	if t.to == nil {
+		c.Removed = append(c.Removed, t.from.Node)
+		return
+	}
+	if t.to.stale {
+		c.Stale = append(c.Stale, t.to.ID)
+	}
+	if t.from == nil {
+		c.Added = append(c.Added, t.to.Node)
+		return
+	}
+	onlyInvalidated := t.to.stale && t.from.sameContent(t.to)
+	if !onlyInvalidated {
+		c.Changed = append(c.Changed, t.to.Node)
+	}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/triwire/triwire/internal/printable"
 )
 
-// A Codec is an encoding of messages. Both ends must agree on it: the two
+// A Codec is an encoding of messages. Both ends must use the same one: the two
 // compact layouts cannot be told apart by their bytes.
 type Codec uint8
 
@@ -69,9 +69,12 @@ func (c Codec) Append(b []byte, m Message) ([]byte, error) {
 
 // Decode decodes one message, which must take up all of b. The message shares
 // no memory with b. Bad input gives a [*DecodeError].
-func (c Codec) Decode(b []byte) (Message, error) { return c.decode(b, math.MaxInt) }
+func (c Codec) Decode(b []byte) (Message, error) {
+	return c.decode(b, math.MaxInt)
+}
 
-// decode refuses a compact list of more than maxItems. In JSON an item cannot take much more memory than text.
+// decode is Decode with a limit on the items of a list in the compact codecs. JSON needs
+// no such limit, since there an item takes little more memory than its text.
 func (c Codec) decode(b []byte, maxItems int) (Message, error) {
 	switch c {
 	case JSON:

@@ -28,6 +28,7 @@ var (
 	ErrClosed error = closedError{}
 )
 
+// closedError is the type of ErrClosed.
 type closedError struct{}
 
 func (closedError) Error() string        { return "lazily: closed" }
@@ -36,17 +37,21 @@ func (closedError) Is(target error) bool { return target == net.ErrClosed }
 // The reasons for a [Refusal].
 var (
 	// ErrDenied also matches what ServeConn returns for a peer that Options.Authorize refused.
-	// The protocol cannot tell the peer so: that sees a connection end, and a Replica dials again.
-	ErrDenied  = errors.New("lazily: permission denied")
+	// The protocol cannot say so: the peer sees its connection end, and a Replica dials again.
+	ErrDenied = errors.New("lazily: permission denied")
+	// ErrNotCell refuses a write to a node that is computed, or does not exist.
 	ErrNotCell = errors.New("lazily: the node is not a cell")
 )
 
 // The errors of a typed read.
 var (
-	// ErrNotFound is of a node that does not exist or may not be read, which a peer cannot tell apart.
-	ErrNotFound  = errors.New("there is none")
-	ErrOpaque    = errors.New("its value is opaque")
-	ErrStale     = errors.New("its value is out of date")
+	// ErrNotFound says that a node does not exist or may not be read. A peer cannot tell which.
+	ErrNotFound = errors.New("there is none")
+	// ErrOpaque says that a node or a [Type] has no bytes for its value.
+	ErrOpaque = errors.New("its value is opaque")
+	// ErrStale says that a node was invalidated after it got its value.
+	ErrStale = errors.New("its value is out of date")
+	// ErrWrongType says that a node's tag is not the tag of the [Type] in use.
 	ErrWrongType = errors.New("wrong type")
 )
 
@@ -58,7 +63,7 @@ type DecodeError struct {
 	// Reason says what is wrong.
 	Reason string
 
-	class error // ErrUnsupportedKind, ErrUnsupportedOp or nil
+	class error // This is ErrUnsupportedKind, ErrUnsupportedOp or nil.
 }
 
 func (e *DecodeError) Error() string {
@@ -67,7 +72,10 @@ func (e *DecodeError) Error() string {
 
 // Is reports whether target is [ErrInvalid] or the more specific error that applies.
 func (e *DecodeError) Is(target error) bool {
-	return target == ErrInvalid || e.class != nil && target == e.class
+	if target == ErrInvalid {
+		return true
+	}
+	return e.class != nil && target == e.class
 }
 
 // A FrameError reports a fault in the framing of a stream, which ends it. It
@@ -89,8 +97,10 @@ func (e *FrameError) Unwrap() error { return e.class }
 
 // A HandshakeError reports that two ends do not agree, and so have exchanged nothing else.
 type HandshakeError struct {
-	// Field is the handshake's, such as "codec". It is empty if the frame was no handshake.
-	Field  string
+	// Field names the field of the handshake that is at fault, such as "codec".
+	// It is empty if the frame was not a handshake.
+	Field string
+	// Reason says what is wrong.
 	Reason string
 }
 

@@ -6,27 +6,30 @@ import (
 )
 
 // A mirror is a graph that ops can change at a cost that follows the op, not
-// the size of the graph. No op can fail on it.
+// the size of the graph. No op can fail on a mirror.
 type mirror struct {
-	nodes map[NodeID]*mirrored
+	nodes map[NodeID]*mirroredNode
 	// edges has each edge under both of its ends, which need not be nodes.
 	edges map[NodeID]map[Edge]struct{}
-	// roots stays as it was sent; isRoot loses those removed since.
+
+	// roots stays as the Snapshot had it, to keep the order. Only isRoot loses a root that is removed.
 	roots  []NodeID
 	isRoot map[NodeID]bool
+
 	// diffs are told of every change.
 	diffs []*diff
 }
 
-// A mirrored node is replaced and never changed, so a diff can hold on to it.
-type mirrored struct {
+// A mirroredNode is replaced and never changed, so a diff can hold on to one.
+type mirroredNode struct {
 	Node
 	stale bool
 }
 
+// newMirror returns a mirror that shares no memory with s.
 func newMirror(s *Snapshot) mirror {
 	m := mirror{
-		nodes:  make(map[NodeID]*mirrored, len(s.Nodes)),
+		nodes:  make(map[NodeID]*mirroredNode, len(s.Nodes)),
 		edges:  make(map[NodeID]map[Edge]struct{}),
 		roots:  slices.Clone(s.Roots),
 		isRoot: make(map[NodeID]bool, len(s.Roots)),
@@ -35,7 +38,7 @@ func newMirror(s *Snapshot) mirror {
 		m.addNode(n)
 	}
 	for _, e := range s.Edges {
-		m.setEdge(e, true)
+		m.addEdge(e)
 	}
 	for _, id := range s.Roots {
 		m.isRoot[id] = true
@@ -43,6 +46,7 @@ func newMirror(s *Snapshot) mirror {
 	return m
 }
 
+// replace makes s the graph, and tells the diffs how s differs from the old one.
 func (m *mirror) replace(s *Snapshot) {
 	next := newMirror(s)
 	for _, d := range m.diffs {
@@ -52,6 +56,7 @@ func (m *mirror) replace(s *Snapshot) {
 	*m = next
 }
 
+// apply makes the change of one op. It skips an op that names an unknown node.
 func (m *mirror) apply(op *Op) {
 	id := op.Node.ID
 	switch op.Type {
@@ -63,29 +68,38 @@ func (m *mirror) apply(op *Op) {
 		}
 	case OpInvalidate:
 		if old := m.nodes[id]; old != nil {
-			m.setNode(id, &mirrored{Node: old.Node, stale: true})
+			m.setNode(id, &mirroredNode{Node: old.Node, stale: true})
 		}
 	case OpNodeAdd:
 		m.addNode(op.Node)
 	case OpNodeRemove:
-		m.setNode(id, nil)
-		delete(m.isRoot, id)
-		for e := range m.edges[id] {
-			m.setEdge(e, false)
-		}
-	case OpEdgeAdd, OpEdgeRemove:
-		m.setEdge(op.Edge, op.Type == OpEdgeAdd)
+		m.removeNode(id)
+	case OpEdgeAdd:
+		m.addEdge(op.Edge)
+	case OpEdgeRemove:
+		m.removeEdge(op.Edge)
 	}
 }
 
+// addNode stores a copy of n, in place of any node with its ID.
 func (m *mirror) addNode(n Node) {
 	n.Value = n.Value.clone()
-	m.setNode(n.ID, &mirrored{Node: n})
+	m.setNode(n.ID, &mirroredNode{Node: n})
 }
 
-func (m *mirror) setNode(id NodeID, n *mirrored) {
+// removeNode removes a node with its edges.
+func (m *mirror) removeNode(id NodeID) {
+	m.setNode(id, nil)
+	delete(m.isRoot, id)
+	for e := range m.edges[id] {
+		m.removeEdge(e)
+	}
+}
+
+// setNode stores n under id, or deletes the entry if n is nil, and tells the diffs.
+func (m *mirror) setNode(id NodeID, n *mirroredNode) {
 	for _, d := range m.diffs {
-		d.node(id, m.nodes[id], n)
+		d.recordNode(id, m.nodes[id], n)
 	}
 	if n == nil {
 		delete(m.nodes, id)
@@ -99,53 +113,81 @@ func (m *mirror) hasEdge(e Edge) bool {
 	return ok
 }
 
-func (m *mirror) setEdge(e Edge, present bool) {
-	if m.hasEdge(e) == present {
+func (m *mirror) addEdge(e Edge) {
+	if m.hasEdge(e) {
 		return
 	}
 	for _, d := range m.diffs {
-		d.edge(e, present)
+		d.recordEdge(e, true)
 	}
 	for _, end := range [...]NodeID{e.Dependent, e.Dependency} {
-		switch {
-		case !present:
-			if delete(m.edges[end], e); len(m.edges[end]) == 0 {
-				delete(m.edges, end)
-			}
-		case m.edges[end] == nil:
-			m.edges[end] = map[Edge]struct{}{e: {}}
-		default:
-			m.edges[end][e] = struct{}{}
+		if m.edges[end] == nil {
+			m.edges[end] = make(map[Edge]struct{})
+		}
+		m.edges[end][e] = struct{}{}
+	}
+}
+
+func (m *mirror) removeEdge(e Edge) {
+	if !m.hasEdge(e) {
+		return
+	}
+	for _, d := range m.diffs {
+		d.recordEdge(e, false)
+	}
+	for _, end := range [...]NodeID{e.Dependent, e.Dependency} {
+		delete(m.edges[end], e)
+		if len(m.edges[end]) == 0 {
+			delete(m.edges, end)
 		}
 	}
 }
 
+// eachEdge iterates over the edges in no order, and gives each one once.
 func (m *mirror) eachEdge(yield func(Edge) bool) {
 	for end, edges := range m.edges {
 		for e := range edges {
-			if e.Dependent == end && !yield(e) {
+			if e.Dependent != end {
+				continue // The edge is also under its other end.
+			}
+			if !yield(e) {
 				return
 			}
 		}
 	}
 }
 
-// unsorted leaves the sorting to its caller, who may want to drop a lock first.
-func (m *mirror) unsorted(epoch uint64, hideStale bool) *Snapshot {
-	s := &Snapshot{Epoch: epoch, Nodes: slices.Grow([]Node(nil), len(m.nodes)), Edges: slices.Collect(m.eachEdge)}
-	for _, n := range m.nodes {
-		if s.Nodes = append(s.Nodes, n.Node); n.stale && hideStale {
-			s.Nodes[len(s.Nodes)-1].Value = Value{Opaque: true}
-		}
+// A staleValues says what a Snapshot of a mirror has for a stale node.
+type staleValues int
+
+const (
+	keepStale staleValues = iota // The node has its last value.
+	hideStale                    // The node is opaque.
+)
+
+// unsortedSnapshot returns the graph with its nodes and edges in no order. Sorting is
+// left to the caller, which may want to release a lock first.
+func (m *mirror) unsortedSnapshot(epoch uint64, stale staleValues) *Snapshot {
+	s := &Snapshot{
+		Epoch: epoch,
+		Edges: slices.Collect(m.eachEdge),
+		Roots: keep(m.roots, func(id NodeID) bool { return m.isRoot[id] }),
 	}
-	s.Roots = keep(m.roots, func(id NodeID) bool { return m.isRoot[id] })
+	s.Nodes = slices.Grow(s.Nodes, len(m.nodes))
+	for _, n := range m.nodes {
+		node := n.Node
+		if n.stale && stale == hideStale {
+			node.Value = Value{Opaque: true}
+		}
+		s.Nodes = append(s.Nodes, node)
+	}
 	return s
 }
 
-func (s *Snapshot) sorted() *Snapshot {
+// sort puts the nodes and edges of s in the order of their IDs.
+func (s *Snapshot) sort() {
 	slices.SortFunc(s.Nodes, compareNodes)
 	slices.SortFunc(s.Edges, compareEdges)
-	return s
 }
 
 func compareNodes(a, b Node) int { return cmp.Compare(a.ID, b.ID) }

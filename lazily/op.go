@@ -21,6 +21,9 @@ var opNames = []string{"CellSet", "SlotValue", "Invalidate", "NodeAdd", "NodeRem
 
 func (t OpType) valid() bool { return t >= OpCellSet && t <= OpEdgeRemove }
 
+// setsValue reports whether an op of this type has only a node's ID and its new value.
+func (t OpType) setsValue() bool { return t == OpCellSet || t == OpSlotValue }
+
 // String returns the name that the type has on the wire, such as "CellSet".
 func (t OpType) String() string {
 	if !t.valid() {
@@ -38,26 +41,36 @@ type Op struct {
 }
 
 // CellSet gives a source cell a new value, which cannot be opaque.
-func CellSet(id NodeID, v Value) Op { return Op{Type: OpCellSet, Node: Node{ID: id, Value: v}} }
+func CellSet(id NodeID, v Value) Op {
+	return Op{Type: OpCellSet, Node: Node{ID: id, Value: v}}
+}
 
 // SlotValue gives a computed slot a new value, which cannot be opaque.
-func SlotValue(id NodeID, v Value) Op { return Op{Type: OpSlotValue, Node: Node{ID: id, Value: v}} }
+func SlotValue(id NodeID, v Value) Op {
+	return Op{Type: OpSlotValue, Node: Node{ID: id, Value: v}}
+}
 
 // Invalidate marks a node's value as out of date, without giving a new one.
-func Invalidate(id NodeID) Op { return Op{Type: OpInvalidate, Node: Node{ID: id}} }
+func Invalidate(id NodeID) Op {
+	return Op{Type: OpInvalidate, Node: Node{ID: id}}
+}
 
 // NodeAdd adds a node, or replaces the one with the same ID.
-func NodeAdd(n Node) Op { return Op{Type: OpNodeAdd, Node: n} }
+func NodeAdd(n Node) Op {
+	return Op{Type: OpNodeAdd, Node: n}
+}
 
 // NodeRemove removes a node and its edges.
-func NodeRemove(id NodeID) Op { return Op{Type: OpNodeRemove, Node: Node{ID: id}} }
+func NodeRemove(id NodeID) Op {
+	return Op{Type: OpNodeRemove, Node: Node{ID: id}}
+}
 
 // EdgeAdd adds an edge.
 func EdgeAdd(dependent, dependency NodeID) Op {
-	return Op{Type: OpEdgeAdd, Edge: Edge{dependent, dependency}}
+	return Op{Type: OpEdgeAdd, Edge: Edge{Dependent: dependent, Dependency: dependency}}
 }
 
 // EdgeRemove removes an edge.
 func EdgeRemove(dependent, dependency NodeID) Op {
-	return Op{Type: OpEdgeRemove, Edge: Edge{dependent, dependency}}
+	return Op{Type: OpEdgeRemove, Edge: Edge{Dependent: dependent, Dependency: dependency}}
 }

@@ -26,17 +26,23 @@ type ReceiverOptions struct {
 //
 // A Receiver is not safe for concurrent use.
 type Receiver struct {
-	graph     mirror
-	epoch     uint64
-	lenient   bool
-	waiting   bool // for a Snapshot
-	requested bool // during this wait
+	lenient bool
+
+	graph mirror
+	epoch uint64
+
+	waiting   bool // The Receiver needs a Snapshot.
+	requested bool // A Snapshot was asked for during this wait.
 }
 
 // NewReceiver returns a Receiver with an empty graph, which waits for a Snapshot.
 func NewReceiver(opts *ReceiverOptions) *Receiver {
 	lenient := opts != nil && opts.Lenient
-	return &Receiver{graph: newMirror(&Snapshot{}), lenient: lenient, waiting: !lenient}
+	return &Receiver{
+		lenient: lenient,
+		graph:   newMirror(&Snapshot{}),
+		waiting: !lenient,
+	}
 }
 
 // A Step is what a [Receiver] did with a message.
@@ -48,11 +54,11 @@ type Step struct {
 	Reply *Message
 }
 
-// Apply feeds the Receiver one message, of which it keeps no memory. Messages
-// other than Snapshots and Deltas are ignored. One that no codec could have
+// Apply feeds the Receiver one message, and copies what it keeps. Messages
+// other than Snapshots and Deltas are ignored. A message that no codec could have
 // decoded gives an error that matches [ErrInvalid], and changes nothing.
 //
-// Ops are applied in order. One that names an unknown node is skipped.
+// Ops are applied in order. An op that names an unknown node is skipped.
 func (r *Receiver) Apply(m Message) (Step, error) {
 	if err := m.check(JSON); err != nil {
 		return Step{}, invalid(err)
@@ -60,33 +66,49 @@ func (r *Receiver) Apply(m Message) (Step, error) {
 	return r.apply(m), nil
 }
 
+// apply is Apply for a message that has passed its check, or came from a decoder.
 func (r *Receiver) apply(m Message) Step {
-	switch d := m.Delta; {
+	switch {
 	case m.Snapshot != nil:
 		r.graph.replace(m.Snapshot)
 		return r.advance(m.Snapshot.Epoch)
-	case d == nil:
-		return Step{}
-	case r.follows(d):
-		for i := range d.Ops {
-			r.graph.apply(&d.Ops[i])
-		}
-		return r.advance(d.Epoch)
-	case r.lenient && (d.BaseEpoch < r.epoch || d.Epoch <= d.BaseEpoch):
-		return Step{}
+	case m.Delta != nil:
+		return r.applyDelta(m.Delta)
 	}
-	return r.Gap()
+	return Step{}
 }
 
-func (r *Receiver) follows(d *Delta) bool {
+func (r *Receiver) applyDelta(d *Delta) Step {
+	if !r.isNext(d) {
+		isPast := d.BaseEpoch < r.epoch || d.Epoch <= d.BaseEpoch
+		if r.lenient && isPast {
+			return Step{}
+		}
+		return r.Gap()
+	}
+
+	for i := range d.Ops {
+		r.graph.apply(&d.Ops[i])
+	}
+	return r.advance(d.Epoch)
+}
+
+// isNext reports whether d leads on from the Receiver's graph.
+func (r *Receiver) isNext(d *Delta) bool {
 	if d.BaseEpoch != r.epoch || d.Epoch <= d.BaseEpoch {
 		return false
 	}
-	return r.lenient || !r.waiting && d.Epoch == d.BaseEpoch+1
+	if r.lenient {
+		return true
+	}
+	return !r.waiting && d.Epoch == d.BaseEpoch+1
 }
 
+// advance notes that a message has brought the graph to epoch, which ends any wait.
 func (r *Receiver) advance(epoch uint64) Step {
-	r.epoch, r.waiting, r.requested = epoch, false, false
+	r.epoch = epoch
+	r.waiting = false
+	r.requested = false
 	if r.lenient {
 		return Step{Applied: true, Reply: &Message{OutboxAck: &OutboxAck{ThroughEpoch: epoch}}}
 	}
@@ -99,7 +121,8 @@ func (r *Receiver) Gap() Step {
 	if r.requested {
 		return Step{}
 	}
-	r.waiting, r.requested = true, true
+	r.waiting = true
+	r.requested = true
 	return Step{Reply: &Message{ResyncRequest: &ResyncRequest{FromEpoch: r.epoch}}}
 }
 
@@ -109,28 +132,45 @@ func (r *Receiver) Gap() Step {
 // [ErrUnsupportedOp] for a gap, and returns any other error, io.EOF included.
 func (r *Receiver) Next(ctx context.Context, src Source, back Sink) (Message, error) {
 	for {
-		var step Step
-		m, err := src.Recv(ctx)
-		switch {
-		case err == nil:
-			step, err = r.Apply(m)
-		case errors.Is(err, ErrUnsupportedKind):
-			continue
-		case errors.Is(err, ErrUnsupportedOp):
-			step, err = r.Gap(), nil
+		m, step, err := r.receive(ctx, src)
+		if err != nil {
+			return Message{}, err
 		}
-		if step.Reply != nil && back != nil {
-			if err = back.Send(ctx, *step.Reply); err != nil {
-				r.requested = false // so that the next Delta asks again
-			}
-		}
-		switch {
-		case step.Applied:
+		err = r.reply(ctx, back, step)
+		if step.Applied {
 			return m, err
-		case err != nil:
+		}
+		if err != nil {
 			return Message{}, err
 		}
 	}
+}
+
+// receive reads one message from src, and feeds it to the Receiver.
+func (r *Receiver) receive(ctx context.Context, src Source) (Message, Step, error) {
+	m, err := src.Recv(ctx)
+	switch {
+	case errors.Is(err, ErrUnsupportedKind):
+		return Message{}, Step{}, nil
+	case errors.Is(err, ErrUnsupportedOp):
+		return Message{}, r.Gap(), nil
+	case err != nil:
+		return Message{}, Step{}, err
+	}
+	step, err := r.Apply(m)
+	return m, step, err
+}
+
+// reply sends the reply of a step, if there is one and back is not nil.
+func (r *Receiver) reply(ctx context.Context, back Sink, step Step) error {
+	if step.Reply == nil || back == nil {
+		return nil
+	}
+	if err := back.Send(ctx, *step.Reply); err != nil {
+		r.requested = false // The next Delta has to ask again.
+		return err
+	}
+	return nil
 }
 
 // Epoch returns the epoch of the graph, or 0 if nothing was applied yet.
@@ -156,4 +196,8 @@ func (r *Receiver) Stale(id NodeID) bool {
 // Snapshot returns the whole graph: nodes by ID, edges by dependent and then
 // dependency, and roots in the order received. Later messages do not change it.
 // Its values must not be modified.
-func (r *Receiver) Snapshot() *Snapshot { return r.graph.unsorted(r.epoch, false).sorted() }
+func (r *Receiver) Snapshot() *Snapshot {
+	s := r.graph.unsortedSnapshot(r.epoch, keepStale)
+	s.sort()
+	return s
+}

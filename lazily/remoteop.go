@@ -19,6 +19,7 @@ const (
 // those of the JavaScript, Python and Go peers, which are also read.
 var opKindNames = []string{"Read", "Write", "TriggerEffect", "read", "write", "trigger_effect"}
 
+// opKinds is the number of kinds of access.
 const opKinds = 3
 
 // String returns the name that the kind has on the wire.

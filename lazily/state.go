@@ -11,22 +11,28 @@ import (
 )
 
 // A State is a [Producer] that the application changes op by op. It computes
-// nothing: a write sets a cell, and leaves what depends on that as it was.
+// nothing: a write sets a cell, and leaves what depends on that cell as it was.
 // The zero value is an empty graph at epoch 0.
 type State struct {
-	mu          sync.Mutex
-	graph       mirror
-	epoch       uint64
-	cells       map[NodeID]int // the place of each among the roots
-	places      int
+	// mu guards every field, and is held while the subscribers are called.
+	mu    sync.Mutex
+	graph mirror
+	epoch uint64
+	// cells has the rank of each cell. A Snapshot lists its roots by rank, which is
+	// the order in which they became cells.
+	cells       map[NodeID]int
+	lastRank    int
 	subscribers map[*func(*Delta)]struct{}
 }
 
-func (s *State) lock() (unlock func()) {
-	if s.mu.Lock(); s.cells == nil {
-		s.graph, s.cells, s.subscribers = newMirror(&Snapshot{}), map[NodeID]int{}, map[*func(*Delta)]struct{}{}
+// initLocked makes the zero value usable.
+func (s *State) initLocked() {
+	if s.cells != nil {
+		return
 	}
-	return s.mu.Unlock
+	s.graph = newMirror(&Snapshot{})
+	s.cells = make(map[NodeID]int)
+	s.subscribers = make(map[*func(*Delta)]struct{})
 }
 
 // Replace makes a copy of snapshot the graph, with its epoch. Its roots are the cells.
@@ -35,12 +41,17 @@ func (s *State) Replace(snapshot *Snapshot) error {
 		return err
 	}
 	graph := newMirror(&Snapshot{Nodes: snapshot.Nodes, Edges: snapshot.Edges})
-	defer s.lock()()
-	s.graph, s.epoch, s.cells = graph, snapshot.Epoch, map[NodeID]int{}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.initLocked()
+	s.graph = graph
+	s.epoch = snapshot.Epoch
+	s.cells = make(map[NodeID]int)
 	for _, id := range snapshot.Roots {
-		s.makeCell(id)
+		s.makeCellLocked(id)
 	}
-	s.publish(nil)
+	s.publishLocked(nil)
 	return nil
 }
 
@@ -49,11 +60,15 @@ func (s *State) Apply(ops ...Op) error {
 	if err := checkProduced(Message{Delta: &Delta{Ops: ops}}); err != nil {
 		return err
 	}
-	defer s.lock()()
-	s.apply(slices.Clone(ops))
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.initLocked()
+	s.applyLocked(slices.Clone(ops))
 	return nil
 }
 
+// checkProduced returns an error unless m is a message that a [Producer] may hand out.
 func checkProduced(m Message) error {
 	if err := m.check(JSON); err != nil {
 		return invalid(err)
@@ -66,76 +81,104 @@ func checkProduced(m Message) error {
 	return nil
 }
 
-func (s *State) apply(ops []Op) {
+// applyLocked applies and publishes ops. It keeps the slice, and copies the values.
+func (s *State) applyLocked(ops []Op) {
 	if len(ops) == 0 {
 		return
 	}
 	for i := range ops {
 		op := &ops[i]
 		op.Node.Value = op.Node.Value.clone()
-		switch s.graph.apply(op); op.Type {
+		s.graph.apply(op)
+		switch op.Type {
 		case OpCellSet:
-			s.makeCell(op.Node.ID)
+			s.makeCellLocked(op.Node.ID)
 		case OpNodeRemove:
 			delete(s.cells, op.Node.ID)
 		}
 	}
-	if s.epoch++; s.epoch == 0 { // no Delta leads across the wrap
-		s.publish(nil)
+
+	s.epoch++
+	if s.epoch == 0 {
+		// The epoch has wrapped around, and no Delta can lead to a lower one.
+		s.publishLocked(nil)
 		return
 	}
-	s.publish(&Delta{BaseEpoch: s.epoch - 1, Epoch: s.epoch, Ops: ops})
+	s.publishLocked(&Delta{BaseEpoch: s.epoch - 1, Epoch: s.epoch, Ops: ops})
 }
 
-func (s *State) makeCell(id NodeID) {
-	if s.cells[id] == 0 && s.graph.nodes[id] != nil {
-		s.places++
-		s.cells[id] = s.places
+func (s *State) isCellLocked(id NodeID) bool {
+	_, ok := s.cells[id]
+	return ok
+}
+
+// makeCellLocked makes a node a cell, unless it is one already or does not exist.
+func (s *State) makeCellLocked(id NodeID) {
+	if s.isCellLocked(id) || s.graph.nodes[id] == nil {
+		return
 	}
+	s.lastRank++
+	s.cells[id] = s.lastRank
 }
 
-func (s *State) publish(d *Delta) {
+// publishLocked gives d to each subscriber. A nil Delta says that the graph was replaced.
+func (s *State) publishLocked(d *Delta) {
 	for publish := range s.subscribers {
 		(*publish)(d)
 	}
 }
 
-// Snapshot implements [Producer]. A Snapshot cannot mark a value as stale, so such a node is opaque in it.
+// Snapshot implements [Producer]. A Snapshot cannot mark a value as stale, so a stale node is opaque in it.
 func (s *State) Snapshot() *Snapshot {
-	unlock := s.lock()
-	snapshot, cells := s.graph.unsorted(s.epoch, true), maps.Clone(s.cells)
-	unlock()
-	snapshot.Roots = slices.SortedFunc(maps.Keys(cells), func(a, b NodeID) int { return cmp.Compare(cells[a], cells[b]) })
-	return snapshot.sorted()
+	s.mu.Lock()
+	snapshot := s.graph.unsortedSnapshot(s.epoch, hideStale)
+	ranks := maps.Clone(s.cells)
+	s.mu.Unlock()
+
+	snapshot.sort()
+	snapshot.Roots = slices.SortedFunc(maps.Keys(ranks), func(a, b NodeID) int {
+		return cmp.Compare(ranks[a], ranks[b])
+	})
+	return snapshot
 }
 
 // Subscribe implements [Producer].
 func (s *State) Subscribe(publish func(*Delta)) (cancel func()) {
-	defer s.lock()()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.initLocked()
 	s.subscribers[&publish] = struct{}{}
+
 	return func() {
-		defer s.lock()()
+		s.mu.Lock()
+		defer s.mu.Unlock()
 		delete(s.subscribers, &publish)
 	}
 }
 
 // Write implements [Producer]. It takes any bytes, and publishes nothing for those that a cell already has.
 func (s *State) Write(_ context.Context, cells []Node) (refused []Refusal) {
-	defer s.lock()()
-	last := map[NodeID]Value{}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	// If a cell is written twice, the last write counts.
+	payloads := make(map[NodeID][]byte)
 	for _, cell := range cells {
-		if s.cells[cell.ID] == 0 {
-			refused = append(refused, Refusal{cell.ID, ErrNotCell})
-		} else {
-			last[cell.ID] = Payload(cell.Value.Payload)
+		if !s.isCellLocked(cell.ID) {
+			refused = append(refused, Refusal{Node: cell.ID, Err: ErrNotCell})
+			continue
 		}
+		payloads[cell.ID] = cell.Value.Payload
 	}
+
 	var ops []Op
-	for _, id := range slices.Sorted(maps.Keys(last)) {
-		if n := s.graph.nodes[id]; n.stale || n.Value.Opaque || !bytes.Equal(n.Value.Payload, last[id].Payload) {
-			ops = append(ops, CellSet(id, last[id]))
+	for _, id := range slices.Sorted(maps.Keys(payloads)) {
+		n := s.graph.nodes[id]
+		unchanged := !n.stale && !n.Value.Opaque && bytes.Equal(n.Value.Payload, payloads[id])
+		if !unchanged {
+			ops = append(ops, CellSet(id, Payload(payloads[id])))
 		}
 	}
-	s.apply(ops)
+	s.applyLocked(ops)
 	return refused
 }

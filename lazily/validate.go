@@ -15,7 +15,10 @@ const (
 	maxKeySegments = 32
 )
 
-func invalid(err error) error { return fmt.Errorf("%w: %w", ErrInvalid, err) }
+// invalid makes the error of a check match ErrInvalid.
+func invalid(err error) error {
+	return fmt.Errorf("%w: %w", ErrInvalid, err)
+}
 
 func (m Message) check(c Codec) error {
 	set := 0
@@ -47,8 +50,8 @@ func (s *Snapshot) check(c Codec) error {
 func (d *Delta) check(c Codec) error {
 	for i := range d.Ops {
 		op := &d.Ops[i]
-		if v := &op.Node.Value; (op.Type == OpCellSet || op.Type == OpSlotValue) && v.Blob == nil && !v.Opaque {
-			continue // most are so, and this saves two calls for each
+		if op.Type.setsValue() && op.Node.Value.isInline() {
+			continue // Most ops are like this and cannot be wrong, which saves two calls for each.
 		}
 		if err := op.check(c); err != nil {
 			return fmt.Errorf("op %d: %w", i, err)
@@ -63,7 +66,7 @@ func (op *Op) check(c Codec) error {
 		return fmt.Errorf("%v is not a type of op", op.Type)
 	case op.Type == OpNodeAdd:
 		return op.Node.check(c)
-	case op.Type != OpCellSet && op.Type != OpSlotValue:
+	case !op.Type.setsValue():
 		return nil
 	case op.Node.Value.Opaque:
 		return fmt.Errorf("%v cannot carry an opaque value", op.Type)
@@ -92,7 +95,7 @@ func checkKey(key string) error {
 		return fmt.Errorf("the key has %d bytes, above the limit of %d", len(key), maxKeyBytes)
 	case !utf8.ValidString(key):
 		return errors.New("the key is not UTF-8")
-	case key == "" || key[0] == '/' || key[len(key)-1] == '/' || strings.Contains(key, "//"):
+	case hasEmptySegment(key):
 		return errors.New("the key has an empty segment")
 	case strings.Count(key, "/") >= maxKeySegments:
 		return fmt.Errorf("the key has more than %d segments", maxKeySegments)
@@ -100,18 +103,27 @@ func checkKey(key string) error {
 	return nil
 }
 
+func hasEmptySegment(key string) bool {
+	return key == "" || strings.HasPrefix(key, "/") || strings.HasSuffix(key, "/") || strings.Contains(key, "//")
+}
+
 func (v *Value) check(c Codec) error {
-	switch {
-	case v.Blob != nil && v.Opaque, len(v.Payload) > 0 && (v.Blob != nil || v.Opaque):
+	if v.isInline() {
+		return nil
+	}
+	if len(v.Payload) > 0 || (v.Blob != nil && v.Opaque) {
 		return errors.New("the Value has more than one field set")
-	case v.Blob != nil:
+	}
+	if v.Blob != nil {
 		return v.Blob.check(c)
 	}
 	return nil
 }
 
 func (r *BlobRef) check(c Codec) error {
-	if int(r.Backend) >= len(backendNames) || r.Backend != BackendShm && c != JSON {
+	known := int(r.Backend) < len(backendNames)
+	carried := c == JSON || r.Backend == BackendShm
+	if !known || !carried {
 		return fmt.Errorf("the %v codec cannot carry the backend %v", c, r.Backend)
 	}
 	return nil

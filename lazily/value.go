@@ -20,6 +20,10 @@ type Value struct {
 // Payload returns a Value that carries b inline.
 func Payload(b []byte) Value { return Value{Payload: b} }
 
+// isInline reports whether the value is its Payload.
+func (v *Value) isInline() bool { return v.Blob == nil && !v.Opaque }
+
+// clone returns a Value that shares no memory with v.
 func (v Value) clone() Value {
 	v.Payload = bytes.Clone(v.Payload)
 	if v.Blob != nil {
@@ -28,13 +32,23 @@ func (v Value) clone() Value {
 	return v
 }
 
+func (v *Value) equal(other *Value) bool {
+	if v.Opaque != other.Opaque || !bytes.Equal(v.Payload, other.Payload) {
+		return false
+	}
+	if v.Blob == nil || other.Blob == nil {
+		return v.Blob == other.Blob
+	}
+	return *v.Blob == *other.Blob
+}
+
 // A BlobRef locates a payload in a shared-memory arena.
 type BlobRef struct {
 	// Offset and Len are in bytes, from the start of the arena.
 	Offset, Len uint64
 	// Generation counts writes to the arena, so that a stale reference is noticed.
 	Generation uint64
-	// Epoch is that of the message that published the blob.
+	// Epoch is the epoch of the message that published the blob.
 	Epoch uint64
 	// Checksum is the 64-bit FNV-1a hash of the payload.
 	Checksum uint64

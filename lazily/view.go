@@ -3,7 +3,7 @@ package lazily
 // A View reads a mirrored graph. A [Receiver] is one, and so is a [Replica].
 // The values that it returns must not be modified.
 type View interface {
-	// Epoch returns the producer's, as of the last message applied.
+	// Epoch returns the producer's epoch, as of the last message applied.
 	Epoch() uint64
 	// Node returns a node with its last known value.
 	Node(id NodeID) (Node, bool)
@@ -14,14 +14,20 @@ type View interface {
 }
 
 // Read calls f with the graph as of one epoch. Nothing is applied until f returns,
-// so it should be quick, and must use v and not the Replica.
+// so f should be quick, and must use v and not the Replica.
 func (r *Replica) Read(f func(v View)) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	f(struct{ View }{r.receiver})
+	f(readOnlyView{r.receiver})
 }
 
-// Epoch implements [View]. Each of its methods sees the latest graph: for several that agree, use [Replica.Read].
+// A readOnlyView hides the Receiver behind it, so that a type assertion cannot reach Apply.
+type readOnlyView struct {
+	View
+}
+
+// Epoch implements [View]. Each call of a View method on a Replica sees the latest graph:
+// for several reads that agree, use [Replica.Read].
 func (r *Replica) Epoch() (epoch uint64) {
 	r.Read(func(v View) { epoch = v.Epoch() })
 	return epoch
@@ -41,6 +47,9 @@ func (r *Replica) Stale(id NodeID) (stale bool) {
 
 // Snapshot implements [View]. Its roots are those of the last Snapshot, since a Delta cannot add one.
 func (r *Replica) Snapshot() (s *Snapshot) {
-	r.Read(func(v View) { s = r.receiver.graph.unsorted(v.Epoch(), false) })
-	return s.sorted()
+	r.Read(func(v View) {
+		s = r.receiver.graph.unsortedSnapshot(v.Epoch(), keepStale)
+	})
+	s.sort()
+	return s
 }
