@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"maps"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -13,84 +12,54 @@ func (l *Ledger) markParent(e *In) {
 		return
 	}
 	e.children = new(manifest[In])
-	if !l.cfg.Extension {
-		l.dehydrating[e.ID] = append(l.dehydrating[e.ID], e)
-		// Nothing obliges it to send the parent itself.
-		l.stopExpecting(e)
-		l.openGates()
+	if l.cfg.Extension {
+		return
 	}
+
+	l.plainParents[e.ID] = append(l.plainParents[e.ID], e)
+	// Nothing obliges a plain peer to send the parent itself.
+	l.stopExpectingHeader(e)
+	l.openGates()
 }
 
-// forgetParent drops a parent that a plain peer never sent and has completed
-// by itself. Its children go on alone.
+// forgetParent drops a parent that a plain peer never sent, and has completed
+// by itself. The parent's children go on alone.
 func (l *Ledger) forgetParent(e *In) {
 	for _, child := range e.children.open.Values() {
 		e.children.open.Remove(&child.sibling)
 		child.Parent = nil
 	}
-	l.finish(e, nil, false)
+	l.finish(e, nil, silently)
 }
 
-// bindScope gives a parent the scope that its header names.
+// bindScope gives a parent the scope that its header names for its children.
 func (l *Ledger) bindScope(e *In) *wire.Error {
 	id := e.links.ChildScope
 	if err := l.cfg.CheckScope(uint32(id)); err != nil {
 		return err
 	}
-	switch {
-	case id == 0 && (e.Parent != nil || e.Scope != 0):
-		return errFlatTree
-	case id == 0:
-	case id == e.Scope || l.inScope(id).owner != nil:
-		return wire.Errorf(wire.ScopeInvalid, "scope %d is in use", id)
-	default:
+	s := l.ensureInScope(id)
+
+	if id == 0 {
+		// Scope 0 is shared, and so has no owner.
+		if e.Parent != nil || e.Scope != 0 {
+			return errFlatTree
+		}
+	} else {
+		if id == e.Scope || s.owner != nil {
+			return wire.Errorf(wire.ScopeInvalid, "scope %d is in use", id)
+		}
 		if err := l.cfg.CheckDepth(int(e.depth) + 1); err != nil {
 			return err
 		}
-		l.inScope(id).owner = e
+		s.owner = e
 	}
-	if e.childScope = l.inScope(id); e.children == nil {
+
+	e.childScope = s
+	if e.children == nil {
 		e.children = new(manifest[In])
 	}
 	return nil
-}
-
-func (l *Ledger) loosen(e *In) {
-	if earlier := e.scope.loose[e.ID]; earlier != nil {
-		l.unloosen(earlier)
-	}
-	e.loose = true
-	l.looseCount++
-}
-
-// keepLoose remembers an entity that has ended, for a parent that may yet claim it.
-func (l *Ledger) keepLoose(e *In) {
-	if e.scope.loose == nil {
-		e.scope.loose = make(map[uint32]*In)
-	}
-	e.scope.loose[e.ID], e.deadline = e, l.after(l.cfg.Timeout)
-}
-
-func (l *Ledger) unloosen(e *In) {
-	if e.loose {
-		delete(e.scope.loose, e.ID)
-		e.loose = false
-		l.looseCount--
-	}
-}
-
-// claimLoose gives a parent the entities of its scope that were announced after
-// it. Those announced before it belong to an earlier parent that failed.
-func (l *Ledger) claimLoose(parent *In) {
-	s := parent.childScope
-	if s == nil || s.owner != parent || parent.announced == 0 {
-		return
-	}
-	for _, e := range byID(slices.AppendSeq(s.open.all(), maps.Values(s.loose))) {
-		if e.loose && e.announced > parent.announced && parent.isOpen() {
-			l.adopt(parent, e)
-		}
-	}
 }
 
 // adopt enters a child, which may be final already, in its parent's manifest.
@@ -98,42 +67,51 @@ func (l *Ledger) adopt(parent, child *In) {
 	if child.Parent != nil || parent.rehydrating {
 		return
 	}
-	l.unloosen(child)
-	if child.Parent = parent; parent.childScope == nil {
+	l.clearUnparented(child)
+	child.Parent = parent
+	if parent.childScope == nil {
 		parent.childScope = child.scope
 	}
 	if child.Scope != 0 {
 		child.depth = min(parent.depth+1, uint8(l.cfg.Depth))
 	}
-	parent.children.add(&child.sibling, child)
+
+	m := parent.children
+	m.add(&child.sibling, child)
 	if !child.isOpen() {
-		parent.children.finals.add(child.ID, child.Status)
-		parent.children.close(&child.sibling, child.Err == nil)
+		m.finals.add(child.ID, child.Status)
+		m.close(&child.sibling, child.Err == nil)
 	}
-	if parent.children.children > uint64(l.cfg.Entities) {
+	if m.total > uint64(l.cfg.Entities) {
 		l.Fail(parent, tooManyEntities(l.cfg.Entities))
 	}
 }
 
-func (l *Ledger) tallyChild(e *In) {
-	m := e.Parent.children
-	if m.open.Get(&e.sibling) != nil {
-		m.finals.add(e.ID, e.Status)
-		m.close(&e.sibling, e.Err == nil)
-		l.rehydrate(e.Parent)
+// childEnded records a child's final status in its parent's manifest.
+func (l *Ledger) childEnded(child *In) {
+	m := child.Parent.children
+	if m.open.Get(&child.sibling) == nil {
+		return // The child was final when it was adopted, and was counted then.
 	}
+	m.finals.add(child.ID, child.Status)
+	m.close(&child.sibling, child.Err == nil)
+	l.tryRehydrate(child.Parent)
 }
 
-// seal takes note that a parent has announced its last child.
-func (l *Ledger) seal(e *In) {
+// markSealed takes note that the peer has announced the last child of e.
+func (l *Ledger) markSealed(e *In) {
 	if e.sealedAt != 0 || !e.isOpen() {
 		return
 	}
-	if e.announced == 0 {
-		e.announced = 1 // before everything
-		l.claimLoose(e)
+	if e.announcedAt == 0 {
+		// With no PENDING of its own, the parent counts as older than its whole scope.
+		e.announcedAt = firstPosition
+		l.adoptUnparented(e)
 	}
-	if e.sealedAt = l.position; e.isOpen() {
+	e.sealedAt = l.position
+
+	// Adopting too many children fails the parent.
+	if e.isOpen() {
 		e.gated = true
 		l.waitAtGate(gate{in: e})
 	}
@@ -146,62 +124,42 @@ func (l *Ledger) sealByDigest(id uint16) {
 	if s == nil || l.err != nil {
 		return
 	}
+
 	parents := slices.DeleteFunc(l.openIns(), func(e *In) bool { return e.childScope != s })
 	if len(parents) == 0 {
-		l.forgetScope(s)
+		l.resetIfFinished(s)
+		return
 	}
 	for _, parent := range parents {
-		l.position++
-		l.seal(parent)
+		l.position++ // Each gate needs a position of its own.
+		l.markSealed(parent)
 	}
 }
 
-// rehydrate resolves a parent if nothing is left to wait for.
-func (l *Ledger) rehydrate(e *In) {
-	if !e.isOpen() || !e.IsParent() || !e.verified || e.sealedAt == 0 || e.gated || e.children.open.Len() > 0 || e.rehydrating {
+// tryRehydrate judges a parent by its policy, if nothing is left to wait for.
+// The parent then ends, unless it has passed and the caller gathers it.
+func (l *Ledger) tryRehydrate(e *In) {
+	if !e.isOpen() || !e.IsParent() || e.rehydrating {
 		return
 	}
+	hasAllChildren := e.sealedAt != 0 && !e.gated
+	if !e.verified || !hasAllChildren || e.children.open.Len() > 0 {
+		return
+	}
+
 	if s := e.childScope; s != nil && s.id != 0 {
 		l.Send(e.children.finals.digest(s.id))
 	}
-	err := e.children.verdict(e.Policy)
-	if err == nil {
-		l.report(e, wire.Status{Stat: wire.Rehydrating})
-	}
-	if e.rehydrating = err == nil && e.Gathers; e.rehydrating {
-		l.events = append(l.events, Event{Kind: Gathered, In: e})
+	if err := e.children.verdict(e.Policy); err != nil {
+		l.Fail(e, err)
 		return
 	}
-	l.finish(e, err, true)
-}
 
-// endFamily fails the children of an entity that has ended, and frees their scope.
-func (l *Ledger) endFamily(e *In) {
-	for _, child := range l.takeOrphans(e.Ref) {
-		l.unloosen(child)
-		l.Fail(child, errParentEnded)
-	}
-	if !e.IsParent() {
+	l.sendInStatus(e, wire.Status{Stat: wire.Rehydrating})
+	if e.Gathers {
+		e.rehydrating = true
+		l.emit(Event{Kind: Gathered, In: e})
 		return
 	}
-	dropFrom(l.dehydrating, e.ID, e)
-	for _, child := range byID(e.children.open.Values()) {
-		l.Fail(child, errParentEnded)
-	}
-	if s := e.childScope; s != nil {
-		if s.owner == e {
-			s.owner = nil
-		}
-		l.forgetScope(s)
-	}
-}
-
-// forgetScope drops a plain peer's finished scope, whose numbering may start over.
-func (l *Ledger) forgetScope(s *inScope) {
-	if !l.cfg.Extension && s.id != 0 && s.owner == nil && s.open.len() == 0 {
-		for _, e := range s.loose {
-			l.unloosen(e)
-		}
-		s.over, s.cursor, s.loose = tally{}, 0, nil
-	}
+	l.finish(e, nil, withStatus)
 }

@@ -259,7 +259,7 @@ func (e *end) checkAllIsOver(faults bool) {
 	e.now = time.Unix(1000, 0)
 	e.Expire()
 	require.Nil(t, e.Err())
-	require.Zero(t, e.inFlight+e.openResults+e.looseCount+e.holds+e.echoBytes)
-	require.Zero(t, len(e.headless)+len(e.waiting)+len(e.orphans)+len(e.dehydrating))
+	require.Zero(t, e.inFlight+e.openResults+e.unparentedCount+e.peerCheckpoints+e.echoBytes)
+	require.Zero(t, len(e.awaitedHeaders)+len(e.waiting)+len(e.orphans)+len(e.plainParents))
 	require.Len(t, e.freeScopes, len(e.outScopes.all())-1)
 }

@@ -12,6 +12,7 @@ type tally struct {
 	runs []run
 }
 
+// A run is the IDs from first to last, inclusive, which all have one status.
 type run struct {
 	first, last uint32
 	stat        wire.Stat
@@ -19,7 +20,9 @@ type run struct {
 
 func (r run) len() uint64 { return uint64(r.last-r.first) + 1 }
 
-func (t *tally) search(id uint32) (int, bool) {
+// search returns the index of the run that has id, or else the index at which
+// a run for id belongs.
+func (t *tally) search(id uint32) (i int, found bool) {
 	return slices.BinarySearchFunc(t.runs, id, func(r run, id uint32) int {
 		switch {
 		case r.last < id:
@@ -43,12 +46,16 @@ func (t *tally) has(id uint32) bool {
 	return ok
 }
 
+// add records the status of an ID. An ID that has a status already keeps it.
 func (t *tally) add(id uint32, stat wire.Stat) {
 	i, found := t.search(id)
+	if found {
+		return
+	}
+
 	joinsLeft := i > 0 && t.runs[i-1].last == id-1 && t.runs[i-1].stat == stat
 	joinsRight := i < len(t.runs) && t.runs[i].first == id+1 && t.runs[i].stat == stat
 	switch {
-	case found:
 	case joinsLeft && joinsRight:
 		t.runs[i-1].last = t.runs[i].last
 		t.runs = deleteAt(t.runs, i)
@@ -57,7 +64,7 @@ func (t *tally) add(id uint32, stat wire.Stat) {
 	case joinsRight:
 		t.runs[i].first = id
 	default:
-		t.runs = slices.Insert(t.runs, i, run{id, id, stat})
+		t.runs = slices.Insert(t.runs, i, run{first: id, last: id, stat: stat})
 	}
 }
 

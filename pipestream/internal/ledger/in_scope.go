@@ -1,0 +1,118 @@
+package ledger
+
+import "github.com/triwire/triwire/pipestream/internal/wire"
+
+// An inScope is one of the peer's ID spaces.
+type inScope struct {
+	id     uint16
+	open   window[In]
+	ended  tally  // the final IDs that the cursor has not passed
+	cursor uint32 // 0 until the peer sends one
+
+	// owner is the parent whose header named this scope. Until that header and
+	// the parent's PENDING have both come, the scope's entities are unparented:
+	// they may belong to that parent, or to the scope's previous one.
+	owner           *In
+	endedUnparented map[uint32]*In
+
+	syncs []*inSync
+	held  []*In // the entities that a checkpoint keeps from starting
+}
+
+// ensureInScope returns the peer's scope with that ID, making it if need be.
+func (l *Ledger) ensureInScope(id uint16) *inScope {
+	s := l.inScopes.get(id)
+	if s == nil {
+		s = &inScope{id: id}
+		l.inScopes.set(id, s)
+	}
+	return s
+}
+
+// hasEnded reports whether an entity of the peer's that is not open is final or
+// forgotten, rather than yet to come.
+func (l *Ledger) hasEnded(ref wire.Ref) bool {
+	s := l.inScopes.get(ref.Scope)
+	if s == nil {
+		return false
+	}
+	return s.ended.has(ref.ID) || (s.cursor != 0 && isBehind(ref.ID, s.cursor))
+}
+
+// markEnded notes that an ID is final. The memory for that is bounded, even if
+// the peer never sends a cursor.
+func (s *inScope) markEnded(id, window uint32) {
+	// A peer that numbers in order leaves gaps only inside its window, and at the wrap.
+	maxRuns := window + 2
+	if uint32(len(s.ended.runs)) > maxRuns {
+		s.ended = tally{}
+	}
+	s.ended.add(id, wire.Complete)
+
+	// Old IDs have to be forgotten before the numbering comes round to them again.
+	if id%MaxWindow == 0 {
+		floor := distance(MaxWindow, id) // id minus MaxWindow, on the circle
+		s.ended.forget(floor)
+		if s.cursor != 0 && isBehind(s.cursor, floor) {
+			s.cursor = max(1, floor)
+		}
+	}
+}
+
+// moveCursor forgets the entities that their originator has resolved.
+func (l *Ledger) moveCursor(s *inScope, cursor uint32) {
+	if s.cursor != 0 && !isBehind(s.cursor, cursor) {
+		return
+	}
+	s.cursor = cursor
+	for s.open.len() > 0 && isBehind(s.open.oldest().id, cursor) {
+		err := wire.Errorf(wire.Canceled, "its sender's cursor moved past it")
+		l.finish(s.open.oldest().entity, err, silently)
+	}
+	s.ended.forget(cursor)
+}
+
+// resetIfFinished clears a scope that a plain peer is done with, since such a
+// peer may start the scope's numbering over.
+func (l *Ledger) resetIfFinished(s *inScope) {
+	if l.cfg.Extension || s.id == 0 || s.owner != nil || s.open.len() > 0 {
+		return
+	}
+	for _, e := range s.endedUnparented {
+		l.clearUnparented(e)
+	}
+	s.endedUnparented = nil
+	s.ended = tally{}
+	s.cursor = 0
+}
+
+// expireIn ends the waits in s whose deadlines have passed.
+func (l *Ledger) expireIn(s *inScope) {
+	l.checkInSyncs(s)
+
+	for _, e := range s.open.all() {
+		if !e.isOpen() {
+			continue // It ended along with an earlier one.
+		}
+		if passed := l.checkDeadline(e.deadline); !passed {
+			continue
+		}
+		switch {
+		case !e.hasHeader:
+			l.failUnlinked(e, wire.Errorf(wire.TimedOut,
+				"it was announced, and its header did not come within %v (Options.Timeout)", l.cfg.Timeout))
+		case l.peerCheckpoints > 0:
+			// A checkpoint may be holding the entity's parent back.
+			e.deadline = l.deadlineAfter(l.cfg.Timeout)
+		default:
+			l.Fail(e, wire.Errorf(wire.ScopeInvalid,
+				"the header of its parent %v did not come within %v (Options.Timeout)", e.links.Parent, l.cfg.Timeout))
+		}
+	}
+
+	for _, e := range s.endedUnparented {
+		if l.checkDeadline(e.deadline) {
+			l.clearUnparented(e)
+		}
+	}
+}
