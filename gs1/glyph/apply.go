@@ -1,9 +1,6 @@
 package glyph
 
-import (
-	"math"
-	"strings"
-)
+import "strings"
 
 // Apply returns state with the changes made, in order. Values never change, so
 // state stays as it is, and a patch applies whole or not at all.
@@ -11,89 +8,127 @@ import (
 // The error is an [*Error]. It matches [ErrBase] if Base is set and is not that of state.
 func (p Patch) Apply(state Value) (Value, error) {
 	if p.Base != "" {
-		base, err := shortHash(state)
+		base, err := baseOf(state)
 		if err != nil {
 			return state, err
 		}
 		if !strings.EqualFold(base, p.Base) {
-			return state, errorf("the patch has base %s, and the state's hash starts with %s", p.Base, base).because(ErrBase)
+			return state, errorf("the patch has base %s, and the state's hash starts with %s", p.Base, base).withCause(ErrBase)
 		}
 	}
+
 	root := draft{value: state}
 	for i := range p.ops {
 		o := &p.ops[i]
 		if err := o.apply(&root); err != nil {
-			w := writer{buf: []byte{o.verb, ' '}}
-			w.path(o.path)
-			return state, &Error{Line: o.line, Column: o.column, Reason: excerpt(string(w.buf)) + ": " + err.Reason}
+			return state, o.failure(err.Reason)
 		}
 	}
 	return root.finish(), nil
 }
 
-func (o *op) apply(d *draft) (err *Error) {
-	if len(o.path) == 0 {
-		*d = draft{value: o.value}
-		return nil
+// failure returns an error that names and places the op, with the reason why it did not apply.
+func (o *op) failure(reason string) *Error {
+	var w writer
+	w.verbAndPath(o)
+	return &Error{
+		Line:   o.line,
+		Column: o.column,
+		Reason: excerpt(string(w.buf)) + ": " + reason,
 	}
-	last := o.path[len(o.path)-1]
-	for _, s := range o.path[:len(o.path)-1] {
-		if d, err = d.child(s); err != nil {
-			return err
-		}
-	}
-	if err := d.open(last); err != nil {
-		return err
-	}
-	switch {
-	case o.verb == verbAdd:
-		if d, err = d.child(last); err == nil {
-			d.value, err = add(d.value, o.value)
-		}
-		return err
-	case last.isKey():
-		return o.applyToKey(d, last.key)
-	}
-	return o.applyToList(&d.edits.items, last)
 }
 
-func (o *op) applyToKey(d *draft, key string) *Error {
-	switch o.verb {
-	case verbSet:
-		d.edits.entries[key] = &draft{value: o.value}
-	case verbDelete:
-		d.edits.entries[key] = nil
-	case verbAppend:
-		list := d.entry(key)
-		if list == nil {
-			d.edits.entries[key] = &draft{value: List(o.value)}
-			return nil
-		}
-		if err := list.open(step{kind: stepEnd}); err != nil {
+// apply makes the op's change to the draft of a whole state.
+func (o *op) apply(root *draft) *Error {
+	if len(o.path) == 0 {
+		// The root can only be set.
+		*root = draft{value: o.value}
+		return nil
+	}
+
+	parent := root
+	for _, s := range o.path[:len(o.path)-1] {
+		child, err := parent.child(s)
+		if err != nil {
 			return err
 		}
-		at := list.edits.items.len
-		if o.hasBefore {
-			at = min(at, o.before)
-		}
-		list.edits.items.insert(at, o.value)
+		parent = child
+	}
+
+	last := o.path[len(o.path)-1]
+	if o.verb == verbAdd {
+		return o.applyAdd(parent, last)
+	}
+	if err := parent.open(last); err != nil {
+		return err
+	}
+	if last.isKey() {
+		return o.applyToKey(parent, last.key)
+	}
+	return o.applyToList(&parent.edits.items, last)
+}
+
+// applyAdd adds the op's value to the number that the step leads to.
+func (o *op) applyAdd(parent *draft, s step) *Error {
+	number, err := parent.child(s)
+	if err != nil {
+		return err
+	}
+	number.value, err = add(number.value, o.value)
+	return err
+}
+
+// applyToKey sets, deletes or appends to an entry of an open map or struct.
+func (o *op) applyToKey(parent *draft, key string) *Error {
+	switch o.verb {
+	case verbSet:
+		parent.edits.entries[key] = &draft{value: o.value}
+	case verbDelete:
+		parent.edits.entries[key] = nil
+	case verbAppend:
+		return o.appendToKey(parent, key)
 	}
 	return nil
 }
 
-func (o *op) applyToList(items *rope, s step) *Error {
-	if s.kind == stepEnd {
-		s.index = items.len
+// appendToKey puts the op's value in the list under a key, and makes the list if the key is missing.
+func (o *op) appendToKey(parent *draft, key string) *Error {
+	list := parent.entry(key)
+	if list == nil {
+		parent.edits.entries[key] = &draft{value: List(o.value)}
+		return nil
 	}
-	switch {
-	case o.verb == verbAppend && s.index <= items.len:
-		items.insert(s.index, o.value)
-	case s.index >= items.len:
-		return outOfRange(s.index, items.len)
-	case o.verb == verbSet:
-		*items.at(s.index) = draft{value: o.value}
-	default:
-		items.remove(s.index)
+	if err := list.open(step{kind: stepEnd}); err != nil {
+		return err
+	}
+
+	items := &list.edits.items
+	index := items.len
+	if o.hasInsertAt {
+		index = min(index, o.insertAt)
+	}
+	items.insert(index, o.value)
+	return nil
+}
+
+// applyToList sets, deletes or inserts the item that the step leads to.
+func (o *op) applyToList(items *rope, s step) *Error {
+	index := s.index
+	if s.kind == stepEnd {
+		index = items.len
+	}
+	appendsAtEnd := o.verb == verbAppend && index == items.len
+	if index >= items.len && !appendsAtEnd {
+		return outOfRange(index, items.len)
+	}
+
+	switch o.verb {
+	case verbSet:
+		*items.at(index) = draft{value: o.value}
+	case verbDelete:
+		items.remove(index)
+	case verbAppend:
+		items.insert(index, o.value)
 	}
 	return nil
 }
@@ -102,30 +137,42 @@ func outOfRange(index, length int) *Error {
 	return errorf("index %d is outside a list of %d", index, length)
 }
 
-// add keeps the kind of v.
+// add returns v plus delta, as a number of the same kind as v.
 func add(v, delta Value) (Value, *Error) {
 	switch v.kind {
 	case KindFloat:
-		if sum := v.Float() + delta.Float(); checkFloat(sum) == nil {
-			return Float(sum), nil
-		}
+		return addToFloat(v, delta)
 	case KindInt:
-		if x := delta.Float(); x != math.Trunc(x) {
-			return v, errorf("%v is not whole, and is added to an int", delta)
-		}
-		if n, ok := delta.wholeNumber(); ok && (v.num+n > v.num) == (n > 0) {
-			return Int(v.num + n), nil
-		}
-	default:
-		return v, errorf("expected a number there, found %s", v.kind)
+		return addToInt(v, delta)
 	}
-	return v, errorf("adding %v to %v overflows", delta, v)
+	return v, errorf("expected a number there, found %s", v.kind)
 }
 
-// wholeNumber returns an int, or a float that an int64 holds exactly.
-func (v Value) wholeNumber() (int64, bool) {
-	if x := v.Float(); v.kind == KindFloat && x == math.Trunc(x) && -(1<<63) <= x && x < 1<<63 {
-		return int64(x), true
+func addToFloat(v, delta Value) (Value, *Error) {
+	sum := v.Float() + delta.Float()
+	if checkFloat(sum) != nil {
+		return v, overflow(v, delta)
 	}
-	return v.Int(), v.kind == KindInt
+	return Float(sum), nil
+}
+
+func addToInt(v, delta Value) (Value, *Error) {
+	if !isWhole(delta.Float()) {
+		return v, errorf("%v is not whole, and is added to an int", delta)
+	}
+	n, ok := delta.wholeNumber()
+	if !ok {
+		return v, overflow(v, delta)
+	}
+
+	sum := v.num + n
+	wrapped := (n > 0 && sum < v.num) || (n < 0 && sum > v.num)
+	if wrapped {
+		return v, overflow(v, delta)
+	}
+	return Int(sum), nil
+}
+
+func overflow(v, delta Value) *Error {
+	return errorf("adding %v to %v overflows", delta, v)
 }

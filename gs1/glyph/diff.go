@@ -12,22 +12,28 @@ import (
 // list, because most implementations cannot apply a path that ends in an index.
 func Diff(from, to Value) Patch {
 	var d differ
-	if !d.within(from, to) {
+	if !d.editInPlace(from, to) {
 		d.emit(verbSet, to)
 	}
 	return Patch{ops: d.ops}
 }
 
+// A differ walks two values side by side, and collects the ops that turn one into the other.
 type differ struct {
-	path []step
+	path []step // leads to the pair of values that is being compared
 	ops  []op
-	size int // of ops as text, roughly
+	size int // the rough length of ops as text
 }
 
-func (d *differ) push(s step) { d.path = append(d.path, s) }
+func (d *differ) push(s step) {
+	d.path = append(d.path, s)
+}
 
-func (d *differ) pop() { d.path = d.path[:len(d.path)-1] }
+func (d *differ) pop() {
+	d.path = d.path[:len(d.path)-1]
+}
 
+// emit adds an op at the current path.
 func (d *differ) emit(verb byte, v Value) {
 	d.ops = append(d.ops, op{verb: verb, path: slices.Clone(d.path), value: v})
 	for _, s := range d.path {
@@ -36,72 +42,112 @@ func (d *differ) emit(verb byte, v Value) {
 	d.size += roughSize(v, math.MaxInt)
 }
 
-// within emits the changes below the current path. If they cannot turn a into
-// b, it emits nothing and reports false, and b has to be set whole.
-func (d *differ) within(a, b Value) bool {
-	switch {
-	case a.kind != b.kind || a.text != b.text:
+// editInPlace emits the ops below the current path that turn from into to. If no
+// such ops can, it emits nothing and reports false, and the caller has to set to whole.
+func (d *differ) editInPlace(from, to Value) bool {
+	if from.kind != to.kind || from.text != to.text {
 		return false
-	case a.box != b.box && a.keyed():
-		d.entries(a, b)
-		return true
-	case a.box != b.box && a.kind == KindList:
-		return d.list(a, b)
 	}
-	return a.Equal(b)
+	// Values that share a container are equal, and need no walk.
+	if from.box != to.box {
+		if from.isMapOrStruct() {
+			d.editEntries(from, to)
+			return true
+		}
+		if from.kind == KindList {
+			return d.editList(from, to)
+		}
+	}
+	return from.Equal(to)
 }
 
-func (d *differ) entries(a, b Value) {
+// editEntries emits the ops that turn one map or struct into another. The keys
+// of both are sorted, so it merges them in one pass.
+func (d *differ) editEntries(from, to Value) {
 	kind := stepKey
-	if a.kind == KindStruct {
+	if from.kind == KindStruct {
 		kind = stepField
 	}
-	olds, news := a.keys(), b.keys()
-	for i, j := 0, 0; i < len(olds) || j < len(news); d.pop() {
+	oldKeys := from.keys()
+	newKeys := to.keys()
+
+	i, j := 0, 0
+	for i < len(oldKeys) || j < len(newKeys) {
+		hasOld := i < len(oldKeys)
+		hasNew := j < len(newKeys)
 		switch {
-		case i < len(olds) && j < len(news) && olds[i] == news[j]:
-			if d.push(step{kind: kind, key: news[j].text}); !d.within(a.box.items[i], b.box.items[j]) {
-				d.emit(verbSet, b.box.items[j])
+		case hasOld && hasNew && oldKeys[i] == newKeys[j]:
+			// Both have the key.
+			d.push(step{kind: kind, key: newKeys[j].text})
+			if !d.editInPlace(from.box.items[i], to.box.items[j]) {
+				d.emit(verbSet, to.box.items[j])
 			}
-			i, j = i+1, j+1
-		case j == len(news) || i < len(olds) && compareKeys(olds[i], news[j]) < 0:
-			d.push(step{kind: kind, key: olds[i].text})
+			i++
+			j++
+		case !hasNew || (hasOld && compareKeys(oldKeys[i], newKeys[j]) < 0):
+			// The old key is gone.
+			d.push(step{kind: kind, key: oldKeys[i].text})
 			d.emit(verbDelete, Value{})
 			i++
 		default:
-			d.push(step{kind: kind, key: news[j].text})
-			d.emit(verbSet, b.box.items[j])
+			// The new key was added.
+			d.push(step{kind: kind, key: newKeys[j].text})
+			d.emit(verbSet, to.box.items[j])
 			j++
 		}
+		d.pop()
 	}
 }
 
-func (d *differ) list(a, b Value) bool {
-	olds, news := a.items(), b.items()
-	underKey := len(d.path) > 0 && d.path[len(d.path)-1].isKey()
-	if len(news) < len(olds) || len(news) > len(olds) && !underKey {
+// editList is editInPlace for two lists. It edits inside the old items, and appends any further ones.
+func (d *differ) editList(from, to Value) bool {
+	oldItems := from.items()
+	newItems := to.items()
+	if len(newItems) < len(oldItems) {
 		return false
 	}
-	count, size, ok := len(d.ops), d.size, true
-	for i := 0; ok && i < len(olds); i++ {
+	if len(newItems) > len(oldItems) && !endsInKey(d.path) {
+		// An append needs a path that ends in a key.
+		return false
+	}
+
+	opsBefore := len(d.ops)
+	sizeBefore := d.size
+	for i := range oldItems {
 		d.push(step{kind: stepIndex, index: i})
-		ok = d.within(olds[i], news[i])
+		ok := d.editInPlace(oldItems[i], newItems[i])
 		d.pop()
+		if !ok {
+			d.rollBack(opsBefore, sizeBefore)
+			return false
+		}
 	}
+
 	// Rows that have shifted differ in every field, and are cheaper to send whole.
-	if edits := d.size - size; !ok || len(d.ops) > count+1 && roughSize(b, edits) < edits {
-		d.ops, d.size = d.ops[:count], size
+	editCount := len(d.ops) - opsBefore
+	editSize := d.size - sizeBefore
+	if editCount > 1 && roughSize(to, editSize) < editSize {
+		d.rollBack(opsBefore, sizeBefore)
 		return false
 	}
-	for _, item := range news[len(olds):] {
+
+	for _, item := range newItems[len(oldItems):] {
 		d.emit(verbAppend, item)
 	}
 	return true
 }
 
+// rollBack drops all but the first count ops, which had the given size.
+func (d *differ) rollBack(count, size int) {
+	d.ops = d.ops[:count]
+	d.size = size
+}
+
 // roughSize estimates the length of v as text. It stops counting at limit.
 func roughSize(v Value, limit int) int {
-	size := len(v.text) + 4
+	// overhead stands for the digits of a number, or for quotes and separators.
+	const overhead = 4
+	size := len(v.text) + overhead
 	for _, k := range v.keys() {
 		size += len(k.text)
 	}

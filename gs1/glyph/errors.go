@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/triwire/triwire/internal/printable"
 )
 
 var (
@@ -25,7 +27,7 @@ type Error struct {
 	// Reason says what is wrong.
 	Reason string
 
-	offset int // in the text, until Line and Column are worked out
+	offset int // the fault's place in the text, from which locate works out Line and Column
 	cause  error
 }
 
@@ -42,34 +44,52 @@ func (e *Error) Error() string {
 // Unwrap returns [ErrTooDeep], [ErrBase], the error of a type's own marshaler, or nil.
 func (e *Error) Unwrap() error { return e.cause }
 
-func errorf(format string, args ...any) *Error { return &Error{Reason: fmt.Sprintf(format, args...)} }
-
-func tooDeep(limit int) *Error {
-	return errorf("nesting is deeper than %d (Options.MaxDepth)", limit).because(ErrTooDeep)
+// errorf returns an Error with a reason and no place.
+//
+// Unexported functions return *Error so that their callers can add the place.
+// An exported function must test for nil before it returns one as an error.
+func errorf(format string, args ...any) *Error {
+	return &Error{Reason: fmt.Sprintf(format, args...)}
 }
 
-func (e *Error) because(cause error) *Error {
+func tooDeep(limit int) *Error {
+	return errorf("nesting is deeper than %d (Options.MaxDepth)", limit).withCause(ErrTooDeep)
+}
+
+// withCause sets what Unwrap returns, and returns e.
+func (e *Error) withCause(cause error) *Error {
 	e.cause = cause
 	return e
 }
 
+// at sets the byte offset of the fault, and returns e.
 func (e *Error) at(offset int) *Error {
 	e.offset = offset
 	return e
 }
 
-// in turns the offset into a line and column of text.
-func (e *Error) in(text string) *Error {
+// locate turns the offset into a line and column of text, and returns e.
+func (e *Error) locate(text string) *Error {
 	before := text[:e.offset]
+	lineStart := strings.LastIndexByte(before, '\n') + 1
 	e.Line = 1 + strings.Count(before, "\n")
-	e.Column = 1 + utf8.RuneCountInString(before[strings.LastIndexByte(before, '\n')+1:])
+	e.Column = 1 + utf8.RuneCountInString(before[lineStart:])
 	return e
 }
 
-// under puts a step in front of the path, as the error leaves a container.
-func (e *Error) under(s step) *Error {
-	if e.cause != ErrTooDeep { // where the path would bury the reason
-		e.Path = s.String() + e.Path
+// prependStep puts a step in front of Path as the error leaves a container, and returns e.
+func (e *Error) prependStep(s step) *Error {
+	if e.cause == ErrTooDeep {
+		// A path of MaxDepth steps would bury the reason.
+		return e
 	}
+	e.Path = s.String() + e.Path
 	return e
+}
+
+// excerpt quotes the start of s for an error's reason.
+func excerpt(s string) string {
+	// This is more than Excerpt shows, and saves copying a long text.
+	const enough = 64
+	return printable.Excerpt([]byte(s[:min(len(s), enough)]))
 }

@@ -10,21 +10,30 @@ import (
 
 // A field is a Go struct's field, as encoding/json sees it.
 type field struct {
-	key                         key
-	index                       []int
-	tagged                      bool
-	omitEmpty, omitZero, quoted bool
+	key    key
+	index  []int // the way to the field through embedded structs, as in reflect.StructField
+	tagged bool  // whether the key comes from a tag
+
+	// These are the tag's options: omitempty, omitzero and string.
+	omitEmpty bool
+	omitZero  bool
+	quoted    bool
 }
 
 var fieldCache sync.Map // reflect.Type to []field
 
-// fieldsOf returns a struct's fields in canonical order.
+// fieldsOf returns a struct's fields in canonical order. The caller must not change them.
 func fieldsOf(t reflect.Type) []field {
 	if cached, ok := fieldCache.Load(t); ok {
 		return cached.([]field)
 	}
+
 	all := gatherFields(t, nil, nil)
-	slices.SortFunc(all, func(a, b field) int { return cmp.Or(compareKeys(a.key, b.key), compareRank(a, b)) })
+	slices.SortFunc(all, func(a, b field) int {
+		return cmp.Or(compareKeys(a.key, b.key), compareRank(a, b))
+	})
+
+	// Of the fields with one name, the first wins. If the second ranks the same, none does.
 	var fields []field
 	for i, f := range all {
 		hidden := i > 0 && all[i-1].key == f.key
@@ -40,82 +49,90 @@ func fieldsOf(t reflect.Type) []field {
 // compareRank orders fields of one name: the shallowest wins, and then one named by a tag.
 func compareRank(a, b field) int {
 	switch {
-	case len(a.index) != len(b.index) || a.tagged == b.tagged:
+	case len(a.index) != len(b.index):
 		return len(a.index) - len(b.index)
+	case a.tagged == b.tagged:
+		return 0
 	case a.tagged:
 		return -1
 	}
 	return 1
 }
 
-// gatherFields lists the fields of t, which is embedded at index inside the outer types.
-func gatherFields(t reflect.Type, index []int, outer []reflect.Type) (fields []field) {
+// gatherFields lists the fields of t and of the structs that t embeds.
+// The outer types are those that embed t, at index.
+func gatherFields(t reflect.Type, index []int, outer []reflect.Type) []field {
 	if slices.Contains(outer, t) {
+		// The type embeds itself, through a pointer.
 		return nil
 	}
+
+	var fields []field
 	for i := range t.NumField() {
 		sf := t.Field(i)
 		tag := sf.Tag.Get("json")
-		name, rest, _ := strings.Cut(tag, ",")
-		at := append(slices.Clip(index), i)
-		inner := sf.Type
-		if inner.Kind() == reflect.Pointer {
-			inner = inner.Elem()
+		if tag == "-" {
+			continue
 		}
-		switch {
-		case tag == "-":
-		case sf.Anonymous && name == "" && inner.Kind() == reflect.Struct:
-			fields = append(fields, gatherFields(inner, at, append(outer, t))...)
-		case sf.IsExported() || sf.Anonymous && inner.Kind() == reflect.Struct:
-			options := strings.Split(rest, ",")
-			scalar := inner.Kind() <= reflect.Float64 || inner.Kind() == reflect.String
-			fields = append(fields, field{
-				key: newKey(cmp.Or(name, sf.Name)), index: at, tagged: name != "",
-				omitEmpty: slices.Contains(options, "omitempty"),
-				omitZero:  slices.Contains(options, "omitzero"),
-				quoted:    slices.Contains(options, "string") && scalar,
-			})
+		name, optionList, _ := strings.Cut(tag, ",")
+		fieldIndex := append(slices.Clip(index), i)
+		fieldType := sf.Type
+		if fieldType.Kind() == reflect.Pointer {
+			fieldType = fieldType.Elem()
 		}
+
+		isEmbeddedStruct := sf.Anonymous && fieldType.Kind() == reflect.Struct
+		if isEmbeddedStruct && name == "" {
+			promoted := gatherFields(fieldType, fieldIndex, append(outer, t))
+			fields = append(fields, promoted...)
+			continue
+		}
+		if !sf.IsExported() && !isEmbeddedStruct {
+			continue
+		}
+
+		options := strings.Split(optionList, ",")
+		fields = append(fields, field{
+			key:       newKey(cmp.Or(name, sf.Name)),
+			index:     fieldIndex,
+			tagged:    name != "",
+			omitEmpty: slices.Contains(options, "omitempty"),
+			omitZero:  slices.Contains(options, "omitzero"),
+			quoted:    slices.Contains(options, "string") && isQuotable(fieldType.Kind()),
+		})
 	}
 	return fields
 }
 
-// omits reports whether the field's tag leaves the value out.
-func (f *field) omits(v reflect.Value) bool {
-	return f.omitEmpty && isEmpty(v) || f.omitZero && isZero(v)
+// isQuotable reports whether the tag option "string" applies to a kind: a bool,
+// an integer, a float or a string.
+func isQuotable(kind reflect.Kind) bool {
+	return (reflect.Bool <= kind && kind <= reflect.Float64) || kind == reflect.String
 }
 
-func isEmpty(v reflect.Value) bool {
-	switch v.Kind() {
+// omits reports whether the field's tag leaves the value x out.
+func (f *field) omits(x reflect.Value) bool {
+	return (f.omitEmpty && isEmpty(x)) || (f.omitZero && isZero(x))
+}
+
+// isEmpty is the test of the tag option "omitempty".
+func isEmpty(x reflect.Value) bool {
+	switch x.Kind() {
 	case reflect.Array, reflect.Map, reflect.Slice, reflect.String:
-		return v.Len() == 0
+		return x.Len() == 0
 	case reflect.Struct:
 		return false
 	}
-	return v.IsZero()
+	return x.IsZero()
 }
 
-func isZero(v reflect.Value) bool {
-	if isNil(v) {
+// isZero is the test of the tag option "omitzero", which asks the type's own IsZero if there is one.
+func isZero(x reflect.Value) bool {
+	if isNil(x) {
 		return true
 	}
-	if z, ok := as[interface{ IsZero() bool }](v); ok {
+	if z, ok := asInterface[interface{ IsZero() bool }](x); ok {
 		return z.IsZero()
 	}
-	return v.IsZero()
-}
-
-func isNil(v reflect.Value) bool {
-	return (v.Kind() == reflect.Pointer || v.Kind() == reflect.Interface) && v.IsNil()
-}
-
-// as returns v, or its address, as the interface T.
-func as[T any](v reflect.Value) (_ T, _ bool) {
-	if v.CanAddr() && v.Kind() != reflect.Pointer && v.Kind() != reflect.Interface {
-		v = v.Addr()
-	}
-	if v.Type().NumMethod() == 0 || !v.CanInterface() {
-		return
-	}
-	return reflect.TypeAssert[T](v)
+	return x.IsZero()
 }

@@ -10,12 +10,6 @@ import (
 	"time"
 )
 
-var (
-	valueType  = reflect.TypeFor[Value]()
-	timeType   = reflect.TypeFor[time.Time]()
-	numberType = reflect.TypeFor[json.Number]()
-)
-
 // ValueOf converts a Go value by the rules of encoding/json: its struct tags,
 // embedded fields, map keys and marshalers. The differences keep more:
 //
@@ -35,31 +29,65 @@ func ValueOf(x any, opts *Options) (Value, error) {
 	return v, nil
 }
 
-type converter struct{ depth, maxDepth int }
+// A converter turns Go values into Values, and keeps count of their nesting.
+type converter struct {
+	depth    int
+	maxDepth int
+}
 
+// value converts a Go value of any type.
 func (c *converter) value(x reflect.Value) (Value, *Error) {
-	for hops := 0; x.Kind() == reflect.Pointer || x.Kind() == reflect.Interface; hops++ {
+	for hops := 0; isIndirect(x); hops++ {
 		if hops > stackSafeDepth {
 			return Value{}, errorf("a pointer leads back to itself")
 		}
 		x = x.Elem()
 	}
 	if !x.IsValid() {
+		// A pointer or an interface was nil.
 		return Value{}, nil
 	}
-	if v, ok, err := c.special(x); ok {
-		return v, err
+
+	switch x.Type() {
+	case valueType:
+		v, _ := reflect.TypeAssert[Value](x)
+		return v, c.checkDepth(v)
+	case timeType:
+		t, _ := reflect.TypeAssert[time.Time](x)
+		return Time(t), checkTime(t)
+	case numberType:
+		if x.Len() == 0 {
+			// An empty json.Number is 0 to encoding/json.
+			return Int(0), nil
+		}
+		return c.fromJSON(x, []byte(x.String()))
 	}
+
+	if m, ok := asInterface[json.Marshaler](x); ok {
+		text, err := m.MarshalJSON()
+		if err != nil {
+			return Value{}, methodError(x, err)
+		}
+		return c.fromJSON(x, text)
+	}
+	if m, ok := asInterface[encoding.TextMarshaler](x); ok {
+		text, err := marshalText(x, m)
+		return String(text), err
+	}
+	return c.byKind(x)
+}
+
+// byKind converts a Go value whose type has no rules or marshaler of its own.
+func (c *converter) byKind(x reflect.Value) (Value, *Error) {
 	switch kind := x.Kind(); {
 	case kind == reflect.Bool:
 		return Bool(x.Bool()), nil
 	case x.CanInt():
 		return Int(x.Int()), nil
 	case x.CanUint():
-		return unsigned(x.Uint()), nil
+		return fromUint(x.Uint()), nil
 	case kind == reflect.Float32:
-		// By way of its digits, so that 0.1 does not become 0.10000000149011612.
-		wide, _ := strconv.ParseFloat(strconv.FormatFloat(x.Float(), 'g', -1, 32), 64)
+		wide := widenFloat32(x.Float())
 		return Float(wide), checkFloat(wide)
 	case kind == reflect.Float64:
 		return Float(x.Float()), checkFloat(x.Float())
@@ -79,103 +107,78 @@ func (c *converter) value(x reflect.Value) (Value, *Error) {
 	return Value{}, errorf("a %s cannot be converted", x.Type())
 }
 
-func unsigned(n uint64) Value {
+// fromUint returns an int, or a string of digits if n is too large for one.
+func fromUint(n uint64) Value {
 	if n > math.MaxInt64 {
 		return String(strconv.FormatUint(n, 10))
 	}
 	return Int(int64(n))
 }
 
-// isByteSlice excludes a slice of small enumerations that spell themselves.
-func isByteSlice(t reflect.Type) bool {
-	if t.Kind() != reflect.Slice || t.Elem().Kind() != reflect.Uint8 {
-		return false
-	}
-	elem := reflect.PointerTo(t.Elem())
-	return !elem.Implements(reflect.TypeFor[json.Marshaler]()) && !elem.Implements(reflect.TypeFor[encoding.TextMarshaler]())
+// widenFloat32 returns the float64 with the same digits as the float32 in x,
+// so that 0.1 does not become 0.10000000149011612.
+func widenFloat32(x float64) float64 {
+	digits := strconv.FormatFloat(x, 'g', -1, 32)
+	wide, _ := strconv.ParseFloat(digits, 64) // ParseFloat reads all that FormatFloat writes.
+	return wide
 }
 
-// special converts the types that do not go by their kind.
-func (c *converter) special(x reflect.Value) (_ Value, ok bool, _ *Error) {
-	switch x.Type() {
-	case valueType:
-		v, _ := reflect.TypeAssert[Value](x)
-		v, err := c.embed(v)
-		return v, true, err
-	case timeType:
-		t, _ := reflect.TypeAssert[time.Time](x)
-		return Time(t), true, checkTime(t)
-	case numberType:
-		if x.Len() == 0 {
-			return Int(0), true, nil
-		}
-		v, err := c.fromJSON(x, func() ([]byte, error) { return []byte(x.String()), nil })
-		return v, true, err
-	}
-	if m, ok := as[json.Marshaler](x); ok {
-		v, err := c.fromJSON(x, m.MarshalJSON)
-		return v, true, err
-	}
-	if m, ok := as[encoding.TextMarshaler](x); ok {
-		text, err := marshalText(x, m)
-		return String(text), true, err
-	}
-	return Value{}, false, nil
-}
-
-func (c *converter) embed(v Value) (Value, *Error) {
+// checkDepth refuses a finished value that would nest too deeply at the current depth.
+func (c *converter) checkDepth(v Value) *Error {
 	if v.deeperThan(c.maxDepth - c.depth) {
-		return v, tooDeep(c.maxDepth)
+		return tooDeep(c.maxDepth)
 	}
-	return v, nil
+	return nil
 }
 
-func (c *converter) fromJSON(x reflect.Value, marshal func() ([]byte, error)) (Value, *Error) {
-	text, err := marshal()
-	if err != nil {
-		return Value{}, failedMethod(x, err)
-	}
+// fromJSON converts text, which is the JSON of x.
+func (c *converter) fromJSON(x reflect.Value, text []byte) (Value, *Error) {
 	v, err := ParseJSON(text, &Options{MaxDepth: c.maxDepth, ExactIntegers: true})
-	if bad, ok := errors.AsType[*Error](err); ok {
-		return v, errorf("the JSON of a %s: %s", x.Type(), bad.Reason).because(bad.cause)
+	if parseErr, ok := errors.AsType[*Error](err); ok {
+		// The line and column are dropped, since they point into text that the caller never sees.
+		return Value{}, errorf("the JSON of a %s: %s", x.Type(), parseErr.Reason).withCause(parseErr.cause)
 	}
-	return c.embed(v)
+	return v, c.checkDepth(v)
 }
 
+// marshalText returns the text of x, whose marshaler is m.
 func marshalText(x reflect.Value, m encoding.TextMarshaler) (string, *Error) {
-	text, err := m.MarshalText()
+	marshaled, err := m.MarshalText()
 	if err != nil {
-		return "", failedMethod(x, err)
+		return "", methodError(x, err)
 	}
-	return string(text), checkText(string(text))
+	text := string(marshaled)
+	return text, checkText(text)
 }
 
-func failedMethod(x reflect.Value, err error) *Error {
-	return errorf("%s: %v", x.Type(), err).because(err)
-}
-
-// nested converts a container. The limit on depth also ends a cycle.
+// nested converts a container, one level down. The limit on depth also ends a cycle.
 func (c *converter) nested(x reflect.Value, convert func(reflect.Value) (Value, *Error)) (Value, *Error) {
-	if c.depth++; c.depth > c.maxDepth {
+	if c.depth >= c.maxDepth {
 		return Value{}, tooDeep(c.maxDepth)
 	}
+	c.depth++
 	v, err := convert(x)
 	c.depth--
 	return v, err
 }
 
-func (c *converter) list(x reflect.Value) (_ Value, err *Error) {
+// list converts a slice or an array.
+func (c *converter) list(x reflect.Value) (Value, *Error) {
 	items := make([]Value, x.Len())
 	for i := range items {
-		if items[i], err = c.value(x.Index(i)); err != nil {
-			return Value{}, err.under(step{kind: stepIndex, index: i})
+		item, err := c.value(x.Index(i))
+		if err != nil {
+			return Value{}, err.prependStep(step{kind: stepIndex, index: i})
 		}
+		items[i] = item
 	}
 	return listOf(items), nil
 }
 
+// entries converts a Go map.
 func (c *converter) entries(x reflect.Value) (Value, *Error) {
-	keys, items := make([]key, 0, x.Len()), make([]Value, 0, x.Len())
+	keys := make([]key, 0, x.Len())
+	items := make([]Value, 0, x.Len())
 	for k, element := range x.Seq2() {
 		text, err := keyText(k)
 		if err != nil {
@@ -183,24 +186,28 @@ func (c *converter) entries(x reflect.Value) (Value, *Error) {
 		}
 		item, err := c.value(element)
 		if err != nil {
-			return Value{}, err.under(step{kind: stepField, key: text})
+			return Value{}, err.prependStep(step{kind: stepField, key: text})
 		}
-		keys, items = append(keys, newKey(text)), append(items, item)
+		keys = append(keys, newKey(text))
+		items = append(items, item)
 	}
+
 	v := mapOf(keys, items)
 	if v.Len() < x.Len() {
-		return v, errorf("two keys of a %s have the same text", x.Type())
+		return Value{}, errorf("two keys of a %s have the same text", x.Type())
 	}
 	return v, nil
 }
 
+// keyText converts the key of a Go map.
 func keyText(k reflect.Value) (string, *Error) {
 	if k.Kind() == reflect.String {
 		return k.String(), checkText(k.String())
 	}
-	switch m, ok := as[encoding.TextMarshaler](k); {
-	case ok && !isNil(k):
+	if m, ok := asInterface[encoding.TextMarshaler](k); ok && !isNil(k) {
 		return marshalText(k, m)
+	}
+	switch {
 	case k.CanInt():
 		return strconv.FormatInt(k.Int(), 10), nil
 	case k.CanUint():
@@ -209,30 +216,39 @@ func keyText(k reflect.Value) (string, *Error) {
 	return "", errorf("a %s cannot be a key", k.Type())
 }
 
+// fields converts a Go struct.
 func (c *converter) fields(x reflect.Value) (Value, *Error) {
 	fields := fieldsOf(x.Type())
-	keys, items := make([]key, 0, len(fields)), make([]Value, 0, len(fields))
+	keys := make([]key, 0, len(fields))
+	items := make([]Value, 0, len(fields))
 	for _, f := range fields {
-		element, nilEmbedded := x.FieldByIndexErr(f.index)
-		if nilEmbedded != nil || f.omits(element) {
+		element, indexErr := x.FieldByIndexErr(f.index)
+		if indexErr != nil {
+			// The field is behind an embedded pointer that is nil.
 			continue
 		}
+		if f.omits(element) {
+			continue
+		}
+
 		item, err := c.value(element)
 		if err != nil {
-			return Value{}, err.under(step{kind: stepField, key: f.key.text})
+			return Value{}, err.prependStep(step{kind: stepField, key: f.key.text})
 		}
 		if f.quoted && item.kind != KindNull {
 			item = quotedScalar(element, item)
 		}
-		keys, items = append(keys, f.key), append(items, item)
+		keys = append(keys, f.key)
+		items = append(items, item)
 	}
-	return Value{kind: KindMap, box: &container{keys, items}}, nil
+	return sortedMapOf(keys, items), nil
 }
 
-// quotedScalar applies the tag option "string", which puts a value's JSON in a string.
+// quotedScalar applies the tag option "string" to v, the conversion of x: it puts the JSON of v in a string.
 func quotedScalar(x reflect.Value, v Value) Value {
 	if v.kind == KindString && reflect.Indirect(x).Kind() != reflect.String {
-		return v // a large unsigned integer, or a type that spells itself
+		// A large unsigned integer, or a type that marshals itself, is a string already.
+		return v
 	}
 	var w writer
 	w.json(v)

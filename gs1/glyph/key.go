@@ -1,7 +1,6 @@
 package glyph
 
 import (
-	"cmp"
 	"slices"
 	"strings"
 )
@@ -9,13 +8,16 @@ import (
 // A key is a map's key, with how the canonical form writes it.
 type key struct {
 	text string
-	bare bool
+	bare bool // whether the canonical form has no quotes around text
 }
 
-func newKey(text string) key { return key{text, isBare(text)} }
+func newKey(text string) key {
+	return key{text: text, bare: isBare(text)}
+}
 
 // compareKeys orders keys by their canonical bytes, quotes and escapes included.
 func compareKeys(a, b key) int {
+	// A quote sorts before any byte that can start a bare key.
 	switch {
 	case a.bare && b.bare:
 		return strings.Compare(a.text, b.text)
@@ -24,6 +26,8 @@ func compareKeys(a, b key) int {
 	case b.bare:
 		return -1
 	}
+
+	// Both keys are quoted, so the spelling of the first byte that differs decides.
 	i := 0
 	for i < len(a.text) && i < len(b.text) && a.text[i] == b.text[i] {
 		i++
@@ -36,19 +40,14 @@ func quotedAt(s string, i int) string {
 	if i == len(s) {
 		return `"`
 	}
-	return cmp.Or(escapes[s[i]], s[i:i+1])
-}
-
-// mapOf makes a map that may keep both slices. Of equal keys, the last wins.
-func mapOf(keys []key, items []Value) Value {
-	if !ascending(keys) {
-		order := keyOrder(keys)
-		keys, items = pick(keys, order), pick(items, order)
+	if escape := escapes[s[i]]; escape != "" {
+		return escape
 	}
-	return Value{kind: KindMap, box: &container{keys, items}}
+	return s[i : i+1]
 }
 
-func ascending(keys []key) bool {
+// strictlyAscending reports whether the keys are distinct and in canonical order.
+func strictlyAscending(keys []key) bool {
 	for i := 1; i < len(keys); i++ {
 		if compareKeys(keys[i-1], keys[i]) >= 0 {
 			return false
@@ -63,14 +62,21 @@ func keyOrder(keys []key) []int {
 	for i := range order {
 		order[i] = i
 	}
-	slices.SortFunc(order, func(i, j int) int { return cmp.Or(compareKeys(keys[i], keys[j]), j-i) })
+	slices.SortFunc(order, func(i, j int) int {
+		if c := compareKeys(keys[i], keys[j]); c != 0 {
+			return c
+		}
+		// The last of equal keys goes first, since CompactFunc keeps the first.
+		return j - i
+	})
 	return slices.CompactFunc(order, func(i, j int) bool { return keys[i] == keys[j] })
 }
 
-func pick[T any](from []T, order []int) []T {
-	picked := make([]T, len(order))
-	for i, j := range order {
-		picked[i] = from[j]
+// reorder returns a new slice of the elements that have the indexes in order.
+func reorder[T any](elements []T, order []int) []T {
+	reordered := make([]T, len(order))
+	for to, from := range order {
+		reordered[to] = elements[from]
 	}
-	return picked
+	return reordered
 }

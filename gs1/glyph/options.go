@@ -1,5 +1,7 @@
 package glyph
 
+import "github.com/triwire/triwire/internal/option"
+
 // Options configure the reading of text and Go values. Nil and the zero value give the defaults.
 type Options struct {
 	// MaxDepth is the most containers that may nest. A table and its rows count
@@ -22,24 +24,19 @@ type Options struct {
 }
 
 const (
-	defaultMaxDepth = 128
-	// stackSafeDepth caps MaxDepth, since overflowing the stack cannot be recovered from.
+	defaultMaxDepth      = 128
+	defaultMaxValues     = 8 << 20
+	defaultMaxTableBytes = 256 << 20
+
+	// stackSafeDepth caps MaxDepth, since a program cannot recover from a stack overflow.
 	stackSafeDepth = 100_000
 )
 
-func (o *Options) withDefaults() (opts Options) {
-	if o != nil {
-		opts = *o
-	}
-	if opts.MaxDepth <= 0 {
-		opts.MaxDepth = defaultMaxDepth
-	}
-	if opts.MaxValues <= 0 {
-		opts.MaxValues = 8 << 20
-	}
-	if opts.MaxTableBytes <= 0 {
-		opts.MaxTableBytes = 256 << 20
-	}
+func (o *Options) withDefaults() Options {
+	opts := option.Copy(o)
+	option.Default(&opts.MaxDepth, defaultMaxDepth)
+	option.Default(&opts.MaxValues, defaultMaxValues)
+	option.Default(&opts.MaxTableBytes, defaultMaxTableBytes)
 	opts.MaxDepth = min(opts.MaxDepth, stackSafeDepth)
 	return opts
 }

@@ -1,9 +1,21 @@
 package glyph
 
-import (
-	"cmp"
-	"strings"
+import "strings"
+
+// The two counts that a table's header may declare.
+const (
+	rowsLabel    = "rows="
+	columnsLabel = "cols="
 )
+
+// escapedPipe stands for a pipe inside a cell.
+const escapedPipe = `\|`
+
+// A declaredCount is a number of rows or columns, as a table's header states it.
+type declaredCount struct {
+	label string // rowsLabel or columnsLabel
+	n     int
+}
 
 // table reads a list of maps in this form:
 //
@@ -16,12 +28,17 @@ func (p *parser) table() (Value, *Error) {
 	if err := p.enter(); err != nil {
 		return Value{}, err
 	}
+
+	// Any word but _ names the schema's type of the rows.
 	p.pos += len("@tab")
-	if !p.skipSpace() || p.word() != "_" {
+	spaced := p.skipSpace()
+	rowType := p.word()
+	if !spaced || rowType != "_" {
 		p.pos = start
 		return Value{}, p.needsSchema()
 	}
-	counts, err := p.tableCounts()
+
+	counts, err := p.declaredCounts()
 	if err != nil {
 		return Value{}, err
 	}
@@ -33,62 +50,70 @@ func (p *parser) table() (Value, *Error) {
 	if len(order) < len(columns) {
 		return Value{}, errorf("the table has a column twice").at(start)
 	}
-	columns = pick(columns, order)
 
-	rows, names := 0, 0
-	for _, k := range columns {
-		names += len(k.text)
+	rows, err := p.pushRows(columns, order)
+	if err != nil {
+		return Value{}, err
 	}
-	for p.skipSpace(); !p.accept("@end"); p.skipSpace() {
-		if names > p.MaxTableBytes-p.tableBytes {
-			return Value{}, p.errorf("column names, counted once for each row, are above the limit of %d bytes (Options.MaxTableBytes)", p.MaxTableBytes)
-		}
-		p.tableBytes += names
-		cells, err := p.tableRow(len(columns))
-		if err != nil {
-			return Value{}, err
-		}
-		p.items = append(p.items, Value{kind: KindMap, box: &container{columns, pick(cells, order)}})
-		rows++
-	}
-	for _, c := range counts {
-		actual := rows
-		if c.name == "cols=" {
-			actual = len(columns)
-		}
-		if c.n != actual {
-			return Value{}, errorf("the table says %s%d, and has %d", c.name, c.n, actual).at(start)
-		}
+	if err := checkCounts(counts, rows, len(columns)); err != nil {
+		return Value{}, err.at(start)
 	}
 	p.leave()
 	return p.popList(rows), nil
 }
 
-type tableCount struct {
-	name string
-	n    int
-}
+// declaredCounts reads the optional counts of a table's header, and the space around them.
+func (p *parser) declaredCounts() ([]declaredCount, *Error) {
+	const maxCounts = 2
+	var counts []declaredCount
+	p.skipSpace()
+	for len(counts) < maxCounts {
+		var label string
+		switch {
+		case p.accept(rowsLabel):
+			label = rowsLabel
+		case p.accept(columnsLabel):
+			label = columnsLabel
+		default:
+			return counts, nil
+		}
 
-func (p *parser) tableCounts() (counts []tableCount, _ *Error) {
-	for p.skipSpace(); len(counts) < 2 && (p.startsWith("rows=") || p.startsWith("cols=")); p.skipSpace() {
-		name := p.take(len("rows="))
-		n, err := p.natural("a count")
+		n, err := p.unsigned("a count")
 		if err != nil {
 			return nil, err
 		}
-		counts = append(counts, tableCount{name, n})
+		counts = append(counts, declaredCount{label: label, n: n})
+		p.skipSpace()
 	}
 	return counts, nil
 }
 
+// checkCounts compares what a table's header declared with what the table has.
+func checkCounts(counts []declaredCount, rows, columns int) *Error {
+	for _, declared := range counts {
+		actual := rows
+		if declared.label == columnsLabel {
+			actual = columns
+		}
+		if declared.n != actual {
+			return errorf("the table says %s%d, and has %d", declared.label, declared.n, actual)
+		}
+	}
+	return nil
+}
+
+// tableColumns reads the bracketed names of a table's columns, and returns them as they were written.
 func (p *parser) tableColumns() ([]key, *Error) {
 	start := p.pos
 	if p.peek() != '[' {
 		return nil, p.expected("the table's columns in [ ]")
 	}
-	p.leave() // these brackets hold no values
-	n, err := p.sequence(']', func() *Error { return cmp.Or(p.count(), p.key()) })
-	if p.depth++; err != nil {
+
+	// These brackets hold no values, so the level that sequence adds must not count.
+	p.depth--
+	n, err := p.sequence(']', p.pushColumn)
+	p.depth++
+	if err != nil {
 		return nil, err
 	}
 	if n == 0 {
@@ -97,15 +122,63 @@ func (p *parser) tableColumns() ([]key, *Error) {
 	return pop(&p.keys, n), nil
 }
 
+// pushColumn reads a column's name onto the stack of keys. The name counts as a value.
+func (p *parser) pushColumn() *Error {
+	if err := p.countValue(); err != nil {
+		return err
+	}
+	return p.pushKey()
+}
+
+// pushRows reads a table's rows and its @end. It pushes each row as a map, and
+// returns how many there were. The order is the keyOrder of the columns.
+func (p *parser) pushRows(columns []key, order []int) (int, *Error) {
+	keys := reorder(columns, order) // All rows share this slice.
+	nameBytes := 0
+	for _, k := range keys {
+		nameBytes += len(k.text)
+	}
+
+	for rows := 0; ; rows++ {
+		p.skipSpace()
+		if p.accept("@end") {
+			return rows, nil
+		}
+		if err := p.countTableBytes(nameBytes); err != nil {
+			return 0, err
+		}
+		cells, err := p.tableRow(len(columns))
+		if err != nil {
+			return 0, err
+		}
+		p.items = append(p.items, sortedMapOf(keys, reorder(cells, order)))
+	}
+}
+
+// countTableBytes counts the column names of one more row against Options.MaxTableBytes.
+func (p *parser) countTableBytes(n int) *Error {
+	limit := p.opts.MaxTableBytes
+	if n > limit-p.tableBytes {
+		return p.errorf("column names, counted once for each row, are above the limit of %d bytes (Options.MaxTableBytes)", limit)
+	}
+	p.tableBytes += n
+	return nil
+}
+
+// tableRow reads a row from its first pipe to its last, and returns its cells.
 func (p *parser) tableRow(columns int) ([]Value, *Error) {
 	if p.peek() != '|' {
 		return nil, p.expected("@end, or a row with a cell for each column")
 	}
-	if err := cmp.Or(p.enter(), p.count()); err != nil {
+	if err := p.enter(); err != nil {
+		return nil, err
+	}
+	if err := p.countValue(); err != nil {
 		return nil, err
 	}
 	start := p.pos
-	p.pos++
+	p.pos += len("|")
+
 	for i := range columns {
 		n := cellLen(p.rest())
 		if n < 0 {
@@ -116,7 +189,7 @@ func (p *parser) tableRow(columns int) ([]Value, *Error) {
 			return nil, err
 		}
 		p.items = append(p.items, v)
-		p.pos += n + 1
+		p.pos += n + len("|")
 	}
 	p.leave()
 	return pop(&p.items, columns), nil
@@ -125,31 +198,51 @@ func (p *parser) tableRow(columns int) ([]Value, *Error) {
 // cellLen returns the distance to the next pipe that has no backslash before it, or -1.
 func cellLen(s string) int {
 	for i := range len(s) {
-		if s[i] == '|' && (i == 0 || s[i-1] != '\\') {
+		if s[i] != '|' {
+			continue
+		}
+		escaped := i > 0 && s[i-1] == '\\'
+		if !escaped {
 			return i
 		}
 	}
 	return -1
 }
 
-// cell reads the text at the parser's position as a document of its own.
-func (p *parser) cell(raw string) (v Value, err *Error) {
-	src, pos := p.src, p.pos
-	p.src, p.pos = strings.ReplaceAll(raw, `\|`, "|"), 0
-	if p.skipSpace(); p.atEnd() {
-		err = p.count()
+// cell reads raw, the text of the cell at the position, as a document of its
+// own. A blank cell is null. The position stays where it was.
+func (p *parser) cell(raw string) (Value, *Error) {
+	outerSrc := p.src
+	cellStart := p.pos
+	p.src = strings.ReplaceAll(raw, escapedPipe, "|")
+	p.pos = 0
+
+	var v Value
+	var err *Error
+	p.skipSpace()
+	if p.atEnd() {
+		err = p.countValue()
 	} else {
 		v, err = p.document()
 	}
-	if p.src, p.pos = src, pos; err != nil {
-		offset := 0
-		for range err.offset {
-			if strings.HasPrefix(raw[offset:], `\|`) {
-				offset++
-			}
+
+	p.src = outerSrc
+	p.pos = cellStart
+	if err != nil {
+		return Value{}, err.at(cellStart + rawOffset(raw, err.offset))
+	}
+	return v, nil
+}
+
+// rawOffset turns an offset in a cell's unescaped text into one in its raw text.
+func rawOffset(raw string, unescapedOffset int) int {
+	offset := 0
+	for range unescapedOffset {
+		if strings.HasPrefix(raw[offset:], escapedPipe) {
+			offset += len(escapedPipe)
+		} else {
 			offset++
 		}
-		err.offset = pos + offset
 	}
-	return v, err
+	return offset
 }

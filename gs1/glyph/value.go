@@ -4,8 +4,9 @@ import (
 	"iter"
 	"math"
 	"slices"
-	"strconv"
 	"time"
+
+	"github.com/triwire/triwire/internal/enum"
 )
 
 // A Kind is the type of a [Value].
@@ -27,13 +28,23 @@ const (
 	KindSum    // a tag and one value, such as Ok(1)
 )
 
-var kindNames = [...]string{"null", "bool", "int", "float", "string", "bytes", "time", "ref", "list", "map", "struct", "sum"}
+var kindNames = [...]string{
+	KindNull:   "null",
+	KindBool:   "bool",
+	KindInt:    "int",
+	KindFloat:  "float",
+	KindString: "string",
+	KindBytes:  "bytes",
+	KindTime:   "time",
+	KindRef:    "ref",
+	KindList:   "list",
+	KindMap:    "map",
+	KindStruct: "struct",
+	KindSum:    "sum",
+}
 
 func (k Kind) String() string {
-	if int(k) < len(kindNames) {
-		return kindNames[k]
-	}
-	return "Kind(" + strconv.Itoa(int(k)) + ")"
+	return enum.Name(k, "Kind", kindNames[:]...)
 }
 
 // A Value is a GLYPH value. The zero Value is null. Values never change, so
@@ -43,10 +54,10 @@ func (k Kind) String() string {
 type Value struct {
 	_    [0]func() // == would compare containers by address
 	kind Kind
-	nsec int32  // of a time
-	num  int64  // a bool, an int, a float's bits or a time's seconds
-	text string // a string, bytes, a ref, a struct's name or a sum's tag
-	box  *container
+	nsec int32      // a time's nanoseconds
+	num  int64      // a bool, an int, a float's bits or a time's seconds
+	text string     // a string, bytes, a ref, a struct's name or a sum's tag
+	box  *container // the contents of a list, map, struct or sum, and nil for any other kind
 }
 
 // A container holds a list's items, or keys in canonical order with their
@@ -65,22 +76,28 @@ func Bool(b bool) Value {
 }
 
 // Int returns an int value.
-func Int(n int64) Value { return Value{kind: KindInt, num: n} }
+func Int(n int64) Value {
+	return Value{kind: KindInt, num: n}
+}
 
 // Float returns a float value. GLYPH has one zero, so -0 becomes 0. NaN and the
 // infinities can be held and read, but not written or hashed.
 func Float(x float64) Value {
 	if x == 0 {
-		x = 0
+		x = 0 // -0 compares equal to 0, and has other bits.
 	}
 	return Value{kind: KindFloat, num: int64(math.Float64bits(x))}
 }
 
 // String returns a string value. It can be written only if s is UTF-8.
-func String(s string) Value { return Value{kind: KindString, text: s} }
+func String(s string) Value {
+	return Value{kind: KindString, text: s}
+}
 
 // Bytes returns a value that holds a copy of b.
-func Bytes(b []byte) Value { return Value{kind: KindBytes, text: string(b)} }
+func Bytes(b []byte) Value {
+	return Value{kind: KindBytes, text: string(b)}
+}
 
 // Time returns the instant t. It can be written only if its year in UTC is from 0 to 9999.
 func Time(t time.Time) Value {
@@ -88,33 +105,62 @@ func Time(t time.Time) Value {
 }
 
 // Ref returns the identifier id, given without its ^.
-func Ref(id string) Value { return Value{kind: KindRef, text: id} }
+func Ref(id string) Value {
+	return Value{kind: KindRef, text: id}
+}
 
 // List returns a list of the items.
-func List(items ...Value) Value { return listOf(slices.Clone(items)) }
+func List(items ...Value) Value {
+	return listOf(slices.Clone(items))
+}
 
-func listOf(items []Value) Value { return Value{kind: KindList, box: &container{items: items}} }
+// listOf returns a list that keeps the slice, which must not change afterwards.
+func listOf(items []Value) Value {
+	return Value{kind: KindList, box: &container{items: items}}
+}
 
 // Map returns a map of the entries.
 func Map(entries map[string]Value) Value {
-	keys, items := make([]key, 0, len(entries)), make([]Value, 0, len(entries))
+	keys := make([]key, 0, len(entries))
+	items := make([]Value, 0, len(entries))
 	for text, item := range entries {
-		keys, items = append(keys, newKey(text)), append(items, item)
+		keys = append(keys, newKey(text))
+		items = append(items, item)
 	}
 	return mapOf(keys, items)
 }
 
-// Struct returns a map with a type name. It has a wire form only if the name is a word.
-func Struct(name string, fields map[string]Value) Value { return Map(fields).named(name) }
+// mapOf returns a map that may keep both slices. Of equal keys, the last wins.
+func mapOf(keys []key, items []Value) Value {
+	if !strictlyAscending(keys) {
+		order := keyOrder(keys)
+		keys = reorder(keys, order)
+		items = reorder(items, order)
+	}
+	return sortedMapOf(keys, items)
+}
 
-func (v Value) named(name string) Value {
-	v.kind, v.text = KindStruct, name
+// sortedMapOf is mapOf for keys that are distinct and in canonical order already.
+func sortedMapOf(keys []key, items []Value) Value {
+	return Value{kind: KindMap, box: &container{keys: keys, items: items}}
+}
+
+// Struct returns a map with a type name. It has a wire form only if the name is a word.
+func Struct(name string, fields map[string]Value) Value {
+	return Map(fields).asStruct(name)
+}
+
+// asStruct returns the map v with a type name.
+func (v Value) asStruct(name string) Value {
+	v.kind = KindStruct
+	v.text = name
 	return v
 }
 
 // Sum returns v under a tag. It has a wire form only if the tag is a word.
 func Sum(tag string, v Value) Value {
-	return Value{kind: KindSum, text: tag, box: &container{keys: []key{newKey(tag)}, items: []Value{v}}}
+	box := &container{keys: []key{newKey(tag)}, items: []Value{v}}
+	return Value{kind: KindSum, text: tag, box: box}
 }
 
 // Kind returns the value's type.
@@ -191,18 +237,20 @@ func (v Value) Get(key string) Value {
 
 // Lookup is like [Value.Get], and tells a missing entry from a null one.
 func (v Value) Lookup(key string) (Value, bool) {
-	if i, ok := slices.BinarySearchFunc(v.keys(), newKey(key), compareKeys); ok {
-		return v.box.items[i], true
+	i, found := slices.BinarySearchFunc(v.keys(), newKey(key), compareKeys)
+	if !found {
+		return Value{}, false
 	}
-	return Value{}, false
+	return v.box.items[i], true
 }
 
 // Items iterates over a list.
 func (v Value) Items() iter.Seq2[int, Value] {
-	if v.kind != KindList {
-		v = Value{}
+	var items []Value
+	if v.kind == KindList {
+		items = v.box.items
 	}
-	return slices.All(v.items())
+	return slices.All(items)
 }
 
 // Entries iterates over a map, struct or sum, in canonical order.
@@ -222,7 +270,11 @@ func (v Value) Equal(w Value) bool {
 	if v.kind != w.kind || v.num != w.num || v.nsec != w.nsec || v.text != w.text {
 		return false
 	}
-	return v.box == w.box || slices.Equal(v.keys(), w.keys()) && slices.EqualFunc(v.items(), w.items(), Value.Equal)
+	if v.box == w.box {
+		// Both are scalars, or they share their contents.
+		return true
+	}
+	return slices.Equal(v.keys(), w.keys()) && slices.EqualFunc(v.items(), w.items(), Value.Equal)
 }
 
 func (v Value) keys() []key {
@@ -239,10 +291,42 @@ func (v Value) items() []Value {
 	return v.box.items
 }
 
-// keyed reports whether v is a map or struct, which paths and tables treat alike.
-func (v Value) keyed() bool { return v.kind == KindMap || v.kind == KindStruct }
+// isMapOrStruct reports whether v is one of the two kinds that paths and tables treat alike.
+func (v Value) isMapOrStruct() bool { return v.kind == KindMap || v.kind == KindStruct }
+
+// hasEntries reports whether v is one of the kinds that are an object in JSON.
+func (v Value) hasEntries() bool { return v.isMapOrStruct() || v.kind == KindSum }
+
+func (v Value) isNumber() bool { return v.kind == KindInt || v.kind == KindFloat }
+
+// wholeNumber returns an int, or a float that an int64 holds exactly.
+// For any other value, it reports false.
+func (v Value) wholeNumber() (int64, bool) {
+	if v.kind != KindFloat {
+		return v.Int(), v.kind == KindInt
+	}
+	x := v.Float()
+	inRange := -(1<<63) <= x && x < 1<<63
+	if !inRange || !isWhole(x) {
+		return 0, false
+	}
+	return int64(x), true
+}
+
+func isWhole(x float64) bool { return x == math.Trunc(x) }
 
 // deeperThan reports whether v nests more than limit containers.
 func (v Value) deeperThan(limit int) bool {
-	return v.box != nil && (limit <= 0 || slices.ContainsFunc(v.box.items, func(item Value) bool { return item.deeperThan(limit - 1) }))
+	if v.box == nil {
+		return false
+	}
+	if limit <= 0 {
+		return true
+	}
+	for _, item := range v.box.items {
+		if item.deeperThan(limit - 1) {
+			return true
+		}
+	}
+	return false
 }

@@ -1,14 +1,12 @@
 package glyph
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"hash"
 	"math"
 	"strconv"
 	"time"
-	"unicode/utf8"
 
 	"github.com/triwire/triwire/internal/bufpool"
 )
@@ -17,10 +15,14 @@ import (
 //
 // This and every other way of writing or hashing a value fails on NaN, an
 // infinity, text that is not UTF-8, and a year outside 0 to 9999.
-func (v Value) AppendText(b []byte) ([]byte, error) { return v.appendForm(b, formWire) }
+func (v Value) AppendText(b []byte) ([]byte, error) {
+	return v.appendForm(b, formWire)
+}
 
 // MarshalText returns the wire form of v.
-func (v Value) MarshalText() ([]byte, error) { return v.AppendText(nil) }
+func (v Value) MarshalText() ([]byte, error) {
+	return v.AppendText(nil)
+}
 
 // String returns the wire form of v, for display. It never fails. Use
 // [Value.Text] for the content of a string.
@@ -32,16 +34,23 @@ func (v Value) String() string {
 
 // Canonical returns the Loose canonical form of v. It is for hashing and
 // comparing, and does not always read back as an equal value.
-func (v Value) Canonical() ([]byte, error) { return v.appendForm(nil, formCanonical) }
+func (v Value) Canonical() ([]byte, error) {
+	return v.appendForm(nil, formCanonical)
+}
 
 // Hash returns the state hash: the SHA-256 of the canonical form. It is what a
 // GS1 frame has as its base.
-func (v Value) Hash() ([32]byte, error) { return v.hashForm(formCanonical) }
+func (v Value) Hash() ([32]byte, error) {
+	return v.hashForm(formCanonical)
+}
 
 // Fingerprint returns the hash that other implementations call
 // fingerprint_loose. It differs from [Value.Hash] if v holds a null or a table.
-func (v Value) Fingerprint() ([32]byte, error) { return v.hashForm(formFingerprint) }
+func (v Value) Fingerprint() ([32]byte, error) {
+	return v.hashForm(formFingerprint)
+}
 
+// A form is one of the ways to spell a value as GLYPH.
 type form uint8
 
 const (
@@ -53,19 +62,47 @@ const (
 // hashChunk is how much text is gathered for each write to a hash.
 const hashChunk = 16 << 10
 
-// A writer spells values. It goes on after a fault, and remembers the first.
+// A float has no exponent if its size is at least minPlainFloat and below maxPlainFloat.
+const (
+	minPlainFloat = 1e-4
+	maxPlainFloat = 1e6
+)
+
+// A writer appends values and patches to a buffer. It goes on after a fault,
+// so that String has something to show, and remembers the first fault.
 type writer struct {
-	buf   []byte
-	form  form
-	cells int       // the table cells that it is in, each of which puts a backslash before a pipe
-	hash  hash.Hash // takes buf as it fills, if set
-	err   *Error
+	buf       []byte
+	form      form
+	cellDepth int       // how many table cells enclose what is being written
+	hash      hash.Hash // if set, takes the text out of buf as that fills
+	err       *Error
 }
 
+// appendForm appends v to b in the given form.
 func (v Value) appendForm(b []byte, f form) ([]byte, error) {
 	w := writer{buf: b, form: f}
 	w.value(&v)
 	return w.result(b)
+}
+
+// hashForm returns the SHA-256 of v in the given form, without holding all of the text.
+func (v Value) hashForm(f form) ([sha256.Size]byte, error) {
+	// The buffer is emptied only between values, so it needs room beyond one chunk.
+	scratch := bufpool.Get(2 * hashChunk)
+	defer scratch.Release()
+
+	w := writer{buf: scratch.B[:0], form: f, hash: sha256.New()}
+	w.value(&v)
+	if w.err != nil {
+		return [sha256.Size]byte{}, w.err
+	}
+	w.flushToHash()
+	return [sha256.Size]byte(w.hash.Sum(w.buf)), nil
+}
+
+func (w *writer) flushToHash() {
+	w.hash.Write(w.buf)
+	w.buf = w.buf[:0]
 }
 
 // result returns the text, or after a fault the bytes that the writer began with.
@@ -76,30 +113,32 @@ func (w *writer) result(original []byte) ([]byte, error) {
 	return w.buf, nil
 }
 
-func (v Value) hashForm(f form) (sum [32]byte, _ error) {
-	scratch := bufpool.Get(2 * hashChunk)
-	defer scratch.Release()
-	w := writer{buf: scratch.B[:0], form: f, hash: sha256.New()}
-	if w.value(&v); w.err != nil {
-		return sum, w.err
+// setError records err, which may be nil, unless there has been a fault already.
+func (w *writer) setError(err *Error) {
+	if err != nil && w.err == nil {
+		w.err = err
 	}
-	w.hash.Write(w.buf)
-	return [32]byte(w.hash.Sum(w.buf[:0])), nil
 }
 
-func (w *writer) fail(err *Error) { w.err = cmp.Or(w.err, err) }
+func (w *writer) byte(c byte) {
+	w.buf = append(w.buf, c)
+}
 
-func (w *writer) byte(c byte) { w.buf = append(w.buf, c) }
+// raw writes s with no quotes or escapes.
+func (w *writer) raw(s string) {
+	w.buf = append(w.buf, s...)
+}
 
-func (w *writer) raw(s string) { w.buf = append(w.buf, s...) }
+func (w *writer) int(n int64) {
+	w.buf = strconv.AppendInt(w.buf, n, 10)
+}
 
-func (w *writer) int(n int64) { w.buf = strconv.AppendInt(w.buf, n, 10) }
-
+// value writes a value of any kind. It takes a pointer to save copying each item of a container.
 func (w *writer) value(v *Value) {
 	if len(w.buf) >= hashChunk && w.hash != nil {
-		w.hash.Write(w.buf)
-		w.buf = w.buf[:0]
+		w.flushToHash()
 	}
+
 	switch v.kind {
 	case KindNull:
 		if w.form == formCanonical {
@@ -108,7 +147,11 @@ func (w *writer) value(v *Value) {
 			w.raw(nullSign)
 		}
 	case KindBool:
-		w.byte("ft"[v.num])
+		if v.num != 0 {
+			w.byte('t')
+		} else {
+			w.byte('f')
+		}
 	case KindInt:
 		w.int(v.num)
 	case KindFloat:
@@ -117,115 +160,118 @@ func (w *writer) value(v *Value) {
 		w.key(newKey(v.text))
 	case KindBytes:
 		w.raw("b64")
-		w.base64(v.text)
+		w.quotedBase64(v.text)
 	case KindTime:
 		w.time(v.Time())
 	case KindRef:
-		if w.byte('^'); isBareRef(v.text) {
-			w.raw(v.text)
-		} else {
-			w.quote(v.text)
-		}
+		w.ref(v.text)
 	case KindList:
 		w.list(v.box.items)
-	case KindMap, KindStruct, KindSum:
-		w.keyed(v)
+	case KindMap:
+		w.entries(v.box)
+	case KindStruct, KindSum:
+		w.structOrSum(v)
 	}
 }
 
-func checkFloat(x float64) *Error {
-	if math.IsNaN(x) || math.IsInf(x, 0) {
-		return errorf("the float %v cannot be written", x)
-	}
-	return nil
-}
-
-func checkText(s string) *Error {
-	if !utf8.ValidString(s) {
-		return errorf("the text %s is not UTF-8", excerpt(s))
-	}
-	return nil
-}
-
-func checkTime(t time.Time) *Error {
-	if year := t.UTC().Year(); year < 0 || year > 9999 {
-		return errorf("the year %d cannot be written", year)
-	}
-	return nil
-}
-
+// float writes x so that it cannot be read back as an int.
 func (w *writer) float(x float64) {
-	w.fail(checkFloat(x))
-	if w.buf = appendFloat(w.buf, x); x == math.Trunc(x) && math.Abs(x) < 1e6 {
+	w.setError(checkFloat(x))
+	w.buf = appendFloat(w.buf, x)
+	if isWhole(x) && math.Abs(x) < maxPlainFloat {
 		w.raw(".0")
 	}
 }
 
-// appendFloat uses an exponent below 0.0001 and from 1e6 up.
+// appendFloat appends the fewest digits that read back as x, with an exponent
+// if x is very small or large.
 func appendFloat(b []byte, x float64) []byte {
-	if size := math.Abs(x); size == 0 || 1e-4 <= size && size < 1e6 {
+	size := math.Abs(x)
+	if size == 0 || (minPlainFloat <= size && size < maxPlainFloat) {
 		return strconv.AppendFloat(b, x, 'f', -1, 64)
 	}
 	return strconv.AppendFloat(b, x, 'e', -1, 64)
 }
 
-func (w *writer) base64(content string) {
+func (w *writer) quotedBase64(content string) {
 	w.byte('"')
 	w.buf = base64.StdEncoding.AppendEncode(w.buf, []byte(content))
 	w.byte('"')
 }
 
 func (w *writer) time(t time.Time) {
-	w.fail(checkTime(t))
+	w.setError(checkTime(t))
 	w.buf = t.AppendFormat(w.buf, time.RFC3339Nano)
+}
+
+func (w *writer) ref(id string) {
+	w.byte('^')
+	if isBareRef(id) {
+		w.raw(id)
+	} else {
+		w.quote(id)
+	}
 }
 
 // key writes a key, or a string, which is spelled alike.
 func (w *writer) key(k key) {
-	// Some readers take a leading underscore for null.
-	if k.bare && (w.form != formWire || k.text[0] != '_') {
-		w.raw(k.text)
-	} else {
+	switch {
+	case !k.bare:
 		w.quote(k.text)
+	case w.form == formWire && k.text[0] == '_':
+		// Some readers take a leading underscore for null.
+		w.quote(k.text)
+	default:
+		w.raw(k.text)
 	}
 }
 
+// quote writes s in quotes, with escapes.
 func (w *writer) quote(s string) {
-	w.fail(checkText(s))
+	w.setError(checkText(s))
 	w.byte('"')
-	start := 0
+	written := 0 // s[:written] is in the buffer
 	for i := range len(s) {
-		if c := s[i]; c < ' ' || c == '"' || c == '\\' || c == '|' {
-			w.raw(s[start:i])
-			if start = i + 1; c == '|' {
-				w.pipe()
-			} else {
-				w.raw(escapes[c])
-			}
+		c := s[i]
+		if c >= ' ' && c != '"' && c != '\\' && c != '|' {
+			continue
+		}
+		w.raw(s[written:i])
+		written = i + 1
+		if c == '|' {
+			w.pipe()
+		} else {
+			w.raw(escapes[c])
 		}
 	}
-	w.raw(s[start:])
+	w.raw(s[written:])
 	w.byte('"')
 }
 
+// pipe writes a pipe, after a backslash for each table cell that encloses it.
 func (w *writer) pipe() {
-	for range w.cells {
+	for range w.cellDepth {
 		w.byte('\\')
 	}
 	w.byte('|')
 }
 
+// list writes the items in brackets, or as a table where the canonical form has one.
 func (w *writer) list(items []Value) {
-	if w.form == formCanonical && w.table(items) {
-		return
+	if w.form == formCanonical {
+		if columns, ok := tableColumnsOf(items); ok {
+			w.table(items, columns)
+			return
+		}
 	}
+
 	w.byte('[')
 	for i := range items {
 		if i > 0 {
 			w.byte(' ')
 		}
-		// Some readers take [a {b=1}] for one struct.
-		if w.form == formWire && items[i].kind == KindString && i+1 < len(items) && items[i+1].kind == KindMap {
+		if w.form == formWire && isStringBeforeMap(items, i) {
+			// Some readers take [a {b=1}] for one struct.
 			w.quote(items[i].text)
 		} else {
 			w.value(&items[i])
@@ -234,26 +280,41 @@ func (w *writer) list(items []Value) {
 	w.byte(']')
 }
 
-func (w *writer) keyed(v *Value) {
-	if w.form == formWire && v.kind != KindMap {
-		if v.text == "" || wordLen(v.text) < len(v.text) {
-			w.fail(errorf("the %s name %s is not a word", v.kind, excerpt(v.text)))
-		}
-		if w.raw(v.text); v.kind == KindSum {
-			w.byte('(')
-			w.value(&v.box.items[0])
-			w.byte(')')
-			return
-		}
-	}
+// isStringBeforeMap reports whether item i is a string, and the next one a map.
+func isStringBeforeMap(items []Value, i int) bool {
+	return items[i].kind == KindString && i+1 < len(items) && items[i+1].kind == KindMap
+}
+
+// entries writes keys and their items in braces.
+func (w *writer) entries(c *container) {
 	w.byte('{')
-	for i, k := range v.box.keys {
+	for i, k := range c.keys {
 		if i > 0 {
 			w.byte(' ')
 		}
 		w.key(k)
 		w.byte('=')
-		w.value(&v.box.items[i])
+		w.value(&c.items[i])
 	}
 	w.byte('}')
+}
+
+// structOrSum writes Name{...} or Tag(...). Every form but the wire form has a plain map for both.
+func (w *writer) structOrSum(v *Value) {
+	if w.form != formWire {
+		w.entries(v.box)
+		return
+	}
+
+	if !isWord(v.text) {
+		w.setError(errorf("the %s name %s is not a word", v.kind, excerpt(v.text)))
+	}
+	w.raw(v.text)
+	if v.kind == KindStruct {
+		w.entries(v.box)
+		return
+	}
+	w.byte('(')
+	w.value(&v.box.items[0])
+	w.byte(')')
 }
