@@ -86,3 +86,8 @@ func TestPatchBase(t *testing.T) {
 	_, err = patch.MarshalText()
 	require.ErrorContains(t, err, "is not 16 hex digits")
 }
+
+func TestHugeIndexIsPlacedAtItsStart(t *testing.T) {
+	_, err := patchOf("= l[99999999999999999999] 1")
+	require.EqualError(t, err, `glyph: line 2, column 5: "99999999999999999999" is too large for an index`)
+}

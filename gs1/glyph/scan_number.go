@@ -13,13 +13,14 @@ func (p *parser) digits() string {
 
 // unsigned reads a count or an index. An error calls it what.
 func (p *parser) unsigned(what string) (int, *Error) {
+	start := p.pos
 	digits := p.digits()
 	if digits == "" {
 		return 0, p.expected(what)
 	}
 	n, err := strconv.Atoi(digits)
 	if err != nil {
-		return 0, p.errorf("%s is too large for %s", excerpt(digits), what)
+		return 0, errorf("%s is too large for %s", excerpt(digits), what).at(start)
 	}
 	return n, nil
 }
