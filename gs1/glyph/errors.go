@@ -6,15 +6,24 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/printable"
 )
 
 var (
 	// ErrTooDeep matches an error about nesting past [Options.MaxDepth].
-	ErrTooDeep = errors.New("glyph: nested too deeply")
+	ErrTooDeep error = tooDeepError{}
 	// ErrBase matches the error of a patch that was made for another state.
 	ErrBase = errors.New("glyph: the patch is for another state")
 )
+
+// tooDeepError is the type of ErrTooDeep. It wraps the name of the option, so
+// that the cause of an Error can be ErrTooDeep itself and still carry that name.
+type tooDeepError struct{}
+
+func (tooDeepError) Error() string { return "glyph: nested too deeply" }
+
+func (tooDeepError) Unwrap() error { return optionMaxDepth }
 
 // An Error reports text that is malformed, a patch that does not apply, or a
 // value that cannot be converted or written.
@@ -41,7 +50,8 @@ func (e *Error) Error() string {
 	return "glyph: " + e.Reason
 }
 
-// Unwrap returns [ErrTooDeep], [ErrBase], the error of a type's own marshaler, or nil.
+// Unwrap returns [ErrTooDeep], [ErrBase], the error of a type's own marshaler,
+// an error that names another limit of [Options] that was passed, or nil.
 func (e *Error) Unwrap() error { return e.cause }
 
 // errorf returns an Error with a reason and no place.
@@ -53,7 +63,14 @@ func errorf(format string, args ...any) *Error {
 }
 
 func tooDeep(limit int) *Error {
-	return errorf("nesting is deeper than %d (Options.MaxDepth)", limit).withCause(ErrTooDeep)
+	return errorf("nesting is deeper than %d (%s)", limit, optionMaxDepth).withCause(ErrTooDeep)
+}
+
+// overLimit returns an error for input that an option's limit refuses. The
+// option's name ends the reason, and is the cause.
+func overLimit(name option.Name, format string, args ...any) *Error {
+	reason := fmt.Sprintf(format, args...)
+	return errorf("%s (%s)", reason, name).withCause(name)
 }
 
 // withCause sets what Unwrap returns, and returns e.

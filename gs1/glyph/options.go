@@ -23,6 +23,13 @@ type Options struct {
 	OnRound func(integer string)
 }
 
+// These are the limits that errors name.
+const (
+	optionMaxDepth      option.Name = "Options.MaxDepth"
+	optionMaxValues     option.Name = "Options.MaxValues"
+	optionMaxTableBytes option.Name = "Options.MaxTableBytes"
+)
+
 const (
 	defaultMaxDepth      = 128
 	defaultMaxValues     = 8 << 20

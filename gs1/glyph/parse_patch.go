@@ -199,8 +199,8 @@ func (p *parser) pathlessSet(o *op) (matched bool, err *Error) {
 		o.value = v
 		return true, nil
 	}
-	overLimit := err.cause == ErrTooDeep || p.values > p.opts.MaxValues
-	if overLimit {
+	hitLimit := err.cause == ErrTooDeep || p.values > p.opts.MaxValues
+	if hitLimit {
 		return false, err
 	}
 

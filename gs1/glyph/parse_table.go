@@ -159,7 +159,8 @@ func (p *parser) pushRows(columns []key, order []int) (int, *Error) {
 func (p *parser) countTableBytes(n int) *Error {
 	limit := p.opts.MaxTableBytes
 	if n > limit-p.tableBytes {
-		return p.errorf("column names, counted once for each row, are above the limit of %d bytes (Options.MaxTableBytes)", limit)
+		const format = "column names, counted once for each row, are above the limit of %d bytes"
+		return overLimit(optionMaxTableBytes, format, limit).at(p.pos)
 	}
 	p.tableBytes += n
 	return nil

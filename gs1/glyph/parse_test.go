@@ -1,6 +1,8 @@
 package glyph_test
 
 import (
+	"encoding/json"
+	"errors"
 	"math"
 	"strings"
 	"testing"
@@ -9,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/gs1/glyph"
+	"github.com/triwire/triwire/internal/option"
 )
 
 func TestParseSaysWhereAndWhy(t *testing.T) {
@@ -130,6 +133,30 @@ func TestValueLimit(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestLimitErrorsCarryTheirOption(t *testing.T) {
+	errorOf := func(_ any, err error) error { return err }
+	shallow := &glyph.Options{MaxDepth: 1}
+	for _, c := range []struct {
+		want option.Name
+		err  error
+	}{
+		{"Options.MaxDepth", errorOf(glyph.Parse([]byte("[[]]"), shallow))},
+		{"Options.MaxDepth", errorOf(glyph.ParsePatch([]byte("@patch\n= a []\n@end"), shallow))},
+		{"Options.MaxDepth", errorOf(glyph.ValueOf([][]int{{1}}, shallow))},
+		{"Options.MaxDepth", errorOf(glyph.ValueOf(json.RawMessage("[[]]"), shallow))},
+		{"Options.MaxValues", errorOf(glyph.ParseJSON([]byte("[1]"), &glyph.Options{MaxValues: 1}))},
+		{"Options.MaxTableBytes", errorOf(glyph.Parse([]byte("@tab _ [ab] |1| @end"), &glyph.Options{MaxTableBytes: 1}))},
+	} {
+		name, _ := option.Of(c.err)
+		require.Equal(t, c.want, name, c.err)
+		require.ErrorContains(t, c.err, "("+string(c.want)+")")
+		require.Equal(t, c.want == "Options.MaxDepth", errors.Unwrap(c.err) == glyph.ErrTooDeep, c.err)
+	}
+
+	_, named := option.Of(errorOf(glyph.Parse([]byte("["), nil)))
+	require.False(t, named)
 }
 
 func TestWireForm(t *testing.T) {

@@ -141,7 +141,7 @@ func (p *parser) retain(s string) string {
 func (p *parser) countValue() *Error {
 	p.values++
 	if p.values > p.opts.MaxValues {
-		return p.errorf("the text has more than %d values (Options.MaxValues)", p.opts.MaxValues)
+		return overLimit(optionMaxValues, "the text has more than %d values", p.opts.MaxValues).at(p.pos)
 	}
 	return nil
 }
