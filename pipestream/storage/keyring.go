@@ -8,17 +8,11 @@ import (
 	"crypto/hkdf"
 	"crypto/sha256"
 	"encoding/binary"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"sync"
-
-	"github.com/zeebo/blake3"
-
-	"github.com/triwire/triwire/pipestream"
 )
 
 // A KeyProvider wraps the key of each object with a key of its own, which never
@@ -31,7 +25,7 @@ type KeyProvider interface {
 	Unwrap(ctx context.Context, keyID string, wrapped []byte, binding map[string]string) ([]byte, error)
 }
 
-// keyLen is the size of every key here.
+// keyLen is the size of every key in this package.
 const keyLen = 32
 
 // A Keyring is a [KeyProvider] named "local", with its keys in memory. The zero
@@ -40,24 +34,33 @@ const keyLen = 32
 // To rotate, Add a key, [Vault.Rewrap] the references that name the old one, and Remove that.
 type Keyring struct {
 	mu      sync.RWMutex
-	keys    map[string]func(purpose string) []byte // closures, which no way of printing looks into
+	keys    map[string]masterKey
 	current string
 }
+
+// A masterKey derives a key for one purpose. It is a closure over the secret bytes,
+// since no way of printing looks into one.
+type masterKey func(purpose string) []byte
 
 // Add makes a key of 32 random bytes the current one. Earlier ones still unwrap.
 func (k *Keyring) Add(id string, key []byte) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	switch {
-	case id == "" || k.keys[id] != nil:
+	if id == "" || k.keys[id] != nil {
 		return fmt.Errorf("storage: the key ID %q is empty or in use", id)
-	case len(key) != keyLen:
-		return fmt.Errorf("storage: the key %q has %d bytes, and not %d", id, len(key), keyLen)
-	case k.keys == nil:
-		k.keys = map[string]func(string) []byte{}
 	}
-	key = slices.Clone(key)
-	k.keys[id], k.current = func(purpose string) []byte { return deriveKey(key, nil, purpose) }, id
+	if len(key) != keyLen {
+		return fmt.Errorf("storage: the key %q has %d bytes, and not %d", id, len(key), keyLen)
+	}
+
+	if k.keys == nil {
+		k.keys = map[string]masterKey{}
+	}
+	secret := slices.Clone(key)
+	k.keys[id] = func(purpose string) []byte {
+		return deriveKey(secret, nil, purpose)
+	}
+	k.current = id
 	return nil
 }
 
@@ -78,50 +81,28 @@ func (k *Keyring) Format(f fmt.State, _ rune) {
 	_, _ = fmt.Fprintf(f, "Keyring%q", slices.Sorted(maps.Keys(k.keys)))
 }
 
-// derive returns a key for one purpose. An empty id is the current key.
-func (k *Keyring) derive(id, purpose string) (string, []byte, error) {
+// find returns the key with an ID, or the current key if id is empty, and that key's ID.
+func (k *Keyring) find(id string) (string, masterKey, error) {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
 	id = cmp.Or(id, k.current)
 	if id == "" {
-		return id, nil, errors.New("storage: the keyring has no current key")
+		return "", nil, errors.New("storage: the keyring has no current key")
 	}
-	if k.keys[id] == nil {
-		return id, nil, fmt.Errorf("storage: the keyring has no key %.100q", id)
+	master := k.keys[id]
+	if master == nil {
+		return "", nil, fmt.Errorf("storage: the keyring has no key %.100q", id)
 	}
-	return id, k.keys[id](purpose), nil
-}
-
-func deriveKey(secret, salt []byte, purpose string) []byte {
-	key, _ := hkdf.Key(sha256.New, secret, salt, "triwire "+purpose+" 1", keyLen) // fails only for a far longer one
-	return key
-}
-
-func (k *Keyring) wrapper(id string) (string, cipher.AEAD, error) {
-	id, key, err := k.derive(id, "wrap")
-	if err != nil {
-		return id, nil, err
-	}
-	block, err := aes.NewCipher(key)
-	if err != nil {
-		return id, nil, err
-	}
-	aead, err := cipher.NewGCMWithRandomNonce(block)
-	return id, aead, err
-}
-
-func encodeBinding(binding map[string]string) (b []byte) {
-	for _, key := range slices.Sorted(maps.Keys(binding)) {
-		for _, text := range [...]string{key, binding[key]} {
-			b = append(binary.BigEndian.AppendUint32(b, uint32(len(text))), text...)
-		}
-	}
-	return b
+	return id, master, nil
 }
 
 // Wrap implements [KeyProvider], with AES-256-GCM.
 func (k *Keyring) Wrap(_ context.Context, key []byte, binding map[string]string) (keyID string, wrapped []byte, err error) {
-	keyID, aead, err := k.wrapper("")
+	keyID, master, err := k.find("")
+	if err != nil {
+		return "", nil, err
+	}
+	aead, err := newWrappingCipher(master)
 	if err != nil {
 		return "", nil, err
 	}
@@ -133,7 +114,11 @@ func (k *Keyring) Unwrap(_ context.Context, keyID string, wrapped []byte, bindin
 	if keyID == "" {
 		return nil, errors.New("storage: the reference names no key")
 	}
-	_, aead, err := k.wrapper(keyID)
+	_, master, err := k.find(keyID)
+	if err != nil {
+		return nil, err
+	}
+	aead, err := newWrappingCipher(master)
 	if err != nil {
 		return nil, err
 	}
@@ -144,40 +129,33 @@ func (k *Keyring) Unwrap(_ context.Context, keyID string, wrapped []byte, bindin
 	return key, nil
 }
 
-// Pseudonym returns 32 hex digits that stand for name: its keyed BLAKE3. They are
-// the same as long as the key is, and without the key they say nothing of the name.
-// An empty keyID is the current key.
-func (k *Keyring) Pseudonym(keyID, name string) (string, error) {
-	_, key, err := k.derive(keyID, "pseudonym")
+func newWrappingCipher(master masterKey) (cipher.AEAD, error) {
+	block, err := aes.NewCipher(master("wrap"))
 	if err != nil {
-		return "", err
+		return nil, err
 	}
-	hash, err := blake3.NewKeyed(key)
-	if err != nil {
-		return "", err
-	}
-	_, _ = io.WriteString(hash, name) // it never fails
-	return hex.EncodeToString(hash.Sum(nil)[:16]), nil
+	return cipher.NewGCMWithRandomNonce(block)
 }
 
-// Pseudonymize returns h with a [Keyring.Pseudonym] for its DocID, and for the
-// metadata under each of keys. With no keys, that is "path", which has a file's name.
-func (k *Keyring) Pseudonymize(keyID string, h pipestream.Header, keys ...string) (_ pipestream.Header, err error) {
-	if len(keys) == 0 {
-		keys = []string{"path"}
+// deriveKey returns a key that is of no use for another purpose, and tells nothing of the secret.
+func deriveKey(secret, salt []byte, purpose string) []byte {
+	// HKDF fails only if it is asked for a far longer key.
+	key, _ := hkdf.Key(sha256.New, secret, salt, "triwire "+purpose+" 1", keyLen)
+	return key
+}
+
+// encodeBinding returns the additional data for a wrapped key. The entries are sorted and
+// each text has its length before it, so two bindings encode alike only if they are equal.
+func encodeBinding(binding map[string]string) []byte {
+	var b []byte
+	for _, name := range slices.Sorted(maps.Keys(binding)) {
+		b = appendWithLength(b, name)
+		b = appendWithLength(b, binding[name])
 	}
-	if h.DocID != "" {
-		if h.DocID, err = k.Pseudonym(keyID, h.DocID); err != nil {
-			return pipestream.Header{}, err
-		}
-	}
-	h.Metadata = maps.Clone(h.Metadata)
-	for _, key := range keys {
-		if name, ok := h.Metadata[key]; ok {
-			if h.Metadata[key], err = k.Pseudonym(keyID, name); err != nil {
-				return pipestream.Header{}, err
-			}
-		}
-	}
-	return h, nil
+	return b
+}
+
+func appendWithLength(b []byte, text string) []byte {
+	b = binary.BigEndian.AppendUint32(b, uint32(len(text)))
+	return append(b, text...)
 }

@@ -2,6 +2,7 @@ package storage
 
 import (
 	"context"
+	"crypto/sha256"
 	"io"
 
 	"github.com/triwire/triwire/pipestream"
@@ -13,35 +14,52 @@ import (
 // content as the result.
 func Resolve(v *Vault, next pipestream.Handler) pipestream.Handler {
 	if next == nil {
-		next = pipestream.HandlerFunc(func(_ context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
-			w.Header.ContentType = e.ContentType
-			_, err := io.Copy(w, e.Body)
-			return err
-		})
+		next = pipestream.HandlerFunc(returnContent)
 	}
 	return pipestream.HandlerFunc(func(ctx context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
-		var bag data.BlobBag
-		if !data.Holds(e.Header, &bag) {
+		if !data.Holds(e.Header, new(data.BlobBag)) {
 			return next.ServeEntity(ctx, w, e)
 		}
-		if err := data.Read(e.Header, e.Body, &bag, 0); err != nil {
+		blob, err := readSingleBlob(e)
+		if err != nil {
 			return err
 		}
-		blobs := data.Blobs(&bag)
-		if len(blobs) != 1 {
-			return invalid("the bag has %d blobs: send each as a part of its own", len(blobs))
-		}
-		content, err := v.Open(ctx, blobs[0])
+		content, err := v.Open(ctx, blob)
 		if err != nil {
 			return err
 		}
 		defer content.Close()
+
 		resolved := *e
-		resolved.ContentType, resolved.Body, resolved.Size, resolved.Checksum = blobs[0].GetMimeType(), content, sizeOf(blobs[0]), [32]byte{}
+		resolved.ContentType = blob.GetMimeType()
+		resolved.Body = content
+		resolved.Size = sizeOf(blob)
+		resolved.Checksum = [sha256.Size]byte{} // the entity's checksum is that of the bag
 		if err := next.ServeEntity(ctx, w, &resolved); err != nil {
 			return err
 		}
-		_, err = io.Copy(io.Discard, content) // it counts only if it is verified
+
+		// The result counts only if the content is verified, which happens at its end.
+		_, err = io.Copy(io.Discard, content)
 		return err
 	})
+}
+
+// readSingleBlob reads the entity's bag, which has to hold exactly one blob.
+func readSingleBlob(e *pipestream.Entity) (*data.Blob, error) {
+	var bag data.BlobBag
+	if err := data.Read(e.Header, e.Body, &bag, 0); err != nil {
+		return nil, err
+	}
+	blobs := data.Blobs(&bag)
+	if len(blobs) != 1 {
+		return nil, invalid("the bag has %d blobs: send each as a part of its own", len(blobs))
+	}
+	return blobs[0], nil
+}
+
+func returnContent(_ context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
+	w.Header.ContentType = e.ContentType
+	_, err := io.Copy(w, e.Body)
+	return err
 }

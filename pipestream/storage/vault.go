@@ -3,18 +3,14 @@ package storage
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
-	"fmt"
 	"io"
-	"maps"
 	"path"
 	"sync"
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
 	datav1 "github.com/triwire/triwire/proto/pipestream/data/v1"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -40,19 +36,6 @@ type Vault struct {
 	MaxSpoolBytes int64
 }
 
-const (
-	algorithmGCM = "AES-256-GCM"
-	algorithmCBC = "AES-256-CBC"
-)
-
-func invalid(format string, args ...any) error {
-	return &pipestream.Error{Code: pipestream.CodeEntityInvalid, Reason: fmt.Sprintf(format, args...)}
-}
-
-func corrupt(format string, args ...any) error {
-	return &pipestream.Error{Code: pipestream.CodeIntegrity, Reason: fmt.Sprintf(format, args...)}
-}
-
 // Put stores src under a key, and returns its reference with its size and SHA-256.
 // Send that in a [data.Bag].
 //
@@ -65,62 +48,28 @@ func (v *Vault) Put(ctx context.Context, key string, src io.Reader) (*data.Blob,
 	store := v.Stores[0]
 	provider, bucket := store.Location()
 	ref := &pb.FileStorageReference{Provider: &provider, Bucket: &bucket, Key: &key}
-	plain := &measure{Hash: sha256.New()}
+
+	plain := &countingHash{Hash: sha256.New()}
 	stored := io.TeeReader(src, plain)
 	if len(v.Keys) > 0 {
-		var err error
-		if stored, ref.Encryption, err = v.encrypt(ctx, stored); err != nil {
+		ciphertext, encryption, err := v.encrypt(ctx, stored)
+		if err != nil {
 			return nil, err
 		}
+		stored = ciphertext
+		ref.Encryption = encryption
 	}
 	if err := store.Put(ctx, key, stored); err != nil {
 		return nil, err
 	}
+
 	return &data.Blob{
-		Content: &datav1.Blob_StorageRef{StorageRef: ref}, Filename: new(path.Base(key)), SizeBytes: new(plain.size),
-		Checksum: new(hex.EncodeToString(plain.Sum(nil))), ChecksumType: datav1.ChecksumType_CHECKSUM_TYPE_SHA256.Enum(),
+		Content:      &datav1.Blob_StorageRef{StorageRef: ref},
+		Filename:     new(path.Base(key)),
+		SizeBytes:    new(plain.size),
+		Checksum:     new(hex.EncodeToString(plain.Sum(nil))),
+		ChecksumType: datav1.ChecksumType_CHECKSUM_TYPE_SHA256.Enum(),
 	}, nil
-}
-
-func (v *Vault) encrypt(ctx context.Context, src io.Reader) (io.Reader, *pb.EncryptionMetadata, error) {
-	key := make([]byte, keyLen)
-	defer clear(key)
-	m := &pb.EncryptionMetadata{Algorithm: new(algorithmGCM), Iv: make([]byte, ivLen), Context: maps.Clone(v.Context)}
-	rand.Read(key)
-	rand.Read(m.Iv)
-	if err := v.wrap(ctx, m, key); err != nil {
-		return nil, nil, err
-	}
-	sealed, err := newSegmentReader(src, key, m.Iv, false)
-	return sealed, m, err
-}
-
-func (v *Vault) wrap(ctx context.Context, m *pb.EncryptionMetadata, key []byte) error {
-	if len(v.Keys) == 0 {
-		return invalid("the vault has no keys")
-	}
-	id, wrapped, err := v.Keys[0].Wrap(ctx, key, m.Context)
-	m.KeyProvider, m.KeyId, m.WrappedKey = new(v.Keys[0].Name()), &id, wrapped
-	return err
-}
-
-func (v *Vault) unwrap(ctx context.Context, m *pb.EncryptionMetadata) ([]byte, error) {
-	for name, value := range v.Context {
-		if have, ok := m.GetContext()[name]; !ok || have != value {
-			return nil, invalid("the reference has another encryption context than the vault, under %q", name)
-		}
-	}
-	for _, provider := range v.Keys {
-		if provider.Name() != m.GetKeyProvider() {
-			continue
-		}
-		key, err := provider.Unwrap(ctx, m.GetKeyId(), m.GetWrappedKey(), m.GetContext())
-		if err == nil && len(key) != keyLen {
-			return nil, invalid("the object's key has %d bytes, and not %d", len(key), keyLen)
-		}
-		return key, err
-	}
-	return nil, invalid("the key provider %.100q is not configured here", m.GetKeyProvider())
 }
 
 // Open returns the content of a blob, whether that is in it or in a store. If the
@@ -130,77 +79,61 @@ func (v *Vault) Open(ctx context.Context, blob *data.Blob) (io.ReadCloser, error
 	if blob == nil {
 		return nil, invalid("there is no blob")
 	}
-	want, err := expect(blob)
+	want, err := expectationOf(blob)
 	if err != nil {
 		return nil, err
 	}
 	ref := blob.GetStorageRef()
 	if ref == nil {
-		return io.NopCloser(want.check(bytes.NewReader(blob.GetData()))), nil
+		inline := bytes.NewReader(blob.GetData())
+		return io.NopCloser(want.check(inline)), nil
 	}
+
 	object, err := v.openObject(ctx, ref)
 	if err != nil {
 		return nil, err
 	}
 	if ref.Encryption == nil {
-		return readCloser{want.check(object), sync.OnceValue(object.Close)}, nil
+		return readCloser{Reader: want.check(object), close: sync.OnceValue(object.Close)}, nil
 	}
+
 	content, err := v.decrypt(ctx, object, ref.Encryption, want)
 	if err != nil {
-		_ = object.Close()
+		_ = object.Close() // err says more
 		return nil, err
 	}
-	return readCloser{content, sync.OnceValue(func() error {
-		_ = content.Close()
+	closeBoth := func() error {
+		_ = content.Close() // it frees at most a spool, and never fails
 		return object.Close()
-	})}, nil
+	}
+	return readCloser{Reader: content, close: sync.OnceValue(closeBoth)}, nil
 }
 
-// openObject goes by the provider and the bucket alone. A region or an attribute could name another host.
+// openObject chooses the store by the reference's provider and bucket alone.
+// A region or an attribute could name another host.
 func (v *Vault) openObject(ctx context.Context, ref *pb.FileStorageReference) (io.ReadCloser, error) {
 	for _, store := range v.Stores {
-		if provider, bucket := store.Location(); provider == ref.GetProvider() && bucket == ref.GetBucket() {
+		provider, bucket := store.Location()
+		if provider == ref.GetProvider() && bucket == ref.GetBucket() {
 			return store.Open(ctx, ref.GetKey())
 		}
 	}
 	return nil, invalid("the store %.100q of the provider %.100q is not configured here", ref.GetBucket(), ref.GetProvider())
 }
 
-func (v *Vault) decrypt(ctx context.Context, src io.Reader, m *pb.EncryptionMetadata, want *expectation) (io.ReadCloser, error) {
-	if a := m.GetAlgorithm(); a != algorithmGCM && a != algorithmCBC {
-		return nil, invalid("the algorithm %.100q is neither %s nor %s", a, algorithmGCM, algorithmCBC)
-	}
-	key, err := v.unwrap(ctx, m)
-	if err != nil {
-		return nil, err
-	}
-	if m.GetAlgorithm() == algorithmCBC {
-		return v.openCBC(contextReader{ctx, src}, key, m.GetIv(), want)
-	}
-	plain, err := newSegmentReader(src, key, m.GetIv(), true)
-	return io.NopCloser(want.check(plain)), err
-}
-
 // Rewrap returns the blob with its key wrapped by the current one. The object is not touched.
 func (v *Vault) Rewrap(ctx context.Context, blob *data.Blob) (*data.Blob, error) {
 	blob = proto.CloneOf(blob)
-	m := blob.GetStorageRef().GetEncryption()
-	if m == nil {
+	encryption := blob.GetStorageRef().GetEncryption()
+	if encryption == nil {
 		return blob, nil
 	}
-	key, err := v.unwrap(ctx, m)
-	if err == nil {
-		err = v.wrap(ctx, m, key)
-	}
+	key, err := v.unwrapKey(ctx, encryption)
 	if err != nil {
+		return nil, err
+	}
+	if err := v.wrapKey(ctx, encryption, key); err != nil {
 		return nil, err
 	}
 	return blob, nil
 }
-
-type readCloser struct {
-	io.Reader
-	close func() error
-}
-
-func (r readCloser) Close() error { return r.close() }

@@ -43,35 +43,59 @@ type Config struct {
 
 // A Store is safe for concurrent use. Its provider is "s3".
 type Store struct {
-	client         *minio.Client
-	bucket, prefix string
-	partBytes      int64
+	client    *minio.Client
+	bucket    string
+	prefix    string // empty, or ending in a slash
+	partBytes int64
 }
+
+const (
+	defaultRegion    = "us-east-1"
+	defaultPartBytes = 16 << 20
+	// minPartBytes is the smallest part that S3 takes, unless it is the last.
+	minPartBytes = 5 << 20
+)
 
 // New returns a Store. It does not contact the server, or create the bucket.
 func New(c Config) (*Store, error) {
-	u, err := url.Parse(c.Endpoint)
-	switch {
-	case err != nil || u.Scheme != "http" && u.Scheme != "https" || strings.Trim(u.Path, "/") != "" || u.User != nil:
+	endpoint, err := url.Parse(c.Endpoint)
+	if err != nil || !isServerURL(endpoint) {
 		return nil, errors.New("s3: Config.Endpoint has to be http:// or https:// and a host")
-	case c.Bucket == "" || c.AccessKey == "" || c.SecretKey == "":
+	}
+	if c.Bucket == "" || c.AccessKey == "" || c.SecretKey == "" {
 		return nil, errors.New("s3: Config.Bucket, AccessKey and SecretKey are required")
 	}
-	s := &Store{bucket: c.Bucket, partBytes: max(cmp.Or(c.PartBytes, 16<<20), 5<<20)}
-	if prefix := strings.Trim(c.Prefix, "/"); prefix != "" {
+	prefix := strings.Trim(c.Prefix, "/")
+	if prefix != "" {
 		if err := objectkey.Check(prefix); err != nil {
 			return nil, fmt.Errorf("s3: Config.Prefix: %w", err)
 		}
-		s.prefix = prefix + "/"
+		prefix += "/"
 	}
-	s.client, err = minio.New(u.Host, &minio.Options{
-		Creds: credentials.NewStaticV4(c.AccessKey, c.SecretKey, c.SessionToken), Secure: u.Scheme == "https",
-		Region: cmp.Or(c.Region, "us-east-1"), Transport: c.Transport,
+	c.PartBytes = cmp.Or(c.PartBytes, defaultPartBytes)
+
+	client, err := minio.New(endpoint.Host, &minio.Options{
+		Creds:     credentials.NewStaticV4(c.AccessKey, c.SecretKey, c.SessionToken),
+		Secure:    endpoint.Scheme == "https",
+		Region:    cmp.Or(c.Region, defaultRegion),
+		Transport: c.Transport,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("s3: %w", err)
 	}
-	return s, nil
+	return &Store{
+		client:    client,
+		bucket:    c.Bucket,
+		prefix:    prefix,
+		partBytes: max(c.PartBytes, minPartBytes),
+	}, nil
+}
+
+// isServerURL reports whether u is an HTTP URL with neither a path nor credentials.
+func isServerURL(u *url.URL) bool {
+	isHTTP := u.Scheme == "http" || u.Scheme == "https"
+	hasPath := strings.Trim(u.Path, "/") != ""
+	return isHTTP && !hasPath && u.User == nil
 }
 
 // Location implements storage.Store.
@@ -87,17 +111,26 @@ func (s *Store) Put(ctx context.Context, key string, src io.Reader) error {
 	}
 	// For some servers the client reads the source on a goroutine of the transport.
 	src = guard.Reader("the source", src)
+
+	// A source that ends within its first part has a known size, and takes one request.
 	var first bytes.Buffer
 	size, err := first.ReadFrom(io.LimitReader(src, s.partBytes))
 	if err != nil {
 		return sourceError(err)
 	}
-	body, rest := io.Reader(bytes.NewReader(first.Bytes())), &strictReader{src: src}
+	var body io.Reader = bytes.NewReader(first.Bytes())
+	rest := &strictReader{src: src}
 	if size == s.partBytes {
-		body, size = io.MultiReader(body, rest), -1
+		body = io.MultiReader(body, rest)
+		size = -1 // unknown, which has the client upload in parts
 	}
-	_, err = s.client.PutObject(ctx, s.bucket, s.prefix+key, body, size, minio.PutObjectOptions{PartSize: uint64(s.partBytes)})
-	return cmp.Or(sourceError(rest.err), s.explain("put", key, err))
+
+	opts := minio.PutObjectOptions{PartSize: uint64(s.partBytes)}
+	_, err = s.client.PutObject(ctx, s.bucket, s.prefix+key, body, size, opts)
+	if rest.err != nil {
+		return sourceError(rest.err)
+	}
+	return s.pathError("put", key, err)
 }
 
 // sourceError keeps a panic's value and stack out of the message, which a Handler may
@@ -109,7 +142,10 @@ func sourceError(err error) error {
 	return err
 }
 
-// A strictReader hides io.ErrUnexpectedEOF, which an upload in parts takes for the end.
+var errSourceFailed = errors.New("the source failed")
+
+// A strictReader keeps the error of its source, and gives the client errSourceFailed
+// instead. An upload in parts would take io.ErrUnexpectedEOF for the end of the object.
 type strictReader struct {
 	src io.Reader
 	err error
@@ -118,7 +154,8 @@ type strictReader struct {
 func (r *strictReader) Read(p []byte) (int, error) {
 	n, err := r.src.Read(p)
 	if err != nil && err != io.EOF {
-		r.err, err = err, errors.New("the source failed")
+		r.err = err
+		return n, errSourceFailed
 	}
 	return n, err
 }
@@ -128,8 +165,13 @@ func (s *Store) Open(ctx context.Context, key string) (io.ReadCloser, error) {
 	if err := objectkey.Check(key); err != nil {
 		return nil, err
 	}
-	body, _, _, err := minio.Core{Client: s.client}.GetObject(ctx, s.bucket, s.prefix+key, minio.GetObjectOptions{})
-	return body, s.explain("open", key, err)
+	// Core makes the request at once. The Client would put it off until the first read.
+	core := minio.Core{Client: s.client}
+	body, _, _, err := core.GetObject(ctx, s.bucket, s.prefix+key, minio.GetObjectOptions{})
+	if err != nil {
+		return nil, s.pathError("open", key, err)
+	}
+	return body, nil
 }
 
 // Delete implements storage.Store.
@@ -137,10 +179,12 @@ func (s *Store) Delete(ctx context.Context, key string) error {
 	if err := objectkey.Check(key); err != nil {
 		return err
 	}
-	return s.explain("delete", key, s.client.RemoveObject(ctx, s.bucket, s.prefix+key, minio.RemoveObjectOptions{}))
+	err := s.client.RemoveObject(ctx, s.bucket, s.prefix+key, minio.RemoveObjectOptions{})
+	return s.pathError("delete", key, err)
 }
 
-func (s *Store) explain(op, key string, err error) error {
+// pathError returns an error of the client as a file system would report it, or nil for nil.
+func (s *Store) pathError(op, key string, err error) error {
 	if err == nil {
 		return nil
 	}
