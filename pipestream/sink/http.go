@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/printable"
 )
 
@@ -21,9 +22,9 @@ type HTTPOptions struct {
 	// Client makes the requests. Redirects are not followed, since that would turn
 	// a POST into a GET. The default is [http.DefaultClient].
 	Client *http.Client
-	// Header is sent with each, and is the place for credentials.
+	// Header is sent with each request, and is the place for credentials.
 	Header http.Header
-	// Timeout bounds each. The default is 30 seconds.
+	// Timeout bounds each request. The default is 30 seconds.
 	Timeout time.Duration
 	// Attempts is how often a request is made, if it meets a 408, a 429, a 5xx or
 	// the network. The default is 8, with waits that double from 200 ms to 30 s.
@@ -33,99 +34,150 @@ type HTTPOptions struct {
 	MaxWait time.Duration
 }
 
-const maxReply = 64 << 20
+// withDefaults also replaces the Client with a copy that follows no redirect.
+func (o *HTTPOptions) withDefaults() HTTPOptions {
+	opts := option.Copy(o)
+	option.Default(&opts.Timeout, 30*time.Second)
+	option.Default(&opts.Attempts, 8)
+	option.Default(&opts.MaxWait, 5*time.Minute)
+
+	client := *cmp.Or(opts.Client, http.DefaultClient)
+	client.CheckRedirect = func(*http.Request, []*http.Request) error {
+		return http.ErrUseLastResponse
+	}
+	opts.Client = &client
+	return opts
+}
+
+const (
+	// maxReplyBytes is how much of a reply is read, and maxQuotedBytes how much of one an error shows.
+	maxReplyBytes  = 64 << 20
+	maxQuotedBytes = 300
+
+	minRetryWait = 200 * time.Millisecond
+	maxRetryWait = 30 * time.Second
+)
 
 // An endpoint is one URL that takes POSTs.
 type endpoint struct {
-	HTTPOptions
+	opts HTTPOptions
 	url  string
-	name string // for errors, since a URL may hold a secret
+	name string // stands for the URL in errors, since a URL may hold a secret
 }
 
-func newEndpoint(what, address string, o HTTPOptions, path ...string) (*endpoint, error) {
+// newEndpoint returns the endpoint at path below address. kind, such as "webhook", is what errors call it.
+func newEndpoint(kind, address string, opts *HTTPOptions, path ...string) (*endpoint, error) {
 	u, err := url.Parse(address)
-	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
-		return nil, fmt.Errorf("sink: the URL of the %s has to be http:// or https:// and a host", what)
+	if err != nil || !isHTTPURL(u) {
+		return nil, fmt.Errorf("sink: the URL of the %s has to be http:// or https:// and a host", kind)
 	}
-	client := *cmp.Or(o.Client, http.DefaultClient)
-	client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	o.Client, o.Timeout = &client, cmp.Or(max(o.Timeout, 0), 30*time.Second)
-	o.Attempts, o.MaxWait = cmp.Or(max(o.Attempts, 0), 8), cmp.Or(max(o.MaxWait, 0), 5*time.Minute)
 	if len(path) > 0 {
 		u = u.JoinPath(path...)
 	}
-	return &endpoint{o, u.String(), "the " + what + " at " + u.Host}, nil
+	return &endpoint{
+		opts: opts.withDefaults(),
+		url:  u.String(),
+		name: "the " + kind + " at " + u.Host,
+	}, nil
 }
 
-// A setback is a failure that may pass.
-type setback struct {
+func isHTTPURL(u *url.URL) bool {
+	return u.Host != "" && (u.Scheme == "http" || u.Scheme == "https")
+}
+
+// A transientError is a failure that a later attempt may not meet.
+type transientError struct {
 	error
-	after time.Duration // the least to wait, as the server asks
+	askedWait time.Duration // from the server's Retry-After
 }
 
-// retry calls try until it gives anything but a setback.
+// retry calls try until it returns anything but a transientError, or the options allow no further attempt.
+//
+// It does not use a redial.Loop, which cuts a wait that is asked for to an hour: a sink never calls early.
 func (e *endpoint) retry(ctx context.Context, try func() error) error {
-	waits := backoff.Backoff{Min: 200 * time.Millisecond, Max: 30 * time.Second}
+	waits := backoff.Backoff{Min: minRetryWait, Max: maxRetryWait}
 	for attempt := 1; ; attempt++ {
 		err := try()
-		s, passing := errors.AsType[setback](err)
-		switch {
-		case err == nil:
+		if err == nil {
 			return nil
-		case ctx.Err() != nil:
-			return context.Cause(ctx)
-		case !passing:
-			return fmt.Errorf("%s: %w", e.name, err)
-		case attempt == e.Attempts:
-			return fmt.Errorf("%s: %w, after %d attempts (HTTPOptions.Attempts)", e.name, s.error, attempt)
-		case s.after > e.MaxWait:
-			return fmt.Errorf("%s: %w, and asks for a wait of %v (HTTPOptions.MaxWait)", e.name, s.error, s.after)
 		}
-		if err := waits.WaitAtLeast(ctx, s.after); err != nil {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+
+		transient, ok := errors.AsType[transientError](err)
+		if !ok {
+			return fmt.Errorf("%s: %w", e.name, err)
+		}
+		if attempt == e.opts.Attempts {
+			return fmt.Errorf("%s: %w, after %d attempts (HTTPOptions.Attempts)", e.name, transient.error, attempt)
+		}
+		if transient.askedWait > e.opts.MaxWait {
+			return fmt.Errorf("%s: %w, and asks for a wait of %v (HTTPOptions.MaxWait)", e.name, transient.error, transient.askedWait)
+		}
+		if err := waits.WaitAtLeast(ctx, transient.askedWait); err != nil {
 			return err
 		}
 	}
 }
 
-func mayPass(status int) bool {
-	return status == http.StatusRequestTimeout || status == http.StatusTooManyRequests || status >= 500
-}
-
-// post returns the body of a 2xx reply.
+// post makes one request, and returns the body of a 2xx reply.
 func (e *endpoint) post(ctx context.Context, header http.Header, body []byte) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, e.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, e.opts.Timeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, e.url, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
-	for _, fields := range [...]http.Header{e.Header, header} {
-		for name, values := range fields {
-			req.Header[http.CanonicalHeaderKey(name)] = values
-		}
-	}
-	resp, err := e.Client.Do(req)
+	setHeaders(req, e.opts.Header)
+	setHeaders(req, header)
+
+	resp, err := e.opts.Client.Do(req)
 	if err != nil {
-		return nil, setback{error: errors.Unwrap(err)} // without the URL
+		// The error is a *url.Error, whose own text has the URL.
+		return nil, transientError{error: errors.Unwrap(err)}
 	}
 	defer resp.Body.Close()
-	reply, err := io.ReadAll(io.LimitReader(resp.Body, maxReply))
-	if resp.StatusCode/100 == 2 {
-		if err != nil {
-			return nil, setback{error: err}
-		}
-		return reply, nil
+
+	reply, err := io.ReadAll(io.LimitReader(resp.Body, maxReplyBytes))
+	if !isSuccess(resp.StatusCode) {
+		return nil, statusError(resp, reply)
 	}
-	err = fmt.Errorf("it answers %d %s", resp.StatusCode, printable.String(string(reply[:min(len(reply), 300)])))
-	if mayPass(resp.StatusCode) {
-		return nil, setback{err, retryAfter(resp.Header.Get("Retry-After"))}
+	if err != nil {
+		return nil, transientError{error: err}
 	}
-	return nil, err
+	return reply, nil
 }
 
-// retryAfter reads a number of seconds or a date.
+func setHeaders(req *http.Request, header http.Header) {
+	for name, values := range header {
+		req.Header[http.CanonicalHeaderKey(name)] = values
+	}
+}
+
+// statusError returns the error for a response that is not a 2xx, with the start of its body.
+func statusError(resp *http.Response, body []byte) error {
+	start := body[:min(len(body), maxQuotedBytes)]
+	err := fmt.Errorf("it answers %d %s", resp.StatusCode, printable.String(string(start)))
+	if isTransient(resp.StatusCode) {
+		return transientError{error: err, askedWait: retryAfter(resp.Header.Get("Retry-After"))}
+	}
+	return err
+}
+
+func isSuccess(status int) bool { return status/100 == 2 }
+
+func isTransient(status int) bool {
+	return status == http.StatusRequestTimeout ||
+		status == http.StatusTooManyRequests ||
+		status >= http.StatusInternalServerError
+}
+
+// retryAfter parses a Retry-After header, which is a number of seconds or a date. It returns 0 for anything else.
 func retryAfter(text string) time.Duration {
-	if seconds, err := strconv.ParseUint(text, 10, 31); err == nil || errors.Is(err, strconv.ErrRange) {
+	// For a number that is out of range ParseUint returns the largest, and 31 bits of seconds fit in a Duration.
+	seconds, err := strconv.ParseUint(text, 10, 31)
+	if err == nil || errors.Is(err, strconv.ErrRange) {
 		return time.Duration(seconds) * time.Second
 	}
 	if date, err := http.ParseTime(text); err == nil {

@@ -13,13 +13,16 @@ import (
 
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
-	"github.com/triwire/triwire/pipestream/stage"
 )
 
-// maxSource bounds a part that is read whole, to be indexed.
-const maxSource = 64 << 20
+// maxSourceBytes bounds a part that is read whole, to be indexed.
+const maxSourceBytes = 64 << 20
 
+const byteOrderMark = "\ufeff"
+
+// A source is the JSON object that [Sources] makes of a part, or of one chunk of it.
 type source struct {
+	// These say where the content is from, and are the same for all sources of a part.
 	DocID   string `json:"doc_id,omitempty"`
 	Path    string `json:"path,omitempty"`
 	OwnerID string `json:"owner_id,omitempty"`
@@ -41,64 +44,93 @@ type source struct {
 //
 // All but the first have doc_id, path and owner_id too. Anything else is refused.
 func Sources(part *pipestream.Entity) ([]json.RawMessage, error) {
-	base := source{DocID: part.DocID, OwnerID: ownerOf(part)}
-	base.Path, _ = part.Lookup(stage.KeyPath)
-	var semantic data.Semantic
-	var parsed data.Parsed
+	origin := source{DocID: part.DocID, Path: pathOf(part), OwnerID: ownerOf(part)}
 	switch {
-	case data.Holds(part.Header, &semantic):
-		if err := data.Read(part.Header, part.Body, &semantic, maxSource); err != nil {
-			return nil, err
-		}
-		return encode(chunkSources(base, &semantic)...)
-	case data.Holds(part.Header, &parsed):
-		err := data.Read(part.Header, part.Body, &parsed, maxSource)
-		if err == nil {
-			base.Parsed, err = protojson.MarshalOptions{UseProtoNames: true}.Marshal(&parsed)
-		}
-		if err != nil {
-			return nil, err
-		}
-		return encode(base)
+	case data.Holds(part.Header, new(data.Semantic)):
+		return semanticSources(part, origin)
+	case data.Holds(part.Header, new(data.Parsed)):
+		return parsedSources(part, origin)
+	default:
+		return textSources(part, origin)
 	}
-	text, err := readText(part)
-	if err != nil {
-		return nil, err
-	}
-	if mediaType, _, _ := mime.ParseMediaType(part.ContentType); mediaType == "application/json" || strings.HasSuffix(mediaType, "+json") {
-		return []json.RawMessage{text}, nil
-	}
-	base.Text = string(text)
-	return encode(base)
 }
 
-func chunkSources(base source, semantic *data.Semantic) (sources []source) {
+func semanticSources(part *pipestream.Entity, origin source) ([]json.RawMessage, error) {
+	var semantic data.Semantic
+	if err := data.Read(part.Header, part.Body, &semantic, maxSourceBytes); err != nil {
+		return nil, err
+	}
+	var sources []source
 	for _, chunk := range semantic.GetChunks() {
-		s := base
-		s.ChunkID, s.Chunk = chunk.GetChunkId(), new(chunk.GetChunkNumber())
-		s.Text, s.Vector = chunk.GetEmbeddingInfo().GetTextContent(), chunk.GetEmbeddingInfo().GetVector()
+		s := origin
+		s.ChunkID = chunk.GetChunkId()
+		s.Chunk = new(chunk.GetChunkNumber())
+		s.Text = chunk.GetEmbeddingInfo().GetTextContent()
+		s.Vector = chunk.GetEmbeddingInfo().GetVector()
 		for _, annotation := range chunk.GetAnnotations() {
 			s.Labels = append(s.Labels, annotation.GetLabel())
 		}
 		sources = append(sources, s)
 	}
-	return sources
+	return encodeSources(sources...)
 }
 
-func readText(part *pipestream.Entity) ([]byte, error) {
-	text, err := io.ReadAll(io.LimitReader(part.Body, maxSource+1))
-	switch {
-	case err != nil:
+func parsedSources(part *pipestream.Entity, origin source) ([]json.RawMessage, error) {
+	var parsed data.Parsed
+	if err := data.Read(part.Header, part.Body, &parsed, maxSourceBytes); err != nil {
 		return nil, err
-	case len(text) > maxSource:
-		return nil, &pipestream.Error{Code: pipestream.CodeEntityTooLarge, Reason: fmt.Sprintf("it is above %d bytes: split it, or set IndexOptions.Sources", maxSource)}
-	case !utf8.Valid(text) || part.ContentType == data.ContentType:
-		return nil, &pipestream.Error{Code: pipestream.CodeEntityInvalid, Reason: "it is not UTF-8 text: transform it, or set IndexOptions.Sources"}
 	}
-	return bytes.TrimPrefix(text, []byte("\ufeff")), nil
+	encoded, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(&parsed)
+	if err != nil {
+		return nil, err
+	}
+	s := origin
+	s.Parsed = encoded
+	return encodeSources(s)
 }
 
-func encode(sources ...source) (encoded []json.RawMessage, _ error) {
+func textSources(part *pipestream.Entity, origin source) ([]json.RawMessage, error) {
+	text, err := readText(part)
+	if err != nil {
+		return nil, err
+	}
+	if isJSON(part.ContentType) {
+		return []json.RawMessage{text}, nil
+	}
+	s := origin
+	s.Text = string(text)
+	return encodeSources(s)
+}
+
+func isJSON(contentType string) bool {
+	mediaType, _, _ := mime.ParseMediaType(contentType)
+	return mediaType == "application/json" || strings.HasSuffix(mediaType, "+json")
+}
+
+// readText returns a payload of UTF-8, without its byte order mark.
+func readText(part *pipestream.Entity) ([]byte, error) {
+	text, err := io.ReadAll(io.LimitReader(part.Body, maxSourceBytes+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(text) > maxSourceBytes {
+		return nil, &pipestream.Error{
+			Code:   pipestream.CodeEntityTooLarge,
+			Reason: fmt.Sprintf("it is above %d bytes: split it, or set IndexOptions.Sources", maxSourceBytes),
+		}
+	}
+	// A Protobuf message may happen to be valid UTF-8.
+	if !utf8.Valid(text) || part.ContentType == data.ContentType {
+		return nil, &pipestream.Error{
+			Code:   pipestream.CodeEntityInvalid,
+			Reason: "it is not UTF-8 text: transform it, or set IndexOptions.Sources",
+		}
+	}
+	return bytes.TrimPrefix(text, []byte(byteOrderMark)), nil
+}
+
+func encodeSources(sources ...source) ([]json.RawMessage, error) {
+	var encoded []json.RawMessage
 	for _, s := range sources {
 		text, err := json.Marshal(s)
 		if err != nil {

@@ -1,13 +1,12 @@
 package sink
 
 import (
-	"cmp"
 	"context"
-	"encoding/hex"
 	"fmt"
 	"net/url"
 	"path"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/data"
 	"github.com/triwire/triwire/pipestream/internal/objectkey"
@@ -29,29 +28,23 @@ type StorageOptions struct {
 // Every key is checked before any object is written. Two parts cannot have the
 // same one, so put [stage.Rehydrate] in front if files are sent in pieces.
 func Storage(store storage.Store, opts *StorageOptions) stage.Reducer {
-	keyOf, vault := defaultKey, &storage.Vault{Stores: []storage.Store{store}}
-	if opts != nil && opts.Key != nil {
-		keyOf = opts.Key
+	o := option.Copy(opts)
+	if o.Key == nil {
+		o.Key = defaultKey
 	}
+	vault := &storage.Vault{Stores: []storage.Store{store}}
+
 	return func(ctx context.Context, w *pipestream.ResultWriter, g *stage.Group) error {
-		seen := map[string]bool{}
-		for part := range g.Parts {
-			key := keyOf(part)
-			if err := objectkey.Check(key); err != nil {
-				return err
-			}
-			// Only an object that is named by its content is the same twice.
-			if seen[key] && path.Base(key) != hex.EncodeToString(part.Checksum[:]) {
-				return &pipestream.Error{Code: pipestream.CodeEntityInvalid, Reason: fmt.Sprintf("two parts would be stored as %q", key)}
-			}
-			seen[key] = true
+		if err := checkKeys(g, o.Key); err != nil {
+			return err
 		}
 		for part := range g.Parts {
-			blob, err := vault.Put(ctx, keyOf(part), part.Body)
+			blob, err := vault.Put(ctx, o.Key(part), part.Body)
 			if err != nil {
 				return err
 			}
 			blob.MimeType = new(part.ContentType)
+			// Bags that are joined end to end read as one.
 			if err := data.Write(w, data.Bag(blob)); err != nil {
 				return err
 			}
@@ -60,22 +53,34 @@ func Storage(store storage.Store, opts *StorageOptions) stage.Reducer {
 	}
 }
 
+// checkKeys fails if a part's key is not valid, or if one part would overwrite another.
+func checkKeys(g *stage.Group, keyOf func(*pipestream.Entity) string) error {
+	seen := map[string]bool{}
+	for part := range g.Parts {
+		key := keyOf(part)
+		if err := objectkey.Check(key); err != nil {
+			return err
+		}
+		// Two parts may share an object that is named by its content, since they are the same.
+		if seen[key] && path.Base(key) != checksumOf(part) {
+			return &pipestream.Error{
+				Code:   pipestream.CodeEntityInvalid,
+				Reason: fmt.Sprintf("two parts would be stored as %q", key),
+			}
+		}
+		seen[key] = true
+	}
+	return nil
+}
+
+// defaultKey is the default of [StorageOptions.Key].
 func defaultKey(part *pipestream.Entity) string {
-	key := cmp.Or(nameOf(part), hex.EncodeToString(part.Checksum[:]))
+	key := nameOrChecksum(part)
 	if owner := ownerOf(part); owner != "" {
 		key = url.PathEscape(owner) + "/" + key
 	}
 	if _, partial := part.Metadata[stage.KeyMissing]; partial {
-		return key + ".partial"
+		key += ".partial"
 	}
 	return key
-}
-
-// nameOf does not clean the name, so that one with ".." is refused and not taken for another.
-func nameOf(part *pipestream.Entity) string {
-	path, _ := part.Lookup(stage.KeyPath)
-	if part.DocID != "" && path != "" {
-		return part.DocID + "/" + path
-	}
-	return part.DocID + path
 }
