@@ -32,12 +32,13 @@ func main() {
 }
 
 func run(ctx context.Context, args []string) error {
-	switch role := os.Getenv(envRole); {
-	case role == "chunker":
+	switch os.Getenv(envRole) {
+	case roleChunker:
 		return chunker(ctx, args[0])
-	case role == "parser":
+	case roleParser:
 		return parser(ctx, args[0])
-	case len(args) != 2:
+	}
+	if len(args) != 2 {
 		return fmt.Errorf("usage: %s ARCHIVE FOLDER", filepath.Base(os.Args[0]))
 	}
 	return sender(ctx, args[0], args[1])
@@ -50,43 +51,53 @@ func chunker(ctx context.Context, folder string) error {
 		return err
 	}
 	defer dir.Close()
-	return serve(ctx, stage.Transform(pipestream.HandlerFunc(chunk), stage.Sink(sink.Storage(dir, nil))))
+
+	store := stage.Sink(sink.Storage(dir, nil))
+	return serve(ctx, stage.Transform(pipestream.HandlerFunc(chunk), store))
 }
 
+// chunkChars is the most characters in a chunk.
+const chunkChars = 1000
+
+// chunk turns the text of one file into its chunks.
 func chunk(_ context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
 	text, err := io.ReadAll(e.Body)
 	if err != nil {
 		return err
 	}
-	chunks, err := data.Chunk(e.Metadata[stage.KeyPath], string(text), 1000)
+	chunks, err := data.Chunk(e.Metadata[stage.KeyPath], string(text), chunkChars)
 	if err != nil {
 		return err
 	}
 	return data.Write(w, chunks)
 }
 
-// parser passes the files of each archive on. One that is not text does not stop the others.
+// parser passes the files of each archive on. A file that is not text does not stop the others.
 func parser(ctx context.Context, chunkerAddr string) error {
 	conn, err := dial(ctx, chunkerAddr)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
+
 	policy := &pipestream.Policy{Mode: pipestream.Lenient, OnFailure: pipestream.Skip}
 	return serve(ctx, stage.Scatter(stage.Archive(nil), conn, &stage.ParseOptions{Policy: policy}))
 }
 
+// sender starts the processors, sends them the archive, and reports what became of it.
 func sender(ctx context.Context, archive, folder string) error {
 	file, err := os.Open(archive)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	parserAddr, stop, err := startProcessors(folder)
+
+	var processors supervisor
+	defer processors.stop()
+	parserAddr, err := processors.startAll(folder)
 	if err != nil {
 		return err
 	}
-	defer stop()
 	conn, err := dial(ctx, parserAddr)
 	if err != nil {
 		return err
@@ -98,9 +109,14 @@ func sender(ctx context.Context, archive, folder string) error {
 	if err != nil {
 		return err
 	}
+	return report(header, &result)
+}
+
+// report prints the objects that the result names, and the files that were skipped.
+func report(header pipestream.Header, result *bytes.Buffer) error {
 	var stored data.BlobBag
 	if result.Len() > 0 {
-		if err := data.Read(header, &result, &stored, 0); err != nil {
+		if err := data.Read(header, result, &stored, 0); err != nil {
 			return err
 		}
 	}

@@ -3,7 +3,6 @@ package main
 import (
 	"bufio"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -18,66 +17,97 @@ import (
 )
 
 // This file stands in for a deployment: certificates, addresses and a supervisor.
+
+// These variables tell a child process what it is, and where its certificates are.
 const (
 	envRole  = "PIPELINE_ROLE"
 	envCerts = "PIPELINE_CERTS"
 )
 
-// startProcessors starts the chunker and then the parser, whose address it returns.
-func startProcessors(folder string) (addr string, stop func(), err error) {
-	var undo []func()
-	stopAll := func() {
-		for _, f := range slices.Backward(undo) {
-			f()
-		}
+const (
+	roleChunker = "chunker"
+	roleParser  = "parser"
+)
+
+// A supervisor starts the processors, and cleans up after them.
+type supervisor struct {
+	cleanUps []func()
+}
+
+// startAll starts the chunker and then the parser, whose address it returns.
+// The caller calls stop, even after an error.
+func (s *supervisor) startAll(folder string) (string, error) {
+	if err := s.makeCertificates(); err != nil {
+		return "", err
 	}
-	defer func() {
-		if err != nil {
-			stopAll()
-		}
-	}()
+	chunkerAddr, err := s.start(roleChunker, folder)
+	if err != nil {
+		return "", err
+	}
+	return s.start(roleParser, chunkerAddr)
+}
+
+// makeCertificates writes certificates to a temporary folder, for this process and its children.
+func (s *supervisor) makeCertificates() error {
 	dir, err := os.MkdirTemp("", "pipeline-")
 	if err != nil {
-		return "", nil, err
+		return err
 	}
-	undo = append(undo, func() { _ = os.RemoveAll(dir) })
+	s.cleanUps = append(s.cleanUps, func() { _ = os.RemoveAll(dir) })
+
 	files, err := certs.Generate(nil, time.Hour)
-	if err == nil {
-		err = errors.Join(files.Write(dir, false), os.Setenv(envCerts, dir))
+	if err != nil {
+		return err
 	}
-	addr = folder // each is told where its output goes
-	for _, role := range []string{"chunker", "parser"} {
-		if err != nil {
-			break
-		}
-		if addr, stop, err = start(role, addr); stop != nil {
-			undo = append(undo, stop)
-		}
+	if err := files.Write(dir, false); err != nil {
+		return err
 	}
-	return addr, stopAll, err
+	return os.Setenv(envCerts, dir)
 }
 
-func start(role, output string) (addr string, stop func(), _ error) {
+// start runs this program in a role, tells it where its output goes, and returns the address that it serves on.
+func (s *supervisor) start(role, output string) (string, error) {
 	self, err := os.Executable()
 	if err != nil {
-		return "", nil, err
+		return "", err
 	}
 	cmd := exec.Command(self, output)
-	cmd.Env, cmd.Stderr = append(os.Environ(), envRole+"="+role), os.Stderr
-	stdin, inErr := cmd.StdinPipe()
-	stdout, outErr := cmd.StdoutPipe()
-	if err := errors.Join(inErr, outErr, cmd.Start()); err != nil {
-		return "", nil, err
+	cmd.Env = append(os.Environ(), envRole+"="+role)
+	cmd.Stderr = os.Stderr
+	stdin, err := cmd.StdinPipe()
+	if err != nil {
+		return "", err
 	}
-	stop = func() { _, _ = stdin.Close(), cmd.Wait() }
-	if addr, err = bufio.NewReader(stdout).ReadString('\n'); err != nil {
-		return "", stop, fmt.Errorf("the %s did not start", role)
+	stdout, err := cmd.StdoutPipe()
+	if err != nil {
+		return "", err
 	}
-	fmt.Fprintf(os.Stderr, "%s: process %d, at %s", role, cmd.Process.Pid, addr)
-	return strings.TrimSpace(addr), stop, nil
+
+	if err := cmd.Start(); err != nil {
+		return "", err
+	}
+	s.cleanUps = append(s.cleanUps, func() {
+		_ = stdin.Close() // the child stops when its input ends
+		_ = cmd.Wait()
+	})
+
+	line, err := bufio.NewReader(stdout).ReadString('\n')
+	if err != nil {
+		return "", fmt.Errorf("the %s did not start", role)
+	}
+	addr := strings.TrimSpace(line)
+	fmt.Fprintf(os.Stderr, "%s: process %d, at %s\n", role, cmd.Process.Pid, addr)
+	return addr, nil
 }
 
-// serve prints its address, and runs until standard input ends, as it does with the sender.
+// stop undoes all that was started, last first.
+func (s *supervisor) stop() {
+	for _, cleanUp := range slices.Backward(s.cleanUps) {
+		cleanUp()
+	}
+}
+
+// serve prints its address, and runs until standard input ends, which it does when the sender exits.
 func serve(ctx context.Context, handler pipestream.Handler) error {
 	tlsConf, err := certs.Load(os.Getenv(envCerts), certs.Server)
 	if err != nil {
@@ -88,6 +118,7 @@ func serve(ctx context.Context, handler pipestream.Handler) error {
 		return err
 	}
 	fmt.Println(socket.LocalAddr())
+
 	server := &pipestream.Server{TLSConfig: tlsConf, Handler: handler}
 	go func() {
 		_, _ = io.Copy(io.Discard, os.Stdin)

@@ -11,14 +11,17 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
-// Context turns a hang into a failure.
+// hangTimeout is far longer than any test takes, even on a busy machine.
+const hangTimeout = 2 * time.Minute
+
+// Context returns a context for a test's calls, whose deadline turns a hang into a failure.
 func Context(tb testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(tb.Context(), 2*time.Minute)
+	ctx, cancel := context.WithTimeout(tb.Context(), hangTimeout)
 	tb.Cleanup(cancel)
 	return ctx
 }
 
-// Connect serves handler with the options, and dials it. Both end with the test.
+// Connect serves handler with the options, and dials it. The server and the connection end with the test.
 func Connect(tb testing.TB, handler pipestream.Handler, opts *pipestream.Options) *pipestream.Conn {
 	tb.Helper()
 	serverTLS, clientTLS, err := certs.Throwaway()
@@ -29,10 +32,15 @@ func Connect(tb testing.TB, handler pipestream.Handler, opts *pipestream.Options
 	if err != nil {
 		tb.Fatal(err)
 	}
+
 	server := &pipestream.Server{TLSConfig: serverTLS, Handler: handler, Options: opts}
-	go func() { _ = server.Serve(tb.Context(), socket) }() // if it fails, so does Dial
+	go func() {
+		_ = server.Serve(tb.Context(), socket) // if Serve fails, so does Dial
+	}()
 	tb.Cleanup(func() { _ = server.Close() })
-	conn, err := pipestream.Dial(Context(tb), "pipestream://"+socket.LocalAddr().String()+"/test", clientTLS, nil)
+
+	uri := "pipestream://" + socket.LocalAddr().String() + "/test"
+	conn, err := pipestream.Dial(Context(tb), uri, clientTLS, nil)
 	if err != nil {
 		tb.Fatal(err)
 	}
