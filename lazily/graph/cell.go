@@ -10,64 +10,90 @@ import (
 // A value that it has been given, or has returned, must not be modified.
 type Cell[T any] struct {
 	value[T]
-	// What it had when the current batch began, if that has set it.
+
+	// These are what the cell had when the current batch began. The version is 0
+	// unless that batch has set the cell.
 	before        T
 	versionBefore uint64
 }
 
-// A pending cell is one that the current batch has set.
-type pending interface{ conclude(keep bool) }
+// A writtenCell is a Cell of any type that the current batch has set.
+type writtenCell interface {
+	endWrite(commit bool)
+}
 
 // NewCell adds a cell with the value v.
 func NewCell[T any](s Scope, v T, opts *NodeOptions[T]) *Cell[T] {
 	c := &Cell[T]{}
 	s.Batch(func(b *Batch) {
-		c.current, c.version = v, b.g.tick()
+		c.current = v
+		c.version = b.g.tickLocked()
 		t := c.init(b, kindCell, opts)
 		c.write = func(payload []byte) error {
-			if t.Decode == nil {
-				return fmt.Errorf("a peer cannot set it: %w", lazily.ErrOpaque)
-			}
-			v, err := t.Decode(payload)
-			if err == nil {
-				c.set(v)
-			}
-			return err
+			return c.setEncodedLocked(t, payload)
 		}
 	})
 	return c
 }
 
-// Set gives the cell the value v. One that is equal to the last changes nothing.
-func (c *Cell[T]) Set(s Scope, v T) { c.in(s, func() { c.set(v) }) }
-
-// Update sets the cell to what f makes of its value, with no other batch in between.
-func (c *Cell[T]) Update(s Scope, f func(T) T) { c.in(s, func() { c.set(f(c.current)) }) }
-
-func (c *Cell[T]) set(v T) {
-	switch g := c.g; {
-	case c.disposed:
-		_ = g.report(c.id, unwrapped(c.err))
-	case c.equal(c.current, v):
-	case c.versionBefore == 0:
-		c.before, c.versionBefore, g.written = c.current, c.version, append(g.written, c)
-		c.assign(v, g.tick())
-	case c.equal(c.before, v): // so what read it before the batch is still right
-		c.assign(c.before, c.versionBefore)
-	default:
-		c.assign(v, g.tick())
-	}
+// Set gives the cell the value v. A value that is equal to the last changes nothing.
+func (c *Cell[T]) Set(s Scope, v T) {
+	c.inBatch(s, func() { c.setLocked(v) })
 }
 
-func (c *Cell[T]) assign(v T, version uint64) {
-	c.current, c.version = v, version
+// Update sets the cell to what f makes of its value, with no other batch in between.
+func (c *Cell[T]) Update(s Scope, f func(T) T) {
+	c.inBatch(s, func() { c.setLocked(f(c.current)) })
+}
+
+// setEncodedLocked sets the cell to a value that a peer has written.
+func (c *Cell[T]) setEncodedLocked(t *lazily.Type[T], payload []byte) error {
+	if t.Decode == nil {
+		return fmt.Errorf("a peer cannot set it: %w", lazily.ErrOpaque)
+	}
+	v, err := t.Decode(payload)
+	if err != nil {
+		return err
+	}
+	c.setLocked(v)
+	return nil
+}
+
+func (c *Cell[T]) setLocked(v T) {
+	g := c.g
+	if c.disposed {
+		_ = g.reportLocked(c.id, causeOf(c.err)) // Set has no result, so only OnError hears.
+		return
+	}
+	if c.equal(c.current, v) {
+		return
+	}
+
+	if c.versionBefore == 0 {
+		c.before = c.current
+		c.versionBefore = c.version
+		g.written = append(g.written, c)
+	} else if c.equal(c.before, v) {
+		// With the old version back, what read the cell before the batch need not run again.
+		c.assignLocked(c.before, c.versionBefore)
+		return
+	}
+	c.assignLocked(v, g.tickLocked())
+}
+
+func (c *Cell[T]) assignLocked(v T, version uint64) {
+	c.current = v
+	c.version = version
 	c.markDependents()
 	c.touch()
 }
 
-func (c *Cell[T]) conclude(keep bool) {
-	if !keep {
-		c.assign(c.before, c.versionBefore)
+// endWrite keeps or undoes what the batch has set. g.mu must be held.
+func (c *Cell[T]) endWrite(commit bool) {
+	if !commit {
+		c.assignLocked(c.before, c.versionBefore)
 	}
-	c.before, c.versionBefore = *new(T), 0
+	var zero T
+	c.before = zero
+	c.versionBefore = 0
 }

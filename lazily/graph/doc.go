@@ -7,8 +7,8 @@
 //     always up to date.
 //   - An [Effect] runs when what it read has changed.
 //
-// Changes are made in batches. At the end of the outermost, each signal and effect
-// that it concerns runs once, and sees all of them. It becomes one Delta.
+// Changes are made in batches. At the end of the outermost batch, each signal and effect
+// that it concerns runs once, and sees all of its changes. The batch becomes one Delta.
 //
 // A Graph is safe for concurrent use, by one lock that batches and computations hold.
 // So inside a batch, give the [*Batch] as the [Scope], and inside a computation only

@@ -1,14 +1,12 @@
 package graph
 
 import (
-	"cmp"
-	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/triwire/triwire/lazily"
 )
 
+// A kind says which function made a node, and so when the node computes.
 type kind uint8
 
 const (
@@ -21,56 +19,73 @@ const (
 
 // A node is what cells, slots and effects have in common.
 //
-// A change marks all that depend on it, and computes nothing. A marked node is
+// A change marks every node that depends on it, and computes nothing. A marked node is
 // refreshed when it is wanted: it computes again only if the version of something
 // that it read has changed. What depends on a marked node is marked, and what
 // depends on a failed one has failed.
+//
+// g.mu must be held for each unexported method of a node, except inBatch.
 type node struct {
 	g    *Graph
 	id   lazily.NodeID
 	kind kind
-	// compute stores a new value, and reports whether it differs.
+	// compute stores a new value, and reports whether it differs. It is nil for a cell.
 	compute func(*Tracker) (changed bool, err error)
 
-	deps       []dependency
+	// These are the node's edges.
+	deps       []dependency // They are in the order in which the last run read them.
 	dependents map[*node]struct{}
-	version    uint64 // 0 until it has a value
-	err        error
-	failedIn   uint64 // the pass
-	seenIn     uint64 // the last run that read it
+	lastRead   uint64 // This is the number of the last run that read the node.
 
-	marked, running, disposed bool
+	// These are the outcome of the last run, or of the last write to a cell.
+	version  uint64 // It is 0 before the first, and is renewed when readers have to run again.
+	err      error
+	lastPass uint64 // This is the pass in which the node last ran.
 
-	published
+	marked   bool // The node may be out of date.
+	running  bool // The node is being refreshed, so a read of it is a cycle.
+	disposed bool
+
+	wireState
 }
 
+// A dependency is a node that a run has read.
 type dependency struct {
 	*node
-	seen uint64 // its version when it was read
+	versionRead uint64
 }
 
-// ID returns the one that peers and grants know it by.
+// changed reports whether the dependency has failed, or differs from what was read.
+func (d dependency) changed() bool { return d.err != nil || d.version != d.versionRead }
+
+// ID returns the ID that peers and grants know the node by.
 func (n *node) ID() lazily.NodeID { return n.id }
 
-// Dispose removes it from the graph and from replicas. Reading it then fails with
+// Dispose removes the node from the graph and from replicas. Reading it then fails with
 // [ErrDisposed], and so does whatever still depends on it. A second call does nothing.
 func (n *node) Dispose(s Scope) {
-	n.in(s, func() {
-		if n.disposed {
-			return
-		}
-		n.markDependents()
-		for dependent := range n.dependents {
-			dependent.unlink(n)
-		}
-		n.setDeps(nil)
-		n.disposed, n.compute, n.err = true, nil, &Error{n.id, ErrDisposed}
-		delete(n.g.nodes, n.id)
-		n.touch()
-	})
+	n.inBatch(s, n.dispose)
 }
 
-func (n *node) in(s Scope, f func()) {
+func (n *node) dispose() {
+	if n.disposed {
+		return
+	}
+	n.markDependents()
+	for dependent := range n.dependents {
+		dependent.unlink(n)
+	}
+	n.setDeps(nil)
+
+	n.disposed = true
+	n.compute = nil
+	n.err = &Error{Node: n.id, Err: ErrDisposed}
+	delete(n.g.nodes, n.id)
+	n.touch()
+}
+
+// inBatch calls f in a batch of s, and so with the graph locked.
+func (n *node) inBatch(s Scope, f func()) {
 	s.Batch(func(b *Batch) {
 		if b.g != n.g {
 			panic("graph: a node is used with another graph")
@@ -79,143 +94,81 @@ func (n *node) in(s Scope, f func()) {
 	})
 }
 
-// add gives the graph a node. One that it cannot take is born disposed of, with the reason as its error.
-func (g *Graph) add(n *node, id lazily.NodeID) {
-	n.g, n.id = g, cmp.Or(id, g.lastID+1)
-	_, err := lazily.Node{TypeTag: n.tag, Key: n.key}.MarshalJSON()
-	if n.id == 0 || g.nodes[n.id] != nil {
-		err = errors.New("its ID is taken")
-	}
-	if err != nil {
-		n.disposed, n.err = true, g.report(n.id, err)
-		return
-	}
-	g.nodes[n.id], g.lastID = n, max(g.lastID, n.id)
-	if n.touch(); n.kind != kindCell {
-		n.marked, g.marked = true, append(g.marked, n)
-	}
+// hasValue reports whether the node has run, and its last run succeeded.
+func (n *node) hasValue() bool { return n.version != 0 && n.err == nil }
+
+// mark notes that the node may be out of date, and queues it for the end of the batch.
+func (n *node) mark() {
+	n.marked = true
+	n.g.marked = append(n.g.marked, n)
 }
 
-// markDependents uses the graph's list as its queue, and so needs no stack however deep they go.
+// markDependents marks every node that depends on n, directly or not. The graph's list
+// of marked nodes is the queue of a breadth-first walk, so a long chain takes no stack.
 func (n *node) markDependents() {
 	g := n.g
-	for next := len(g.marked); ; next++ {
-		for d := range n.dependents {
-			if !d.marked && !d.running {
-				d.marked, g.marked = true, append(g.marked, d)
-			}
-		}
-		if next == len(g.marked) {
-			return
-		}
-		n = g.marked[next]
+	next := len(g.marked)
+	n.markDirectDependents()
+	for ; next < len(g.marked); next++ {
+		g.marked[next].markDirectDependents()
 	}
 }
 
-// stackDepth is how many computations share one goroutine. A chain can so be longer than any stack.
-const stackDepth = 256
-
-// refresh brings the node up to date.
-func (n *node) refresh() error {
-	g := n.g
-	switch {
-	case n.running:
-		return ErrCycle
-	case n.disposed, !n.marked && (n.err == nil || n.failedIn == g.pass):
-		return n.err
-	}
-	g.depth++
-	defer func() { g.depth-- }()
-	if g.depth%stackDepth != 0 {
-		n.update()
-		return n.err
-	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		n.update()
-	}()
-	<-done
-	return n.err
-}
-
-func (n *node) update() {
-	n.running = true
-	defer func() { n.running, n.marked = false, false }()
-	// In the order of reading, since an earlier value may decide whether a later one is read.
-	if n.version == 0 || n.err != nil || slices.ContainsFunc(n.deps, func(d dependency) bool { return d.refresh() != nil || d.changed() }) {
-		n.run()
+func (n *node) markDirectDependents() {
+	for dependent := range n.dependents {
+		if !dependent.marked && !dependent.running {
+			dependent.mark()
+		}
 	}
 }
 
-func (d dependency) changed() bool { return d.err != nil || d.version != d.seen }
-
-func (n *node) run() {
-	g := n.g
-	t := &Tracker{node: n, run: g.tick(), deps: make([]dependency, 0, len(n.deps))}
-	changed, err := false, errExited
-	defer func() {
-		if v := recover(); v != nil && t.err == nil {
-			err = panicked(v)
-		}
-		if t.node = nil; t.err != nil {
-			err = t.err
-		} else if err != nil {
-			err = g.report(n.id, err)
-		}
-		if changed || (err == nil) != (n.err == nil) || n.version == 0 {
-			n.version = g.tick()
-			n.markDependents() // they are already, unless this was a retry
-			n.touch()
-		}
-		n.err, n.failedIn = err, g.pass
-		for i := 0; err == nil && i < len(t.after); i++ {
-			g.later(n.id, t.after[i])
-		}
-		n.setDeps(t.deps)
-	}()
-	changed, err = n.compute(t)
-}
-
-var errExited = errors.New("its goroutine exited")
-
-func panicked(v any) error { return fmt.Errorf("panic: %v", v) }
-
+// setDeps replaces the node's dependencies, and updates the edges to match.
 func (n *node) setDeps(deps []dependency) {
-	if !slices.EqualFunc(n.deps, deps, func(a, b dependency) bool { return a.node == b.node }) {
-		// A computation in between may have hidden that one was read twice.
-		now := n.g.tick()
-		deps = slices.DeleteFunc(deps, func(d dependency) bool {
-			repeated := d.seenIn == now
-			d.seenIn = now
-			return repeated
-		})
-		for _, d := range n.deps {
-			if d.seenIn != now {
-				n.unlink(d.node)
-			}
-		}
-		for _, d := range deps {
-			n.link(d.node)
+	sameNode := func(a, b dependency) bool { return a.node == b.node }
+	if slices.EqualFunc(n.deps, deps, sameNode) {
+		n.deps = deps
+		return
+	}
+
+	// A nested run overwrites lastRead, so a Tracker may have listed a node twice.
+	// A fresh stamp finds those repeats, and then the old dependencies that are gone.
+	stamp := n.g.tickLocked()
+	distinct := deps[:0]
+	for _, d := range deps {
+		if d.lastRead != stamp {
+			d.lastRead = stamp
+			distinct = append(distinct, d)
 		}
 	}
-	n.deps = deps
+
+	for _, d := range n.deps {
+		if d.lastRead != stamp {
+			n.unlink(d.node)
+		}
+	}
+	for _, d := range distinct {
+		n.link(d.node)
+	}
+	n.deps = distinct
 }
 
+// link adds the edge from n to dep, unless it is there.
 func (n *node) link(dep *node) {
 	if _, linked := dep.dependents[n]; linked {
 		return
 	}
 	if dep.dependents == nil {
-		dep.dependents = map[*node]struct{}{}
+		dep.dependents = make(map[*node]struct{})
 	}
 	dep.dependents[n] = struct{}{}
 	n.touchEdge(dep, true)
 }
 
+// unlink removes the edge from n to dep, if it is there.
 func (n *node) unlink(dep *node) {
-	if _, linked := dep.dependents[n]; linked {
-		delete(dep.dependents, n)
-		n.touchEdge(dep, false)
+	if _, linked := dep.dependents[n]; !linked {
+		return
 	}
+	delete(dep.dependents, n)
+	n.touchEdge(dep, false)
 }

@@ -11,32 +11,38 @@ import (
 // Subscribe implements [lazily.Producer]. The graph is published while it has a
 // subscriber, and only then encodes values, or computes those that nothing here reads.
 func (g *Graph) Subscribe(publish func(*lazily.Delta)) (cancel func()) {
+	sub := &subscriber{publish: publish}
 	g.Batch(func(*Batch) {
-		g.mirror()
-		g.subscribers = append(g.subscribers, &publish)
+		g.startPublishingLocked()
+		g.subscribers = append(g.subscribers, sub)
 	})
+
 	return func() {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		g.subscribers = slices.DeleteFunc(g.subscribers, func(p *func(*lazily.Delta)) bool { return p == &publish })
-		g.mirrored = len(g.subscribers) > 0
+		g.subscribers = slices.DeleteFunc(g.subscribers, func(s *subscriber) bool { return s == sub })
+		g.publishing = len(g.subscribers) > 0
 	}
 }
 
-// mirror catches up on all that was not published, as one epoch.
-func (g *Graph) mirror() {
-	if g.mirrored {
+// startPublishingLocked catches up, as one epoch, on all that changed while the graph
+// was not published.
+func (g *Graph) startPublishingLocked() {
+	if g.publishing {
 		return
 	}
-	if g.mirrored = true; !g.behind {
+	g.publishing = true
+	if !g.behind {
 		return
 	}
+
 	for _, n := range g.nodes {
-		if n.touch(); n.marked {
-			g.marked = append(g.marked, n)
+		n.touch()
+		if n.marked {
+			g.marked = append(g.marked, n) // Publishing may have made the node eager.
 		}
 	}
-	g.flush()
+	g.flushLocked()
 	g.behind = false
 	g.epoch++
 }
@@ -46,24 +52,28 @@ func (g *Graph) mirror() {
 func (g *Graph) Snapshot() *lazily.Snapshot {
 	s := new(lazily.Snapshot)
 	g.Batch(func(*Batch) {
-		g.mirror()
-		s.Epoch, s.Nodes = g.epoch, slices.Grow(s.Nodes, len(g.nodes))
+		g.startPublishingLocked()
+		s.Epoch = g.epoch
+		s.Nodes = slices.Grow(s.Nodes, len(g.nodes))
 		for _, n := range g.nodes {
 			n.addTo(s)
 		}
-		g.mirrored = len(g.subscribers) > 0
+		g.publishing = len(g.subscribers) > 0
 	})
+
 	slices.SortFunc(s.Nodes, func(a, b lazily.Node) int { return cmp.Compare(a.ID, b.ID) })
 	slices.SortFunc(s.Edges, compareEdges)
 	slices.Sort(s.Roots)
 	return s
 }
 
+// addTo adds the node to a Snapshot, with the edges to its dependencies. g.mu must be held.
 func (n *node) addTo(s *lazily.Snapshot) {
 	if n.kind == kindEffect {
 		return
 	}
-	if s.Nodes = append(s.Nodes, n.wire()); n.kind == kindCell {
+	s.Nodes = append(s.Nodes, n.wireNode())
+	if n.kind == kindCell {
 		s.Roots = append(s.Roots, n.id)
 	}
 	for _, d := range n.deps {
@@ -77,14 +87,18 @@ func (n *node) addTo(s *lazily.Snapshot) {
 func (g *Graph) Write(_ context.Context, cells []lazily.Node) (refused []lazily.Refusal) {
 	g.Batch(func(*Batch) {
 		for _, cell := range cells {
-			err := lazily.ErrNotCell
-			if n := g.nodes[cell.ID]; n != nil && n.write != nil {
-				err = guard(func() error { return n.write(cell.Value.Payload) })
-			}
-			if err != nil {
+			if err := g.writeLocked(cell.ID, cell.Value.Payload); err != nil {
 				refused = append(refused, lazily.Refusal{Node: cell.ID, Err: err})
 			}
 		}
 	})
 	return refused
+}
+
+func (g *Graph) writeLocked(id lazily.NodeID, payload []byte) error {
+	n := g.nodes[id]
+	if n == nil || n.write == nil {
+		return lazily.ErrNotCell
+	}
+	return protect(func() error { return n.write(payload) })
 }

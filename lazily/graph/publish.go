@@ -8,152 +8,218 @@ import (
 	"github.com/triwire/triwire/lazily"
 )
 
-// An outbox gathers what a batch has changed, for its Delta.
-type outbox struct {
-	subscribers []*func(*lazily.Delta)
-	mirrored    bool // what is published of each node is kept up to date
-	behind      bool // something has changed while it was not
+// A publisher is the part of a Graph that turns each batch into a Delta.
+type publisher struct {
+	subscribers []*subscriber
 	epoch       uint64
-	touched     []*node
-	edges       map[[2]*node]bool // dependent and dependency, to whether it is there now
+	publishing  bool // The wireState of each node is being kept up to date.
+	behind      bool // Something has changed while the graph was not publishing.
+
+	// These are what the current batch may have changed for replicas.
+	touchedNodes []*node
+	touchedEdges map[edge]bool // An edge is true if it was added, and false if it was removed.
 }
 
-// published is a node as replicas know it.
-type published struct {
-	tag, key string
+// A subscriber gives a function an identity, by which it can be removed.
+type subscriber struct {
+	publish func(*lazily.Delta)
+}
+
+// An edge has nodes and not IDs, since one batch may dispose of a node and reuse its ID.
+type edge struct {
+	dependent, dependency *node
+}
+
+// A wireState is the part of a node that concerns replicas.
+type wireState struct {
+	// These are fixed when the node is made.
+	tag      string
+	key      string
+	encode   func() ([]byte, error)     // This is nil if the node is opaque.
+	write    func(payload []byte) error // This is nil unless the node is a cell.
 	onDemand bool
-	encode   func() ([]byte, error)     // nil if it is opaque
-	write    func(payload []byte) error // nil unless it is a cell
 
-	sent                    lazily.Value
-	sentVersion             uint64
-	known, stale, isTouched bool
+	touched bool // The node is in the graph's touchedNodes.
+	sent    sentState
 }
 
+// A sentState is a node as replicas have it.
+type sentState struct {
+	value   lazily.Value
+	version uint64 // The value was encoded from this version of the node.
+	exists  bool
+	stale   bool
+}
+
+// touch has the node compared, when the batch ends, with what replicas have.
+// g.mu must be held.
 func (n *node) touch() {
-	switch g := n.g; {
-	case n.kind == kindEffect || n.isTouched:
-	case g.mirrored:
-		n.isTouched, g.touched = true, append(g.touched, n)
-	default:
+	if n.kind == kindEffect || n.touched {
+		return
+	}
+	g := n.g
+	if !g.publishing {
 		g.behind = true
+		return
+	}
+	n.touched = true
+	g.touchedNodes = append(g.touchedNodes, n)
+}
+
+// touchEdge notes that the edge from n to dep was added or removed. g.mu must be held.
+func (n *node) touchEdge(dep *node, added bool) {
+	if n.kind == kindEffect {
+		return
+	}
+	g := n.g
+	if !g.publishing {
+		g.behind = true
+		return
+	}
+
+	// An edge is added and removed by turns, so a second change undoes the first.
+	e := edge{dependent: n, dependency: dep}
+	if _, ok := g.touchedEdges[e]; ok {
+		delete(g.touchedEdges, e)
+		return
+	}
+	if g.touchedEdges == nil {
+		g.touchedEdges = make(map[edge]bool)
+	}
+	g.touchedEdges[e] = added
+}
+
+// publishLocked gives the subscribers one Delta of what the batch has changed, if it has.
+func (g *Graph) publishLocked() {
+	ops := g.takeOpsLocked()
+	if len(ops) == 0 || len(g.subscribers) == 0 {
+		return
+	}
+	slices.SortFunc(ops, compareOps)
+
+	g.epoch++
+	delta := &lazily.Delta{BaseEpoch: g.epoch - 1, Epoch: g.epoch, Ops: ops}
+	for _, s := range g.subscribers {
+		s.publish(delta)
 	}
 }
 
-func (n *node) touchEdge(dep *node, present bool) {
-	g, edge := n.g, [2]*node{n, dep}
-	switch _, undone := g.edges[edge]; {
-	case n.kind == kindEffect:
-	case !g.mirrored:
-		g.behind = true
-	case undone:
-		delete(g.edges, edge)
-	case g.edges == nil:
-		g.edges = map[[2]*node]bool{edge: present}
-	default:
-		g.edges[edge] = present
+// takeOpsLocked notes everything that was touched as sent, and returns the ops for it
+// in no order. It saves the memory for those of nodes if there is no subscriber.
+func (g *Graph) takeOpsLocked() []lazily.Op {
+	var ops []lazily.Op
+	for _, n := range g.touchedNodes {
+		n.touched = false
+		op, ok := n.takeOp()
+		if ok && len(g.subscribers) > 0 {
+			ops = append(ops, op)
+		}
 	}
+	g.touchedNodes = recycle(g.touchedNodes)
+
+	for e, added := range g.touchedEdges {
+		if added {
+			ops = append(ops, lazily.EdgeAdd(e.dependent.id, e.dependency.id))
+		} else {
+			ops = append(ops, lazily.EdgeRemove(e.dependent.id, e.dependency.id))
+		}
+	}
+	g.touchedEdges = nil
+	return ops
 }
 
 // opOrder lets an ID be removed and added in one Delta, and gives no edge an unknown end.
 var opOrder = [...]int{
-	lazily.OpEdgeRemove: 0, lazily.OpNodeRemove: 1, lazily.OpNodeAdd: 2, lazily.OpEdgeAdd: 3,
-	lazily.OpCellSet: 4, lazily.OpSlotValue: 5, lazily.OpInvalidate: 6,
+	lazily.OpEdgeRemove: 0,
+	lazily.OpNodeRemove: 1,
+	lazily.OpNodeAdd:    2,
+	lazily.OpEdgeAdd:    3,
+	lazily.OpCellSet:    4,
+	lazily.OpSlotValue:  5,
+	lazily.OpInvalidate: 6,
 }
 
-func (g *Graph) publish() {
-	var ops []lazily.Op
-	for _, n := range g.touched {
-		if op := n.news(); op.Type != 0 && len(g.subscribers) > 0 {
-			ops = append(ops, op)
-		}
-		n.isTouched = false
+func compareOps(a, b lazily.Op) int {
+	if a.Type != b.Type {
+		return cmp.Compare(opOrder[a.Type], opOrder[b.Type])
 	}
-	for edge, present := range g.edges {
-		if present {
-			ops = append(ops, lazily.EdgeAdd(edge[0].id, edge[1].id))
-		} else {
-			ops = append(ops, lazily.EdgeRemove(edge[0].id, edge[1].id))
-		}
-	}
-	if g.touched, g.edges = recycle(g.touched), nil; len(ops) == 0 || len(g.subscribers) == 0 {
-		return
-	}
-	slices.SortFunc(ops, func(a, b lazily.Op) int {
-		return cmp.Or(cmp.Compare(opOrder[a.Type], opOrder[b.Type]), cmp.Compare(a.Node.ID, b.Node.ID), compareEdges(a.Edge, b.Edge))
-	})
-	g.epoch++
-	delta := &lazily.Delta{BaseEpoch: g.epoch - 1, Epoch: g.epoch, Ops: ops}
-	for _, publish := range g.subscribers {
-		(*publish)(delta)
-	}
+	return cmp.Or(cmp.Compare(a.Node.ID, b.Node.ID), compareEdges(a.Edge, b.Edge))
 }
 
 func compareEdges(a, b lazily.Edge) int {
 	return cmp.Or(cmp.Compare(a.Dependent, b.Dependent), cmp.Compare(a.Dependency, b.Dependency))
 }
 
-// news returns the one op that brings replicas up to date, or a zero one, and notes it as sent.
-func (n *node) news() lazily.Op {
-	was := n.published
-	if n.disposed {
-		if n.known = false; was.known {
-			return lazily.NodeRemove(n.id)
-		}
-		return lazily.Op{}
+// takeOp notes the node as sent, and returns the one op that brings replicas up to
+// date, if they need one. g.mu must be held.
+func (n *node) takeOp() (op lazily.Op, needed bool) {
+	was := n.sent
+	n.updateSent()
+	now := &n.sent
+
+	switch {
+	case !now.exists:
+		return lazily.NodeRemove(n.id), was.exists
+	case !was.exists:
+		return lazily.NodeAdd(n.wireNode()), true
+	case now.stale:
+		return lazily.Invalidate(n.id), !was.stale
+
+	case n.encode == nil:
+		// Invalidate is all that can be said of a change to an opaque value, and a
+		// signal may not be invalidated.
+		changed := now.version != was.version
+		return lazily.Invalidate(n.id), changed && !was.stale && n.kind != kindSignal
+
+	case now.value.Opaque:
+		// The node has failed. Only NodeAdd takes a value away without invalidating it.
+		return lazily.NodeAdd(n.wireNode()), was.stale || !was.value.Opaque
 	}
-	n.known, n.stale = true, n.marked
-	if !n.stale && n.sentVersion != n.version {
-		n.sent, n.sentVersion = n.encoded(), n.version
+
+	unchanged := !was.stale && !was.value.Opaque && bytes.Equal(now.value.Payload, was.value.Payload)
+	if n.kind == kindCell {
+		return lazily.CellSet(n.id, now.value), !unchanged
 	}
-	switch now := n.wire(); {
-	case !was.known:
-		return lazily.NodeAdd(now)
-	case n.stale && was.stale:
-	case n.stale:
-		return lazily.Invalidate(n.id)
-	case !now.Value.Opaque && !was.stale && !was.sent.Opaque && bytes.Equal(now.Value.Payload, was.sent.Payload):
-	case !now.Value.Opaque && n.kind == kindCell:
-		return lazily.CellSet(n.id, now.Value)
-	case !now.Value.Opaque:
-		return lazily.SlotValue(n.id, now.Value)
-	case n.encode != nil && (was.stale || !was.sent.Opaque):
-		// It has failed. No other op takes a value away, and a signal may not be invalidated.
-		return lazily.NodeAdd(now)
-	case n.encode == nil && n.kind != kindSignal && !was.stale && n.version != was.sentVersion:
-		return lazily.Invalidate(n.id) // all that can be said of a change to an opaque value
-	}
-	return lazily.Op{}
+	return lazily.SlotValue(n.id, now.value), !unchanged
 }
 
-func (n *node) encoded() lazily.Value {
+// updateSent makes n.sent agree with the node. g.mu must be held.
+func (n *node) updateSent() {
+	n.sent.exists = !n.disposed
+	if n.disposed {
+		return
+	}
+	n.sent.stale = n.marked
+	if !n.sent.stale && n.sent.version != n.version {
+		n.sent.value = n.encodedValue()
+		n.sent.version = n.version
+	}
+}
+
+// encodedValue returns the node's value for the wire. That is opaque if the node has no
+// encoder, has failed, or fails to encode. g.mu must be held.
+func (n *node) encodedValue() lazily.Value {
 	if n.encode == nil || n.err != nil {
 		return lazily.Value{Opaque: true}
 	}
 	var payload []byte
-	if err := guard(func() (err error) {
+	err := protect(func() (err error) {
 		payload, err = n.encode()
 		return err
-	}); err != nil {
-		_ = n.g.report(n.id, err)
+	})
+	if err != nil {
+		_ = n.g.reportLocked(n.id, err) // The node itself has not failed, so only OnError hears.
 		return lazily.Value{Opaque: true}
 	}
 	return lazily.Payload(payload)
 }
 
-// wire has no value for a stale node, since a Snapshot could not say that it is.
-func (n *node) wire() lazily.Node {
-	if n.stale {
-		return lazily.Node{ID: n.id, TypeTag: n.tag, Key: n.key, Value: lazily.Value{Opaque: true}}
+// wireNode returns the node as replicas are to have it. A stale node is opaque, since
+// neither a Snapshot nor a NodeAdd can say that a value is stale. g.mu must be held.
+func (n *node) wireNode() lazily.Node {
+	value := n.sent.value
+	if n.sent.stale {
+		value = lazily.Value{Opaque: true}
 	}
-	return lazily.Node{ID: n.id, TypeTag: n.tag, Key: n.key, Value: n.sent}
-}
-
-func guard(f func() error) (err error) {
-	defer func() {
-		if v := recover(); v != nil {
-			err = panicked(v)
-		}
-	}()
-	return f()
+	return lazily.Node{ID: n.id, TypeTag: n.tag, Key: n.key, Value: value}
 }
