@@ -137,7 +137,7 @@ func (g *Graph) invalidateLocked(lazy []*node) {
 // reported as an error of the node id.
 func (g *Graph) callAfterUnlockLocked(id lazily.NodeID, f func()) {
 	g.afterUnlock = append(g.afterUnlock, func() {
-		err := protect(func() error {
+		err := callGuarded("the function of Tracker.After", func() error {
 			f()
 			return nil
 		})

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -14,14 +15,14 @@ var (
 	ErrDisposed = errors.New("it has been disposed of")
 
 	errIDTaken = errors.New("its ID is taken")
-	errExited  = errors.New("its goroutine exited")
 )
 
 // An Error is the failure of a node, and so of all that read it.
 type Error struct {
 	// Node is the node in which the failure arose.
 	Node lazily.NodeID
-	Err  error
+	// Err is the cause. After a panic, [errors.Unwrap] of it has the stack in its text.
+	Err error
 }
 
 func (e *Error) Error() string { return fmt.Sprintf("graph: node %d: %v", e.Node, e.Err) }
@@ -45,14 +46,24 @@ func (g *Graph) reportLocked(id lazily.NodeID, cause error) error {
 	return err
 }
 
-func panicked(v any) error { return fmt.Errorf("panic: %v", v) }
+// A panicError is a panic in the application's code. Its text is one line, since every
+// reader of the node repeats it, and the error that it wraps has the stack.
+type panicError struct {
+	crash *guard.PanicError
+}
 
-// protect calls the application's code, and returns a panic in it as an error.
-func protect(f func() error) (err error) {
-	defer func() {
-		if v := recover(); v != nil {
-			err = panicked(v)
-		}
-	}()
-	return f()
+func (e panicError) Error() string {
+	if e.crash.Value == nil {
+		return "its goroutine exited"
+	}
+	return fmt.Sprintf("panic: %v", e.crash.Value)
+}
+
+func (e panicError) Unwrap() error { return e.crash }
+
+// callGuarded returns the error of f, or a panicError if f panics. name says what f calls.
+func callGuarded(name string, f func() error) error {
+	var err error
+	guard.Run(name, func() { err = f() }, func(crash *guard.PanicError) { err = panicError{crash} })
+	return err
 }

@@ -3,6 +3,7 @@ package graph
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"sync"
 	"testing"
 
@@ -139,6 +140,39 @@ func TestFailureReachesReadersAndReplicasAndIsNotKept(t *testing.T) {
 	require.Equal(t, 6, must(first.Get(g)))
 	require.Equal(t, "CellSet 1=2, ; SlotValue 2=6, SlotValue 3=6, ; ", deltas())
 	require.Equal(t, []int{12, 6}, seen)
+}
+
+func explode() { panic("boom") }
+
+func TestPanicKeepsItsStack(t *testing.T) {
+	exploding := &lazily.Type[int]{
+		Encode: func(int) ([]byte, error) { explode(); return nil, nil },
+		Decode: func([]byte) (int, error) { explode(); return 0, nil },
+	}
+	var causes []error
+	g := New(&Options{OnError: func(err error) { causes = append(causes, err.(*Error).Err) }})
+	record(t, g)
+
+	failed := NewSignal(g, func(*Tracker) (int, error) { explode(); return 0, nil }, nil)
+	NewEffect(g, func(t *Tracker) error { t.After(explode); return nil })
+	cell := NewCell(g, 1, &NodeOptions[int]{Type: exploding})
+	causes = append(causes, g.Write(t.Context(), []lazily.Node{{ID: cell.ID()}})[0].Err)
+	require.Len(t, causes, 4)
+
+	_, err := NewSlot(g, sum(0, failed), nil).Get(g)
+	for _, cause := range append(causes, err.(*Error).Err) {
+		require.EqualError(t, cause, "panic: boom")
+		require.ErrorContains(t, errors.Unwrap(cause), "graph.explode")
+	}
+}
+
+func TestComputationThatEndsItsGoroutine(t *testing.T) {
+	heard := make(chan error, 1)
+	g := New(&Options{OnError: func(err error) { heard <- err }})
+	slot := NewSlot(g, func(*Tracker) (int, error) { runtime.Goexit(); return 0, nil }, nil)
+	go slot.Get(g) //nolint:errcheck // It does not return.
+	require.EqualError(t, <-heard, "graph: node 1: its goroutine exited")
+	require.Equal(t, 1, must(NewCell(g, 1, nil).Get(g)))
 }
 
 func TestChainOfAHundredThousand(t *testing.T) {

@@ -100,5 +100,5 @@ func (g *Graph) writeLocked(id lazily.NodeID, payload []byte) error {
 	if n == nil || n.write == nil {
 		return lazily.ErrNotCell
 	}
-	return protect(func() error { return n.write(payload) })
+	return callGuarded("Type.Decode or NodeOptions.Equal", func() error { return n.write(payload) })
 }

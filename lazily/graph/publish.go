@@ -203,7 +203,7 @@ func (n *node) encodedValue() lazily.Value {
 		return lazily.Value{Opaque: true}
 	}
 	var payload []byte
-	err := protect(func() (err error) {
+	err := callGuarded("Type.Encode", func() (err error) {
 		payload, err = n.encode()
 		return err
 	})

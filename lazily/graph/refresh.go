@@ -1,5 +1,7 @@
 package graph
 
+import "github.com/triwire/triwire/internal/guard"
+
 // runsPerGoroutine is how many nested computations share one goroutine. Moving on to
 // a new one lets a chain be longer than the limit on any one stack.
 const runsPerGoroutine = 256
@@ -73,15 +75,16 @@ func (n *node) run() {
 	}
 
 	// The outcome is recorded even if the computation ends its goroutine.
-	changed := false
-	err := errExited
-	defer func() {
-		if v := recover(); v != nil && t.err == nil {
-			err = panicked(v)
-		}
-		n.endRun(t, changed, err)
-	}()
-	changed, err = n.compute(t)
+	var changed bool
+	var err error
+	defer func() { n.endRun(t, changed, err) }()
+
+	guard.Run("a computation", func() {
+		defer t.recoverFailedRead()
+		changed, err = n.compute(t)
+	}, func(crash *guard.PanicError) {
+		err = panicError{crash}
+	})
 }
 
 // endRun records the outcome of a run, and ends its Tracker. g.mu must be held.

@@ -39,3 +39,11 @@ func (t *Tracker) read(dep *node) {
 		panic(t.err)
 	}
 }
+
+// recoverFailedRead, when deferred, stops the panic with which read ends a run. That panic
+// must not reach a guard, which would record a stack for each reader of a failed node.
+func (t *Tracker) recoverFailedRead() {
+	if t.err != nil {
+		_ = recover()
+	}
+}
