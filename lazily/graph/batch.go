@@ -81,6 +81,9 @@ func (g *Graph) flushLocked() {
 				lazy = append(lazy, n)
 			}
 		}
+		if len(g.marked) == 0 {
+			g.marked = recycle(round)
+		}
 	}
 
 	if len(lazy) > 0 {
