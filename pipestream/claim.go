@@ -94,7 +94,7 @@ func (c *Conn) Redeem(ctx context.Context, dst io.Writer, id ClaimID) (Header, e
 		fault = claimFault(wire.ClaimNotFound)
 	}
 	if fault != nil {
-		return Header{}, exportError(wire.Ref{}, fault)
+		return Header{}, exportError(fault)
 	}
 	o := &outbound{claim: id, header: withTrace(ctx, Header{})}
 	if err := c.open(ctx, o, ledger.Plan{}); err != nil {
@@ -113,7 +113,7 @@ func (c *Conn) Redeem(ctx context.Context, dst io.Writer, id ClaimID) (Header, e
 		refused := o.rec.Err != nil && o.rec.Err.Remote && c.ledger.Err() == nil
 		whole = !refused && len(o.replies) > 0 && !slices.ContainsFunc(o.replies, func(r *reply) bool { return r.rec.Status != wire.Complete })
 		replies, o.replies, o.redeemed = o.replies, nil, true
-		err = cmp.Or(err, exportError(o.rec.Ref, o.rec.Err))
+		err = cmp.Or(err, entityError(o.rec.Ref, o.rec.Err))
 	})
 	bodies := appendBodies(nil, replies)
 	defer closeBodies(bodies)

@@ -192,10 +192,9 @@ func TestClaimsExpireAndMakeRoom(t *testing.T) {
 		requireRefused(t, conn, claim.ID, CodeClaimNotFound)
 		synctest.Wait()
 		memory := store.(*claimMemory)
-		require.NoError(t, memory.locked(func() error {
-			require.Zero(t, memory.used+int64(len(memory.claims)))
-			return nil
-		}))
+		memory.mu.Lock()
+		defer memory.mu.Unlock()
+		require.Zero(t, memory.used+int64(len(memory.claims)))
 	})
 }
 

@@ -7,106 +7,78 @@ import (
 	"io"
 	"sync"
 	"time"
+
+	"github.com/triwire/triwire/internal/option"
 )
 
 // NewClaimMemory returns a ClaimStore that holds up to maxBytes in memory, or
 // 256 MiB if that is 0. Its claims end with the process.
 func NewClaimMemory(maxBytes int64) ClaimStore {
-	setDefault(&maxBytes, 256<<20)
+	option.Default(&maxBytes, 256<<20)
 	return &claimMemory{limit: maxBytes, claims: map[ClaimID]*memoryClaim{}}
 }
 
 type claimMemory struct {
-	mu          sync.Mutex
-	claims      map[ClaimID]*memoryClaim
-	used, limit int64
+	limit int64
+
+	mu     sync.Mutex // guards the fields below, the claims and their leases
+	claims map[ClaimID]*memoryClaim
+	used   int64
 }
 
 type memoryClaim struct {
 	StoredClaim
-	payload       []byte
-	leased, spent bool
+	payload []byte
+	leased  bool
+	spent   bool
 }
 
+// claimOverhead is about what a claim costs in memory without its payload and its Work.
 const claimOverhead = 512
 
-func (c *memoryClaim) cost() int64 { return claimOverhead + c.Size + int64(len(c.Work)) }
-
-func (m *claimMemory) reserve(n int64) error {
-	if n > m.limit-m.used {
-		return fmt.Errorf("%w: the claims in memory would be above the limit of %d bytes (Options.Claims)", CodeEntityTooLarge, m.limit)
-	}
-	m.used += n
-	return nil
-}
-
-func (m *claimMemory) locked(f func() error) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return f()
+func (c *memoryClaim) cost() int64 {
+	return claimOverhead + c.Size + int64(len(c.Work))
 }
 
 func (m *claimMemory) Add(_ context.Context, stored StoredClaim, payload io.Reader) error {
-	// It is leased until it is whole.
+	// The claim counts as leased until its payload is whole, so that nobody can take it.
 	c := &memoryClaim{StoredClaim: stored, leased: true}
-	err := m.locked(func() error {
-		if m.claims[c.ID] != nil {
-			return fmt.Errorf("pipestream: claim %v exists already", c.ID)
-		}
-		if err := m.reserve(c.cost()); err != nil {
-			return err
-		}
-		m.claims[c.ID] = c
-		return nil
-	})
-	if err != nil {
+	if err := m.insert(c); err != nil {
 		return err
 	}
 	content := make([]byte, c.Size)
-	_, err = io.ReadFull(payload, content)
-	return m.locked(func() error {
-		if c.payload, c.leased = content, false; err != nil {
-			m.forget(c)
-			return err
-		}
-		m.at(c.Expiry, func() {
-			m.empty(c)
-			m.at(c.Forget, func() { m.forget(c) })
-		})
-		return nil
-	})
-}
+	_, err := io.ReadFull(payload, content)
 
-// at calls f with the store locked.
-func (m *claimMemory) at(t time.Time, f func()) {
-	time.AfterFunc(time.Until(t), func() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		f()
-	})
-}
-
-func (m *claimMemory) empty(c *memoryClaim) {
-	m.used -= c.cost() - claimOverhead
-	c.payload, c.Work, c.Size = nil, nil, 0
-}
-
-func (m *claimMemory) forget(c *memoryClaim) {
-	m.used -= c.cost()
-	delete(m.claims, c.ID)
-}
-
-func (m *claimMemory) available(id ClaimID) (*memoryClaim, error) {
-	if c := m.claims[id]; c != nil && !c.leased && !c.spent {
-		return c, nil
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if err != nil {
+		m.forgetLocked(c)
+		return err
 	}
-	return nil, CodeClaimNotFound
+	c.payload = content
+	c.leased = false
+	time.AfterFunc(time.Until(c.Expiry), func() { m.expire(c) })
+	return nil
+}
+
+// insert enters a new claim, and reserves the room for its payload.
+func (m *claimMemory) insert(c *memoryClaim) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.claims[c.ID] != nil {
+		return fmt.Errorf("pipestream: claim %v exists already", c.ID)
+	}
+	if err := m.reserveLocked(c.cost()); err != nil {
+		return err
+	}
+	m.claims[c.ID] = c
+	return nil
 }
 
 func (m *claimMemory) Get(_ context.Context, id ClaimID) (StoredClaim, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	c, err := m.available(id)
+	c, err := m.availableLocked(id)
 	if err != nil {
 		return StoredClaim{}, err
 	}
@@ -116,7 +88,7 @@ func (m *claimMemory) Get(_ context.Context, id ClaimID) (StoredClaim, error) {
 func (m *claimMemory) Lease(_ context.Context, id ClaimID) (ClaimLease, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	c, err := m.available(id)
+	c, err := m.availableLocked(id)
 	if err != nil {
 		return nil, err
 	}
@@ -124,45 +96,90 @@ func (m *claimMemory) Lease(_ context.Context, id ClaimID) (ClaimLease, error) {
 		return nil, CodeClaimExpired
 	}
 	c.leased = true
-	lease := &memoryLease{Reader: bytes.NewReader(c.payload), store: m, claim: c, work: c.Work}
-	lease.release = sync.OnceValue(func() error {
-		return m.locked(func() error {
-			c.leased = false
-			return nil
-		})
-	})
-	return lease, nil
+	return &memoryLease{Reader: bytes.NewReader(c.payload), store: m, claim: c, work: c.Work}, nil
 }
 
+// availableLocked returns a claim that is neither leased nor spent.
+func (m *claimMemory) availableLocked(id ClaimID) (*memoryClaim, error) {
+	c := m.claims[id]
+	if c == nil || c.leased || c.spent {
+		return nil, CodeClaimNotFound
+	}
+	return c, nil
+}
+
+func (m *claimMemory) reserveLocked(n int64) error {
+	if n > m.limit-m.used {
+		return fmt.Errorf("%w: the claims in memory would be above the limit of %d bytes (Options.Claims)", CodeEntityTooLarge, m.limit)
+	}
+	m.used += n
+	return nil
+}
+
+// expire drops a claim's contents, and keeps the rest until its Forget time.
+func (m *claimMemory) expire(c *memoryClaim) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.emptyLocked(c)
+	time.AfterFunc(time.Until(c.Forget), func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.forgetLocked(c)
+	})
+}
+
+func (m *claimMemory) emptyLocked(c *memoryClaim) {
+	m.used -= c.cost() - claimOverhead
+	c.payload = nil
+	c.Work = nil
+	c.Size = 0
+}
+
+func (m *claimMemory) forgetLocked(c *memoryClaim) {
+	m.used -= c.cost()
+	delete(m.claims, c.ID)
+}
+
+// A memoryLease is the ClaimLease of a claimMemory.
 type memoryLease struct {
 	io.Reader
-	store   *claimMemory
-	claim   *memoryClaim
-	work    []byte
-	release func() error
+	store  *claimMemory
+	claim  *memoryClaim
+	work   []byte
+	closed bool
 }
 
 func (l *memoryLease) Work() []byte { return l.work }
 
-func (l *memoryLease) Close() error { return l.release() }
+func (l *memoryLease) Close() error {
+	l.store.mu.Lock()
+	defer l.store.mu.Unlock()
+	// A second Close must not end the lease of whoever took the claim next.
+	if !l.closed {
+		l.closed = true
+		l.claim.leased = false
+	}
+	return nil
+}
 
 func (l *memoryLease) Save(_ context.Context, work []byte) error {
-	return l.store.locked(func() error {
-		if !time.Now().Before(l.claim.Expiry) {
-			return CodeClaimExpired
-		}
-		err := l.store.reserve(int64(len(work) - len(l.claim.Work)))
-		if err == nil {
-			l.claim.Work = work
-		}
+	l.store.mu.Lock()
+	defer l.store.mu.Unlock()
+	if !time.Now().Before(l.claim.Expiry) {
+		return CodeClaimExpired
+	}
+	growth := len(work) - len(l.claim.Work)
+	if err := l.store.reserveLocked(int64(growth)); err != nil {
 		return err
-	})
+	}
+	l.claim.Work = work
+	return nil
 }
 
 func (l *memoryLease) Spend(context.Context) error {
-	return l.store.locked(func() error {
-		l.claim.spent = true
-		l.store.empty(l.claim)
-		return nil
-	})
+	l.store.mu.Lock()
+	defer l.store.mu.Unlock()
+	l.claim.spent = true
+	l.store.emptyLocked(l.claim)
+	return nil
 }

@@ -84,8 +84,8 @@ type Conn struct {
 func newConn(limits wire.Limits, opts Options, server bool) *Conn {
 	c := &Conn{
 		limits: limits, opts: opts, log: opts.Logger, began: time.Now(),
-		sending:      spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
-		receiving:    spool.NewStore(opts.SpoolDir, opts.BufferBytes, opts.MaxSpoolBytes),
+		sending:      opts.newSpool(),
+		receiving:    opts.newSpool(),
 		output:       make(chan struct{}, 1),
 		peerFinished: make(chan struct{}),
 		done:         make(chan struct{}),
@@ -118,7 +118,7 @@ func (c *Conn) run(release func()) {
 	fault := c.ledger.Err()
 	c.mu.Unlock()
 	if fault.Code != wire.NoError {
-		c.log.Warn("pipestream: connection failed", "error", exportError(wire.Ref{}, fault))
+		c.log.Warn("pipestream: connection failed", "error", exportError(fault))
 	}
 	closeQUIC(c.quic, fault)
 	c.tasks.Wait()
@@ -207,7 +207,7 @@ func (c *Conn) stopTrees() bool {
 	if fault == nil || c.ctx.Err() != nil {
 		return false
 	}
-	c.cancel(exportError(wire.Ref{}, fault))
+	c.cancel(exportError(fault))
 	for root := range c.roots {
 		root.stop(fault)
 	}

@@ -7,8 +7,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/quic-go/quic-go"
-
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -111,12 +109,4 @@ func (c *Conn) refuseSecondControl() {
 	if _, err := c.quic.AcceptStream(c.ctx); err == nil {
 		c.fail(wire.Errorf(wire.EntityInvalid, "the only bidirectional stream is stream 0"))
 	}
-}
-
-// controlFault explains an error of the control stream.
-func controlFault(err error) *wire.Error {
-	if reset, ok := errors.AsType[*quic.StreamError](err); ok {
-		return wire.Errorf(wire.ControlReset, "the control stream was reset with %v", peerCode(reset.ErrorCode))
-	}
-	return transportFault(err)
 }

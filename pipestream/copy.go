@@ -9,23 +9,27 @@ import (
 
 const copyBuffer = 64 << 10
 
-// copyBytes is io.Copy without its allocation of a buffer, which for a small
-// entity would cost more than all else. Hence it uses neither WriteTo nor ReadFrom.
-func copyBytes(dst io.Writer, src io.Reader) (copied int64, _ error) {
+// copyBytes is io.Copy with a pooled buffer, since allocating one would cost a small
+// entity more than all else. For the same reason it uses neither WriteTo nor ReadFrom.
+func copyBytes(dst io.Writer, src io.Reader) (int64, error) {
 	buf := bufpool.Get(copyBuffer)
 	defer buf.Release()
+
+	var copied int64
 	for {
-		n, err := src.Read(buf.B[:copyBuffer])
+		n, readErr := src.Read(buf.B[:copyBuffer])
 		if n > 0 {
 			written, err := framing.Write(dst, buf.B[:n])
-			if copied += int64(written); err != nil {
+			copied += int64(written)
+			if err != nil {
 				return copied, err
 			}
 		}
-		if err == io.EOF {
+		if readErr == io.EOF {
 			return copied, nil
-		} else if err != nil {
-			return copied, err
+		}
+		if readErr != nil {
+			return copied, readErr
 		}
 	}
 }

@@ -1,15 +1,7 @@
 package pipestream
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"net"
-
-	"github.com/quic-go/quic-go"
-
 	"github.com/triwire/triwire/internal/printable"
-	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -92,67 +84,3 @@ func (e *Error) Error() string {
 func (e *Error) Is(target error) bool { return target == e.Code }
 
 func (e *Error) Unwrap() error { return e.Err }
-
-// exportError returns nil for a nil fault.
-func exportError(ref wire.Ref, fault *wire.Error) error {
-	if fault == nil {
-		return nil
-	}
-	e := &Error{Code: Code(fault.Code), Entity: exportID(ref), Remote: fault.Remote, Reason: fault.Reason, Err: fault.Cause}
-	if e.Status = Status(fault.Stat); fault.Claim != nil {
-		e.Claim = &Claim{ID: ClaimID(fault.Claim.ID), Expiry: expiryTime(fault.Claim.Expiry), Entity: e.Entity}
-	}
-	if e.Code == CodeNoError { // graceful for the connection, but not for what it cut off
-		e.Code = CodeCanceled
-	}
-	return e
-}
-
-// asFault gives err the protocol's code for it, or else fallback.
-func asFault(err error, fallback wire.Code) *wire.Error {
-	if e, ok := errors.AsType[*Error](err); ok {
-		fault := &wire.Error{Code: wire.Code(e.Code), Reason: err.Error(), Cause: err}
-		if err == error(e) && !e.Remote { // unwrapped, its text would only repeat the code
-			fault.Reason = e.Reason
-		}
-		return fault
-	}
-	if fault, ok := errors.AsType[*wire.Error](err); ok {
-		return fault
-	}
-	fault := &wire.Error{Code: fallback, Reason: err.Error(), Cause: err}
-	if code, ok := errors.AsType[Code](err); ok {
-		fault.Code = wire.Code(code)
-	} else if errors.Is(err, spool.ErrFull) {
-		fault.Code, fault.Reason = wire.EntityTooLarge, fault.Reason+" (Options.MaxSpoolBytes)"
-	}
-	return fault
-}
-
-// transportFault explains an error that came from reading or writing a stream.
-func transportFault(err error) *wire.Error {
-	if reset, ok := errors.AsType[*quic.StreamError](err); ok {
-		return &wire.Error{Code: wire.Canceled, Reason: fmt.Sprintf("its stream was reset with %v", peerCode(reset.ErrorCode))}
-	}
-	if closed, ok := errors.AsType[*quic.ApplicationError](err); ok {
-		fault := &wire.Error{Code: peerCode(closed.ErrorCode), Reason: "the connection was closed", Remote: closed.Remote, Cause: net.ErrClosed}
-		if closed.ErrorMessage != "" {
-			fault.Reason += ": " + closed.ErrorMessage
-		}
-		return fault
-	}
-	if _, ok := errors.AsType[*quic.IdleTimeoutError](err); ok {
-		return &wire.Error{Code: wire.IdleTimeout, Reason: "nothing came from the peer for too long", Cause: err}
-	}
-	return asFault(err, wire.Internal)
-}
-
-func peerCode[T ~uint64](code T) wire.Code { return wire.Code(min(uint64(code), uint64(wire.Unknown))) }
-
-// canceled is the fault of work that the application gave up.
-func canceled(cause error) *wire.Error {
-	if cause == nil {
-		cause = context.Canceled
-	}
-	return &wire.Error{Code: wire.Canceled, Reason: cause.Error(), Cause: cause}
-}

@@ -55,7 +55,7 @@ func (c *Conn) gathered(rec *ledger.In) {
 func (j *job) gather(ctx context.Context) *wire.Error {
 	c := j.conn
 	c.update(func() { j.node = c.familyOf(j.in.rec) })
-	ctx = j.node.Enter(traceOf(ctx, j.entity))
+	ctx = j.node.Enter(tracedContext(ctx, j.entity))
 	w := &ResultWriter{conn: c, ctx: ctx, input: j.in.rec}
 	defer w.close()
 	if err := j.node.Finish(ctx, w, j.edit()); err != nil {

@@ -98,7 +98,7 @@ func (b *body) Read(p []byte) (int, error) {
 	}
 	n, err := b.payload.Read(p)
 	if err != nil && err != io.EOF {
-		err = exportError(b.ref, transportFault(err))
+		err = entityError(b.ref, transportFault(err))
 	}
 	return n, err
 }

@@ -132,7 +132,7 @@ func handshakeError(ctx context.Context, err error) error {
 	if fault.Code == wire.IdleTimeout {
 		fault.Reason = "there was no answer: is a server listening there, on UDP?"
 	}
-	return exportError(wire.Ref{}, fault)
+	return exportError(fault)
 }
 
 func closeQUIC(qc *quic.Conn, fault *wire.Error) {

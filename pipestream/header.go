@@ -8,12 +8,9 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/triwire/triwire/internal/enum"
 	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream/internal/wire"
-	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
 // A Header describes a payload. Every field is optional, and its text must be UTF-8.
@@ -40,6 +37,7 @@ type Ownership struct {
 	Scopes []string
 }
 
+// texts returns every string of o, which may be nil.
 func (o *Ownership) texts() []string {
 	if o == nil {
 		return nil
@@ -47,9 +45,10 @@ func (o *Ownership) texts() []string {
 	return append([]string{o.OwnerID, o.GroupID}, o.Scopes...)
 }
 
-// inherit fills in what a part takes from its tree.
+// inherit returns h with what a part takes from its tree.
 func (h Header) inherit(parent Header) Header {
-	h.DocID, h.Owner = cmp.Or(h.DocID, parent.DocID), cmp.Or(h.Owner, parent.Owner)
+	h.DocID = cmp.Or(h.DocID, parent.DocID)
+	h.Owner = cmp.Or(h.Owner, parent.Owner)
 	return h
 }
 
@@ -82,12 +81,12 @@ func (id ID) String() string { return wire.Ref{Scope: id.Scope, ID: id.Entity}.S
 
 func exportID(ref wire.Ref) ID { return ID{Scope: ref.Scope, Entity: ref.ID} }
 
-// size is a little more than what h takes on the wire.
+// size returns a little more than what h takes on the wire.
 func (h Header) size() int {
 	const fixed, perEntry = 192, 10
 	n := fixed + len(h.ContentType) + len(h.DocID)
-	for k, v := range h.Metadata {
-		n += perEntry + len(k) + len(v)
+	for key, value := range h.Metadata {
+		n += perEntry + len(key) + len(value)
 	}
 	for _, text := range h.Owner.texts() {
 		n += perEntry + base64.StdEncoding.EncodedLen(len(text))
@@ -95,90 +94,44 @@ func (h Header) size() int {
 	return n
 }
 
-// checked returns a copy of h that is fit to send.
+// checked returns a copy of h that is fit to send, and that shares nothing with the application's.
 func (h Header) checked(maxBytes int) (Header, error) {
-	fault := h.Policy.check()
-	switch {
-	case h.Layer > CustomEntity:
-		fault = wire.Errorf(wire.EntityInvalid, "data layer %d is not defined", h.Layer)
-	case !utf8.ValidString(h.ContentType) || !utf8.ValidString(h.DocID):
-		fault = wire.Errorf(wire.EntityInvalid, "the content type or the document ID is not UTF-8")
-	case slices.ContainsFunc(h.Owner.texts(), func(text string) bool { return !utf8.ValidString(text) }):
-		fault = wire.Errorf(wire.EntityInvalid, "the ownership is not UTF-8")
-	case h.size() > min(maxBytes, wire.MaxLength):
-		fault = wire.Errorf(wire.EntityTooLarge, "the header is above the limit of %d bytes (Options.MaxHeaderBytes)", maxBytes)
+	if fault := h.check(maxBytes); fault != nil {
+		return Header{}, exportError(fault)
 	}
-	for k, v := range h.Metadata {
-		if strings.HasPrefix(k, wire.ReservedPrefix) {
-			fault = wire.Errorf(wire.EntityInvalid, "the metadata key %s is reserved", printable.Excerpt([]byte(k)))
-		} else if !utf8.ValidString(k) || !utf8.ValidString(v) {
-			fault = wire.Errorf(wire.EntityInvalid, "the metadata under %s is not UTF-8", printable.Excerpt([]byte(k)))
-		}
-	}
-	if h.Metadata = maps.Clone(h.Metadata); h.Owner != nil {
-		h.Owner = &Ownership{h.Owner.OwnerID, h.Owner.GroupID, slices.Clone(h.Owner.Scopes)}
+	h.Metadata = maps.Clone(h.Metadata)
+	if h.Owner != nil {
+		h.Owner = new(*h.Owner)
+		h.Owner.Scopes = slices.Clone(h.Owner.Scopes)
 	}
 	if h.Policy != nil {
 		h.Policy = new(*h.Policy)
 	}
-	return h, exportError(wire.Ref{}, fault)
+	return h, nil
 }
 
-// encode appends the entity's header, for the payload p.
-func (o *outbound) encode(b []byte, p *payload) []byte {
-	h := &o.header
-	basics := wire.Basics{Ref: o.rec.Ref, Links: o.rec.Links, Layer: uint32(h.Layer), ContentType: h.ContentType, Size: p.size, Checksum: p.hash.Sum()}
-	if len(h.Metadata) == 0 && h.Policy == nil && h.DocID == "" && h.Owner == nil && o.claim == 0 {
-		return basics.Append(b, nil)
-	}
-	header := wire.Header{EntityHeader: &pb.EntityHeader{Metadata: maps.Clone(h.Metadata), CompletionPolicy: h.Policy.encode()}}
-	if h.DocID != "" {
-		header.SetMetadata(wire.KeyDocID, h.DocID)
-	}
-	if h.Owner != nil {
-		// Its text has been checked, and nothing else can fail.
-		owner, _ := proto.Marshal(&pb.OwnershipContext{OwnerId: optional(h.Owner.OwnerID), GroupId: optional(h.Owner.GroupID), Scopes: h.Owner.Scopes})
-		header.SetMetadata(wire.KeyOwnership, base64.StdEncoding.EncodeToString(owner))
-	}
-	if o.claim != 0 {
-		header.SetMetadata(wire.KeyClaim, o.claim.String())
-	}
-	return basics.Append(b, header.EntityHeader)
-}
-
-// optional leaves a zero off the wire.
-func optional[T comparable](v T) *T {
-	var zero T
-	if v == zero {
-		return nil
-	}
-	return &v
-}
-
-func decodeOwner(w wire.Header) (*Ownership, *wire.Error) {
-	text, ok := w.Metadata[wire.KeyOwnership]
-	if !ok {
-		return nil, nil
-	}
-	var m pb.OwnershipContext
-	b, err := base64.StdEncoding.DecodeString(text)
-	if err != nil || proto.Unmarshal(b, &m) != nil {
-		return nil, wire.Errorf(wire.EntityInvalid, "%s is not an OwnershipContext in base64", wire.KeyOwnership)
-	}
-	return &Ownership{m.GetOwnerId(), m.GetGroupId(), m.GetScopes()}, nil
-}
-
-func decodeHeader(w wire.Header) Header {
-	h := Header{ContentType: w.GetContentType(), Layer: DataLayer(w.GetLayer()), DocID: w.Metadata[wire.KeyDocID], Policy: decodePolicy(w.CompletionPolicy)}
-	h.Owner, _ = decodeOwner(w) // an entity with a bad one is refused on arrival
-	for k, v := range w.Metadata {
-		if strings.HasPrefix(k, wire.ReservedPrefix) {
-			continue
+func (h Header) check(maxBytes int) *wire.Error {
+	for key, value := range h.Metadata {
+		if strings.HasPrefix(key, wire.ReservedPrefix) {
+			return wire.Errorf(wire.EntityInvalid, "the metadata key %s is reserved", printable.Excerpt([]byte(key)))
 		}
-		if h.Metadata == nil {
-			h.Metadata = make(map[string]string, len(w.Metadata))
+		if !utf8.ValidString(key) || !utf8.ValidString(value) {
+			return wire.Errorf(wire.EntityInvalid, "the metadata under %s is not UTF-8", printable.Excerpt([]byte(key)))
 		}
-		h.Metadata[k] = v
 	}
-	return h
+	if h.Layer > CustomEntity {
+		return wire.Errorf(wire.EntityInvalid, "data layer %d is not defined", h.Layer)
+	}
+	if !utf8.ValidString(h.ContentType) || !utf8.ValidString(h.DocID) {
+		return wire.Errorf(wire.EntityInvalid, "the content type or the document ID is not UTF-8")
+	}
+	for _, text := range h.Owner.texts() {
+		if !utf8.ValidString(text) {
+			return wire.Errorf(wire.EntityInvalid, "the ownership is not UTF-8")
+		}
+	}
+	if h.size() > min(maxBytes, wire.MaxLength) {
+		return wire.Errorf(wire.EntityTooLarge, "the header is above the limit of %d bytes (Options.MaxHeaderBytes)", maxBytes)
+	}
+	return h.Policy.check()
 }

@@ -107,7 +107,7 @@ func (j *job) run(ctx context.Context) *wire.Error {
 	if fault := j.prepare(ctx, j.policy().needsCopy() || j.unsure || j.conn.opts.VerifyFirst); fault != nil {
 		return j.giveUp(fault, false)
 	}
-	ctx = traceOf(ctx, j.entity)
+	ctx = tracedContext(ctx, j.entity)
 	for {
 		if timeout := j.policy().Timeout; j.deadline.IsZero() && timeout > 0 {
 			j.deadline = time.Now().Add(timeout)

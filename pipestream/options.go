@@ -1,12 +1,12 @@
 package pipestream
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"runtime"
 	"time"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/spool"
@@ -116,30 +116,29 @@ type Options struct {
 	firstID uint32 // for tests
 }
 
-func (o *Options) withDefaults() (opts Options) {
-	if o != nil {
-		opts = *o
-	}
-	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	setDefault(&opts.MaxHandlers, max(16, 2*runtime.GOMAXPROCS(0)))
-	setDefault(&opts.MaxDepth, wire.MaxDepth)
-	setDefault(&opts.Window, 16<<10)
-	setDefault(&opts.PartSize, 1<<20)
-	setDefault(&opts.MaxInFlight, 128)
-	setDefault(&opts.MaxUndeliveredBytes, 64<<20)
-	setDefault(&opts.BufferBytes, spool.DefaultMemory)
-	setDefault(&opts.MaxSpoolBytes, spool.DefaultDisk)
-	setDefault(&opts.MaxHeaderBytes, wire.DefaultMaxHeader)
-	setDefault(&opts.MaxOpenEntities, 64<<10)
-	setDefault(&opts.MaxControlBytes, 16<<20)
-	setDefault(&opts.Timeout, 30*time.Second)
-	setDefault(&opts.IdleTimeout, 30*time.Second)
-	setDefault(&opts.Heartbeat, 30*time.Second)
-	setDefault(&opts.StatusPadding, 1<<10)
-	setDefault(&opts.ClaimLife, 24*time.Hour)
-	setDefault(&opts.MaxRetries, 100)
-	setDefault(&opts.MaxResends, 5)
-	setDefault(&opts.MaxHeldBytes, family.DefaultMaxHeld)
+// withDefaults returns a copy of o, which may be nil, with every default filled in.
+func (o *Options) withDefaults() Options {
+	opts := option.Copy(o)
+	option.DefaultLogger(&opts.Logger)
+	option.Default(&opts.MaxHandlers, max(16, 2*runtime.GOMAXPROCS(0)))
+	option.Default(&opts.MaxDepth, wire.MaxDepth)
+	option.Default(&opts.Window, 16<<10)
+	option.Default(&opts.PartSize, 1<<20)
+	option.Default(&opts.MaxInFlight, 128)
+	option.Default(&opts.MaxUndeliveredBytes, 64<<20)
+	option.Default(&opts.BufferBytes, spool.DefaultMemory)
+	option.Default(&opts.MaxSpoolBytes, spool.DefaultDisk)
+	option.Default(&opts.MaxHeaderBytes, wire.DefaultMaxHeader)
+	option.Default(&opts.MaxOpenEntities, 64<<10)
+	option.Default(&opts.MaxControlBytes, 16<<20)
+	option.Default(&opts.Timeout, 30*time.Second)
+	option.Default(&opts.IdleTimeout, 30*time.Second)
+	option.Default(&opts.Heartbeat, 30*time.Second)
+	option.Default(&opts.StatusPadding, 1<<10)
+	option.Default(&opts.ClaimLife, 24*time.Hour)
+	option.Default(&opts.MaxRetries, 100)
+	option.Default(&opts.MaxResends, 5)
+	option.Default(&opts.MaxHeldBytes, family.DefaultMaxHeld)
 	opts.StatusPadding = min(opts.StatusPadding, wire.MaxLength)
 	if opts.Claims == nil {
 		opts.Claims = NewClaimMemory(0)
@@ -147,20 +146,24 @@ func (o *Options) withDefaults() (opts Options) {
 	return opts
 }
 
-func setDefault[T ~int | ~int64](option *T, value T) {
-	if *option <= 0 {
-		*option = value
-	}
-}
-
 // offer returns what goes in our Capabilities frame.
 func (o *Options) offer() wire.Limits {
-	l := wire.Limits{Entities: wire.MaxEntities, Window: uint32(min(o.Window, ledger.MaxWindow)), Extension: true}
+	limits := wire.Limits{
+		Entities:  wire.MaxEntities,
+		Window:    uint32(min(o.Window, ledger.MaxWindow)),
+		Extension: true,
+	}
 	if o.MaxEntitiesPerScope > 0 {
-		l.Entities = uint32(min(o.MaxEntitiesPerScope, wire.MaxEntities))
+		limits.Entities = uint32(min(o.MaxEntitiesPerScope, wire.MaxEntities))
 	}
 	if !o.CoreOnly {
-		l.Layer, l.Depth = 2, min(o.MaxDepth, wire.MaxDepth)
+		limits.Layer = 2
+		limits.Depth = min(o.MaxDepth, wire.MaxDepth)
 	}
-	return l
+	return limits
+}
+
+// newSpool returns the space for the waiting payloads of one direction.
+func (o *Options) newSpool() *spool.Store {
+	return spool.NewStore(o.SpoolDir, o.BufferBytes, o.MaxSpoolBytes)
 }

@@ -105,7 +105,7 @@ func (p *part) openTree(ctx context.Context, flattened bool) (*Tree, error) {
 func (p *part) openFlattened(ctx context.Context) error {
 	c := p.doc.conn
 	if p.input.Policy != nil && c.limits.Layer < 2 {
-		return exportError(wire.Ref{}, c.limits.Need(2, "a policy"))
+		return exportError(c.limits.Need(2, "a policy"))
 	}
 	var fault *wire.Error
 	err := c.await(ctx, func() (ok bool) {
@@ -116,7 +116,7 @@ func (p *part) openFlattened(ctx context.Context) error {
 		}
 		return ok || fault != nil
 	})
-	return cmp.Or(err, exportError(wire.Ref{}, fault))
+	return cmp.Or(err, exportError(fault))
 }
 
 // ready reports whether the part's tree can take it now. With an error it never can.
@@ -161,7 +161,7 @@ func (p *part) addCharge(n int64) {
 
 // resolve takes the ledger's last word on the part.
 func (p *part) resolve(replies []*reply) {
-	p.resolved, p.err = true, exportError(p.rec.Ref, p.rec.Err)
+	p.resolved, p.err = true, entityError(p.rec.Ref, p.rec.Err)
 	if len(replies) > 0 {
 		bodies := appendBodies(nil, replies) // which sorts them
 		p.result = &answer{replies[0].header, bodies}

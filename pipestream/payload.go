@@ -48,7 +48,7 @@ func (p *payload) Write(b []byte) (int, error) {
 	n, err := p.copy.Write(b)
 	_, _ = p.hash.Write(b[:n]) // it never fails
 	if p.size += int64(n); err != nil {
-		return n, exportError(wire.Ref{}, asFault(err, wire.Internal))
+		return n, exportError(asFault(err, wire.Internal))
 	}
 	return n, nil
 }

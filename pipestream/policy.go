@@ -1,14 +1,11 @@
 package pipestream
 
 import (
-	"cmp"
-	"math"
 	"time"
 
 	"github.com/triwire/triwire/internal/enum"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wire"
-	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
 // A Policy says what is done about failures. Its actions decide how a leaf
@@ -76,90 +73,54 @@ func (p *Policy) Met(parts, complete int64) bool {
 	return ledger.Verdict(p.encode(), uint64(parts), uint64(complete)) == nil
 }
 
-// strict returns the policy with its actions alone.
+// strict returns the policy with its actions alone. A nil Policy stays nil.
 func (p *Policy) strict() *Policy {
 	if p == nil {
 		return nil
 	}
 	actions := *p
-	actions.Mode, actions.Ratio = Strict, 0
+	actions.Mode = Strict
+	actions.Ratio = 0
 	return &actions
 }
 
+// check refuses a Policy that cannot be sent. A nil one is fine.
 func (p *Policy) check() *wire.Error {
-	switch {
-	case p == nil:
-	case p.Mode > Quorum || p.OnFailure > Defer || p.OnTimeout > Defer:
+	if p == nil {
+		return nil
+	}
+	if p.Mode > Quorum || p.OnFailure > Defer || p.OnTimeout > Defer {
 		return wire.Errorf(wire.EntityInvalid, "the policy has a mode or an action that is not defined")
-	case p.Mode == Quorum && (p.Ratio <= 0 || p.Ratio > 1 || math.IsNaN(float64(p.Ratio))):
+	}
+	validRatio := p.Ratio > 0 && p.Ratio <= 1 // NaN is neither
+	if p.Mode == Quorum && !validRatio {
 		return wire.Errorf(wire.EntityInvalid, "a quorum needs a ratio above 0, and at most 1")
 	}
 	return nil
 }
 
-// On the wire, each enum has 0 for "unspecified" in front of these values.
-func (p *Policy) encode() *pb.CompletionPolicy {
-	if p == nil {
-		return nil
-	}
-	m := &pb.CompletionPolicy{
-		Mode: new(pb.CompletionMode(p.Mode + 1)), OnFailure: new(pb.FailureAction(p.OnFailure + 1)), OnTimeout: new(pb.FailureAction(p.OnTimeout + 1)),
-		MaxRetries: encodeSetting(p.Retries, 1), RetryDelayMs: encodeSetting(p.RetryDelay, time.Millisecond), TimeoutMs: encodeSetting(p.Timeout, time.Millisecond),
-	}
-	if p.Mode == Quorum {
-		m.MinSuccessRatio = new(p.Ratio)
-	}
-	return m
-}
-
-func decodePolicy(m *pb.CompletionPolicy) *Policy {
-	if m == nil {
-		return nil
-	}
-	mode := Mode(max(m.GetMode()-1, 0))
-	if mode == Quorum && m.GetMinSuccessRatio() == 0 { // which is the same, and can be passed on
-		mode = BestEffort
-	}
-	return &Policy{
-		Mode: mode, Ratio: m.GetMinSuccessRatio(),
-		OnFailure: Action(max(m.GetOnFailure()-1, 0)), OnTimeout: Action(max(m.GetOnTimeout()-1, 0)),
-		Retries: decodeSetting(m.MaxRetries, 1), RetryDelay: decodeSetting(m.RetryDelayMs, time.Millisecond), Timeout: decodeSetting(m.TimeoutMs, time.Millisecond),
-	}
-}
-
-// On the wire the default is an absent field, and none is 0.
-func encodeSetting[T ~int | ~int64](v, unit T) *uint32 {
-	switch {
-	case v == 0:
-		return nil
-	case v < 0:
-		return new(uint32(0))
-	}
-	return new(uint32(min(int64(max(v/unit, 1)), math.MaxUint32)))
-}
-
-func decodeSetting[T ~int | ~int64](v *uint32, unit T) T {
-	switch {
-	case v == nil:
-		return 0
-	case *v == 0:
-		return -1
-	}
-	return T(min(*v, math.MaxInt32)) * unit
-}
-
-// resolved returns the policy with its defaults filled in, and 0 for none.
+// resolved returns the policy with its defaults filled in, and with 0 where it says none.
 func (p *Policy) resolved(maxRetries int) Policy {
 	if p == nil {
 		return Policy{}
 	}
 	r := *p
-	r.Retries = min(max(cmp.Or(r.Retries, defaultRetries), 0), maxRetries)
-	r.RetryDelay, r.Timeout = max(cmp.Or(r.RetryDelay, defaultRetryDelay), 0), max(cmp.Or(r.Timeout, defaultTimeout), 0)
+	r.Retries = min(resolveSetting(p.Retries, defaultRetries), maxRetries)
+	r.RetryDelay = resolveSetting(p.RetryDelay, defaultRetryDelay)
+	r.Timeout = resolveSetting(p.Timeout, defaultTimeout)
 	return r
 }
 
-// needsCopy reports whether the payload may be wanted after the first attempt.
+func resolveSetting[T ~int | ~int64](v, fallback T) T {
+	if v == 0 {
+		return fallback
+	}
+	return max(v, 0)
+}
+
+// needsCopy reports whether a resolved policy may want the payload again after the first attempt.
 func (p Policy) needsCopy() bool {
-	return p.OnFailure >= Retry || p.OnTimeout >= Retry && p.Timeout > 0
+	afterFailure := p.OnFailure == Retry || p.OnFailure == Defer
+	afterTimeout := p.OnTimeout == Retry || p.OnTimeout == Defer
+	return afterFailure || (afterTimeout && p.Timeout > 0)
 }

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triwire/triwire/pipestream/internal/wire"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // A Pool sends as a [Conn] does, to many processors. Each part goes to the one with
@@ -43,7 +43,7 @@ const settleWait = 500 * time.Millisecond
 // are tried again in the background. With no URIs, the Pool starts empty.
 func DialPool(ctx context.Context, uris []string, tlsConf *tls.Config, opts *Options) (*Pool, error) {
 	o := *cmp.Or(opts, new(Options))
-	setDefault(&o.IdleTimeout, 10*time.Second) // since there are others to turn to
+	option.Default(&o.IdleTimeout, 10*time.Second) // since there are others to turn to
 	o = o.withDefaults()
 	limits := o.offer()
 	limits.Depth = 0
@@ -87,7 +87,7 @@ func (p *Pool) Add(uri string) (err error) {
 		return err
 	}
 	p.trees.update(func() {
-		if err = exportError(wire.Ref{}, p.trees.ledger.Err()); err != nil || p.find(uri) != nil {
+		if err = exportError(p.trees.ledger.Err()); err != nil || p.find(uri) != nil {
 			return
 		}
 		if !p.downSince.IsZero() {

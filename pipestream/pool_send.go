@@ -70,7 +70,7 @@ func (p *Pool) reserve(ctx context.Context, ready func() (bool, *wire.Error), ta
 		brief, cancel := context.WithTimeout(ctx, max(c.opts.Timeout/8, time.Millisecond))
 		err := c.await(brief, try)
 		if cancel(); err == nil {
-			return exportError(wire.Ref{}, fault)
+			return exportError(fault)
 		} else if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
@@ -116,7 +116,7 @@ func (p *Pool) deliver(ctx context.Context, leaf *part, h Header, body *payload,
 		}
 	}
 	if sent.err != nil && ctx.Err() != nil {
-		sent.err = exportError(wire.Ref{}, asFault(context.Cause(ctx), wire.Canceled))
+		sent.err = exportError(asFault(context.Cause(ctx), wire.Canceled))
 	}
 	c.update(func() {
 		leaf.resolved, leaf.err, leaf.result = true, sent.err, sent.result
@@ -154,7 +154,7 @@ func (t *Tree) awaitOpenParts(ctx context.Context, hold int) error {
 
 func (t *Tree) checkpointHere(ctx context.Context) error {
 	late := wire.Errorf(wire.TimedOut, "the checkpoint was not reached within %v (Options.Timeout)", t.conn.opts.Timeout)
-	ctx, cancel := context.WithTimeoutCause(ctx, t.conn.opts.Timeout, exportError(wire.Ref{}, late))
+	ctx, cancel := context.WithTimeoutCause(ctx, t.conn.opts.Timeout, exportError(late))
 	defer cancel()
 	return t.awaitOpenParts(ctx, 1)
 }

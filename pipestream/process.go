@@ -7,7 +7,6 @@ import (
 	"io"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
-	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
 // A Sender is a [*Conn] or a [*Pool].
@@ -90,5 +89,5 @@ func (c *Conn) sync(ctx context.Context, begin func() *ledger.Sync) error {
 	if err != nil {
 		return err
 	}
-	return exportError(wire.Ref{}, s.Err)
+	return exportError(s.Err)
 }

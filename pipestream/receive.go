@@ -64,7 +64,7 @@ func (c *Conn) readHeader(stream *quic.ReceiveStream) *job {
 		}
 		c.unlock()
 	} else if fault.Code != wire.Canceled && c.ctx.Err() == nil {
-		c.log.Warn("pipestream: stream refused", "error", exportError(wire.Ref{}, fault))
+		c.log.Warn("pipestream: stream refused", "error", exportError(fault))
 	}
 	if fault != nil {
 		stream.CancelRead(quic.StreamErrorCode(fault.Code))
@@ -169,7 +169,7 @@ func (c *Conn) ended(rec *ledger.In) {
 		return
 	}
 
-	err := exportError(rec.Ref, rec.Err)
+	err := entityError(rec.Ref, rec.Err)
 	if in.stream != nil && in.chunks == nil {
 		in.stream.CancelRead(quic.StreamErrorCode(rec.Err.Code))
 	}

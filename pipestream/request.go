@@ -25,9 +25,9 @@ func (c *Conn) needExtension(what string) *wire.Error {
 
 func (c *Conn) request(ctx context.Context, frame func(id uint64) wire.Frame) (*ext.Reply, error) {
 	if fault := c.needExtension("resuming, or asking about a claim,"); fault != nil {
-		return nil, exportError(wire.Ref{}, fault)
+		return nil, exportError(fault)
 	}
-	late := exportError(wire.Ref{}, wire.Errorf(wire.TimedOut, "no reply came within %v (Options.Timeout)", c.opts.Timeout))
+	late := exportError(wire.Errorf(wire.TimedOut, "no reply came within %v (Options.Timeout)", c.opts.Timeout))
 	ctx, cancel := context.WithTimeoutCause(ctx, c.opts.Timeout, late)
 	defer cancel()
 
@@ -44,7 +44,7 @@ func (c *Conn) request(ctx context.Context, frame func(id uint64) wire.Frame) (*
 		return r.reply != nil || fault != nil
 	})
 	if err == nil && r.reply == nil {
-		err = exportError(wire.Ref{}, fault)
+		err = exportError(fault)
 	}
 	if err != nil {
 		return nil, err

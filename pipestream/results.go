@@ -120,7 +120,7 @@ func (d *document) next(ctx context.Context) (*part, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p, exportError(wire.Ref{}, dropped)
+	return p, exportError(dropped)
 }
 
 func (d *document) deliver(p *part, yield func(Result, error) bool) bool {

@@ -128,7 +128,7 @@ func (w *ResultWriter) open(o *outbound, plan ledger.Plan) error {
 		}
 		var ourFault bool
 		if c.update(func() { ourFault = c.ledger.WaitsForResult() }); !ourFault {
-			return exportError(wire.Ref{}, errNoRoom)
+			return exportError(errNoRoom)
 		}
 	}
 }

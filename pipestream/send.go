@@ -58,7 +58,7 @@ func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan) error {
 		c.lock()
 		_, fault := c.tryOpen(o, plan)
 		if c.unlock(); o.rec != nil || fault != nil {
-			return exportError(wire.Ref{}, fault)
+			return exportError(fault)
 		}
 	}
 	var fault *wire.Error
@@ -72,14 +72,14 @@ func (c *Conn) open(ctx context.Context, o *outbound, plan ledger.Plan) error {
 			return err
 		}
 		if o.rec != nil || fault != nil {
-			return exportError(wire.Ref{}, fault)
+			return exportError(fault)
 		}
 		var err error
 		if o.stream, err = c.quic.OpenUniStreamSync(ctx); err != nil {
 			if ctx.Err() != nil {
 				return context.Cause(ctx)
 			}
-			return exportError(wire.Ref{}, transportFault(err))
+			return exportError(transportFault(err))
 		}
 	}
 }
@@ -119,6 +119,19 @@ func (o *outbound) dropStream() {
 		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 		o.stream = nil
 	}
+}
+
+// encode appends the entity's header, for the payload p.
+func (o *outbound) encode(b []byte, p *payload) []byte {
+	basics := wire.Basics{
+		Ref:         o.rec.Ref,
+		Links:       o.rec.Links,
+		Layer:       uint32(o.header.Layer),
+		ContentType: o.header.ContentType,
+		Size:        p.size,
+		Checksum:    p.hash.Sum(),
+	}
+	return basics.Append(b, o.header.encodeExtras(o.claim))
 }
 
 // tryTransmit sends a small entity if that takes no waiting.

@@ -10,6 +10,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream/internal/udp"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -122,7 +123,7 @@ func (s *Server) enter() bool {
 
 func (s *Server) transport(socket net.PacketConn) *quic.Transport {
 	limit := int64(s.MaxConns)
-	setDefault(&limit, 1024)
+	option.Default(&limit, 1024)
 	return &quic.Transport{
 		Conn: udp.Offload(socket, 8),
 		// Under load a client has to prove its address before it takes a place.

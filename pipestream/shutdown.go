@@ -3,11 +3,8 @@ package pipestream
 import (
 	"context"
 	"fmt"
-	"net"
 	"strings"
 	"time"
-
-	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
 // Closing a QUIC connection drops what is still on its way, so the end that has
@@ -19,8 +16,6 @@ const (
 	// not close, and only our last statuses have to arrive.
 	shortLinger = 200 * time.Millisecond
 )
-
-var errClosed = &wire.Error{Code: wire.NoError, Reason: "the connection was closed", Cause: net.ErrClosed}
 
 func (c *Conn) linger() {
 	wait, peerFinished := time.NewTimer(lingerTime), c.peerFinished

@@ -46,10 +46,21 @@ func exportCounts(c ledger.Counts) Counts {
 }
 
 func (c Counts) plus(d Counts) Counts {
-	return Counts{c.Open + d.Open, c.Complete + d.Complete, c.Failed + d.Failed}
+	c.Open += d.Open
+	c.Complete += d.Complete
+	c.Failed += d.Failed
+	return c
 }
 
 func (s Stats) plus(t Stats) Stats {
-	attempts := Attempts{s.Retries + t.Retries, s.Yields + t.Yields, s.Deferrals + t.Deferrals, s.Redemptions + t.Redemptions}
-	return Stats{s.Conns + t.Conns, s.Handlers + t.Handlers, s.Sent.plus(t.Sent), s.Received.plus(t.Received), attempts, s.DroppedStatuses + t.DroppedStatuses}
+	s.Conns += t.Conns
+	s.Handlers += t.Handlers
+	s.Sent = s.Sent.plus(t.Sent)
+	s.Received = s.Received.plus(t.Received)
+	s.Retries += t.Retries
+	s.Yields += t.Yields
+	s.Deferrals += t.Deferrals
+	s.Redemptions += t.Redemptions
+	s.DroppedStatuses += t.DroppedStatuses
+	return s
 }

@@ -65,7 +65,7 @@ func (c *Conn) changed(e ledger.Event) {
 		}
 	}
 	if change.ID = exportID(ref); e.Stat.Final() {
-		change.Err = exportError(ref, fault)
+		change.Err = entityError(ref, fault)
 	}
 	switch q := &c.changes; {
 	case c.opts.OnStatus == nil:

@@ -39,7 +39,8 @@ func TraceFrom(ctx context.Context) (Trace, bool) {
 	return t, ok
 }
 
-// withTrace leaves a trace that the application has put in the metadata.
+// withTrace returns h with the context's trace in its metadata, unless the
+// application has put a trace there itself.
 func withTrace(ctx context.Context, h Header) Header {
 	t, ok := TraceFrom(ctx)
 	if !ok || h.Metadata[keyTraceParent] != "" {
@@ -47,17 +48,19 @@ func withTrace(ctx context.Context, h Header) Header {
 	}
 	metadata := map[string]string{}
 	maps.Copy(metadata, h.Metadata)
-	if metadata[keyTraceParent] = t.Parent; t.State != "" {
+	metadata[keyTraceParent] = t.Parent
+	if t.State != "" {
 		metadata[keyTraceState] = t.State
 	}
 	h.Metadata = metadata
 	return h
 }
 
-func traceOf(ctx context.Context, e *Entity) context.Context {
+// tracedContext returns ctx with the trace of e, or else of the nearest tree above e.
+func tracedContext(ctx context.Context, e *Entity) context.Context {
 	for ; e != nil; e = e.Parent {
 		if parent, ok := e.Metadata[keyTraceParent]; ok {
-			return WithTrace(ctx, Trace{parent, e.Metadata[keyTraceState]})
+			return WithTrace(ctx, Trace{Parent: parent, State: e.Metadata[keyTraceState]})
 		}
 	}
 	return ctx

@@ -1,7 +1,6 @@
 package pipestream
 
 import (
-	"cmp"
 	"crypto/tls"
 
 	"github.com/quic-go/quic-go"
@@ -17,6 +16,7 @@ const (
 	maxStreamWindow     = 4 << 20
 )
 
+// maxStreams is how many entity streams the peer may have open: half for work, and half for results.
 func (o *Options) maxStreams() int64 { return 2 * int64(o.MaxInFlight) }
 
 func (o *Options) quicConfig() *quic.Config {
@@ -36,10 +36,14 @@ func (o *Options) quicConfig() *quic.Config {
 	}
 }
 
-// secure returns a copy of conf for TLS 1.3 and our ALPN.
+// secure returns a copy of conf, which may be nil, for TLS 1.3 and our ALPN.
 func secure(conf *tls.Config) *tls.Config {
-	conf = cmp.Or(conf.Clone(), &tls.Config{})
-	conf.MinVersion, conf.NextProtos = tls.VersionTLS13, []string{alpn}
+	conf = conf.Clone()
+	if conf == nil {
+		conf = &tls.Config{}
+	}
+	conf.MinVersion = tls.VersionTLS13
+	conf.NextProtos = []string{alpn}
 	if forClient := conf.GetConfigForClient; forClient != nil {
 		conf.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			chosen, err := forClient(hello)

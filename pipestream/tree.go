@@ -215,7 +215,7 @@ func (t *Tree) verdict() *wire.Error {
 func (t *Tree) finish() {
 	slices.SortFunc(t.outcome.Failures, func(a, b Failure) int { return cmp.Compare(a.Index, b.Index) })
 	if t.self.err == nil || t.self.doc.diverged && errors.Is(t.self.err, CodePolicyNotMet) {
-		t.self.err = exportError(t.self.ref(), t.verdict())
+		t.self.err = entityError(t.self.ref(), t.verdict())
 	}
 	if !t.flattened() && t.rec.Digest != nil {
 		t.outcome.Digest = t.rec.Digest.Root[:]

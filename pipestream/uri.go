@@ -61,43 +61,55 @@ func (u *URI) parse(text string) error {
 	if err := u.parseAuthority(segments[0]); err != nil {
 		return err
 	}
-	if len(segments) < 2 || !consistsOf(segments[1], unreserved) || len(segments[1]) > maxSessionLen {
+	if len(segments) < 2 || !validSession(segments[1]) {
 		return fmt.Errorf(`a session must follow the host, as in %shost:4433/job-1: up to %d letters, digits and "-._~"`, uriScheme, maxSessionLen)
 	}
 	u.Session = segments[1]
-	switch rest := segments[2:]; {
-	case len(rest) == 0:
+
+	rest := segments[2:]
+	switch len(rest) {
+	case 0:
 		return nil
-	case len(rest) > 2:
-		return errors.New("only a scope path and an entity may follow the session")
-	case len(rest) == 1 && !consistsOf(rest[0], digits+"."):
+	case 1:
+		if consistsOf(rest[0], digits+".") {
+			return u.parseScopes(rest[0])
+		}
 		return u.parseEntity(rest[0])
-	default:
-		if err := u.parseScopes(rest[0]); err != nil || len(rest) == 1 {
+	case 2:
+		if err := u.parseScopes(rest[0]); err != nil {
 			return err
 		}
 		return u.parseEntity(rest[1])
+	default:
+		return errors.New("only a scope path and an entity may follow the session")
 	}
 }
 
+func validSession(session string) bool {
+	return consistsOf(session, unreserved) && len(session) <= maxSessionLen
+}
+
 func (u *URI) parseAuthority(text string) error {
-	if i := strings.LastIndexByte(text, ':'); i > strings.LastIndexByte(text, ']') {
-		port, err := strconv.ParseUint(text[i+1:], 10, 16)
+	host := text
+	if colon := strings.LastIndexByte(text, ':'); colon > strings.LastIndexByte(text, ']') {
+		port, err := strconv.ParseUint(text[colon+1:], 10, 16)
 		if err != nil || port == 0 {
 			return errors.New("the port must be a number from 1 to 65535")
 		}
-		text, u.Port = text[:i], uint16(port)
+		host = text[:colon]
+		u.Port = uint16(port)
 	}
-	u.Host = text
-	ok := consistsOf(text, unreserved)
-	if strings.HasPrefix(text, "[") && strings.HasSuffix(text, "]") {
-		u.Host = text[1 : len(text)-1]
-		addr, err := netip.ParseAddr(u.Host)
-		ok = err == nil && addr.Is6() && addr.Zone() == ""
+
+	valid := consistsOf(host, unreserved)
+	if strings.HasPrefix(host, "[") && strings.HasSuffix(host, "]") {
+		host = host[1 : len(host)-1]
+		addr, err := netip.ParseAddr(host)
+		valid = err == nil && addr.Is6() && addr.Zone() == ""
 	}
-	if !ok {
+	if !valid {
 		return errors.New("the host must be a name, an IPv4 address, or an IPv6 address in brackets")
 	}
+	u.Host = host
 	return nil
 }
 
@@ -124,27 +136,36 @@ func (u *URI) parseEntity(text string) error {
 	return nil
 }
 
-func consistsOf(s, set string) bool { return s != "" && strings.Trim(s, set) == "" }
+// consistsOf reports whether s has at least one character, and only those of set.
+func consistsOf(s, set string) bool {
+	return s != "" && strings.Trim(s, set) == ""
+}
 
 // String returns the URI in a form that [ParseURI] reads back as the same.
 func (u URI) String() string {
-	b := []byte(uriScheme + u.Host)
+	var b strings.Builder
+	b.WriteString(uriScheme)
 	if strings.Contains(u.Host, ":") {
-		b = []byte(uriScheme + "[" + u.Host + "]")
+		b.WriteString("[" + u.Host + "]")
+	} else {
+		b.WriteString(u.Host)
 	}
 	if u.Port != 0 {
-		b = fmt.Appendf(b, ":%d", u.Port)
+		fmt.Fprintf(&b, ":%d", u.Port)
 	}
-	b = append(b, "/"+u.Session...)
+	b.WriteString("/" + u.Session)
+
 	separator := '/'
 	for _, scope := range u.Scopes {
-		b, separator = fmt.Appendf(b, "%c%d", separator, scope), '.'
+		fmt.Fprintf(&b, "%c%d", separator, scope)
+		separator = '.'
 	}
 	if u.Entity != 0 {
-		if len(u.Scopes) == 0 { // or an entity of only digits would read as a scope
-			b = append(b, "/0"...)
+		// The root scope is spelled out, or an entity of only digits would read as a scope.
+		if len(u.Scopes) == 0 {
+			b.WriteString("/0")
 		}
-		b = fmt.Appendf(b, "/%x", u.Entity)
+		fmt.Fprintf(&b, "/%x", u.Entity)
 	}
-	return string(b)
+	return b.String()
 }

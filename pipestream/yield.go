@@ -212,7 +212,7 @@ func (c *Conn) notifyYield(o *outbound, y *wire.Yield) {
 // With [CodeIntegrity] its checksum was wrong, and the entity has started over.
 func (c *Conn) Resume(ctx context.Context, id ID, token []byte) error {
 	if len(token) > wire.MaxLength/2 {
-		return exportError(wire.Ref{}, wire.Errorf(wire.EntityTooLarge, "the token is too long for a frame"))
+		return exportError(wire.Errorf(wire.EntityTooLarge, "the token is too long for a frame"))
 	}
 	reply, err := c.request(ctx, func(request uint64) wire.Frame {
 		return wire.Resume{Resume: &ext.Resume{RequestId: &request, ScopeId: new(uint32(id.Scope)), EntityId: &id.Entity, Token: token}}
