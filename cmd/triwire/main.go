@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"runtime"
@@ -17,8 +16,11 @@ import (
 	"github.com/triwire/triwire/cmd/triwire/internal/pipestreamcmd"
 )
 
-func main() { os.Exit(cli.Execute(newRoot())) }
+func main() {
+	os.Exit(cli.Execute(newRoot()))
+}
 
+// newRoot assembles the whole tree of commands.
 func newRoot() *cobra.Command {
 	root := cli.Group("triwire", "Try, debug and run GS1, PipeStream and lazily",
 		democmd.New(),
@@ -26,15 +28,15 @@ func newRoot() *cobra.Command {
 		glyphcmd.New(),
 		lazilycmd.New(),
 		pipestreamcmd.New(),
-		&cobra.Command{
-			Use: "version", Short: "Print the version", Example: "  triwire version", Args: cobra.NoArgs,
-			RunE: cli.Action(func(*cobra.Command, []string) error {
-				_, err := fmt.Println("triwire", version(), runtime.Version())
-				return err
-			}),
-		},
+		versionCommand(),
 	)
-	root.Version, root.SilenceErrors, root.SilenceUsage = version(), true, true
+	root.Version = version()
+
+	// cli.Execute prints the error, and points to --help for the usage.
+	root.SilenceErrors = true
+	root.SilenceUsage = true
+
+	// Every command has an example, the one that cobra adds too.
 	root.InitDefaultCompletionCmd()
 	for _, cmd := range root.Commands() {
 		if cmd.Name() == "completion" {
@@ -44,10 +46,24 @@ func newRoot() *cobra.Command {
 	return root
 }
 
-func version() string {
-	var v string
-	if info, ok := debug.ReadBuildInfo(); ok {
-		v = info.Main.Version
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "version",
+		Short:   "Print the version",
+		Example: "  triwire version",
+		Args:    cobra.NoArgs,
+		RunE: cli.Action(func(*cobra.Command, []string) error {
+			_, err := fmt.Println("triwire", version(), runtime.Version())
+			return err
+		}),
 	}
-	return cmp.Or(v, "(devel)")
+}
+
+// version returns the version of the module that this program was built from.
+func version() string {
+	info, ok := debug.ReadBuildInfo()
+	if !ok || info.Main.Version == "" {
+		return "(devel)"
+	}
+	return info.Main.Version
 }

@@ -1,3 +1,4 @@
+// Package bytesize parses and prints numbers of bytes, such as 64KiB.
 package bytesize
 
 import (
@@ -8,43 +9,69 @@ import (
 	"strings"
 )
 
-// A Size is a flag for a positive number of bytes, such as 65536 or 64KiB.
-type Size int64
+// The binary units.
+const (
+	KiB = 1 << 10
+	MiB = 1 << 20
+	GiB = 1 << 30
+)
 
-var sizeUnits = map[string]int{
+// maxSize leaves room to multiply a Size by a small number, such as the length of a JSON escape.
+const maxSize = math.MaxInt / 8
+
+// units maps each suffix, in lower case, to its number of bytes.
+var units = map[string]int{
 	"": 1, "b": 1,
-	"k": 1 << 10, "kib": 1 << 10, "kb": 1e3,
-	"m": 1 << 20, "mib": 1 << 20, "mb": 1e6,
-	"g": 1 << 30, "gib": 1 << 30, "gb": 1e9,
+	"k": KiB, "kib": KiB, "kb": 1e3,
+	"m": MiB, "mib": MiB, "mb": 1e6,
+	"g": GiB, "gib": GiB, "gb": 1e9,
 }
 
+var errInvalid = errors.New("want a positive number of bytes, such as 65536 or 64KiB")
+
+// A Size is a flag for a positive number of bytes, such as 65536 or 64KiB. Zero means not set.
+type Size int64
+
+// Set parses the flag's value.
 func (s *Size) Set(text string) error {
-	digits := strings.TrimRight(strings.ToLower(text), "kmgib")
-	unit := sizeUnits[strings.ToLower(text)[len(digits):]]
+	text = strings.ToLower(text)
+	digits := strings.TrimRight(text, "kmgib")
+	unit, ok := units[text[len(digits):]]
+	if !ok {
+		return errInvalid
+	}
+
 	n, err := strconv.Atoi(strings.TrimSpace(digits))
-	if err != nil || unit == 0 || n <= 0 || n > math.MaxInt/8/unit {
-		return errors.New("want a positive number of bytes, such as 65536 or 64KiB")
+	if err != nil || n <= 0 || n > maxSize/unit {
+		return errInvalid
 	}
 	*s = Size(n * unit)
 	return nil
 }
 
+// String returns the size as help shows it. One that is not set is empty, so that help shows no default.
 func (s *Size) String() string {
 	if *s == 0 {
-		return "" // not set, so that help shows no default
+		return ""
 	}
 	return strings.Replace(Format(int64(*s)), ".0 ", "", 1)
 }
 
+// Type names the flag's value in help.
 func (*Size) Type() string { return "bytes" }
 
+// Format returns n in the largest binary unit that it reaches, such as "1.5 MiB".
 func Format(n int64) string {
-	if n < 1<<10 {
+	if n < KiB {
 		return strconv.FormatInt(n, 10) + " B"
 	}
-	value, unit := float64(n)/(1<<10), 0
-	for ; value >= 1<<10; unit++ {
-		value /= 1 << 10
+
+	const prefixes = "KMGTPE"
+	value := float64(n) / KiB
+	prefix := 0
+	for value >= KiB {
+		value /= KiB
+		prefix++
 	}
-	return fmt.Sprintf("%.1f %ciB", value, "KMGTPE"[unit])
+	return fmt.Sprintf("%.1f %ciB", value, prefixes[prefix])
 }

@@ -9,17 +9,20 @@ import (
 	"time"
 )
 
-// Interruptible returns a context that ends on SIGINT or SIGTERM.
+var errDrainTimeout = errors.New("--drain-timeout has passed")
+
+// Interruptible returns a context that ends on the next SIGINT or SIGTERM.
 func Interruptible(ctx context.Context) (context.Context, context.CancelFunc) {
 	return signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 }
 
-// Draining returns the context of a shutdown, which a second signal or the timeout ends.
+// Draining tells the operator that a shutdown has begun, and returns its context,
+// which a second signal or the timeout ends.
 func Draining(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
-	second, stop := Interruptible(ctx)
-	deadline, cancel := context.WithTimeoutCause(second, timeout, errors.New("--drain-timeout has passed"))
+	ctx, stop := Interruptible(ctx)
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, errDrainTimeout)
 	Warn("draining")
-	return deadline, func() {
+	return ctx, func() {
 		cancel()
 		stop()
 	}

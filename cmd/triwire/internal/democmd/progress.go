@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/triwire/triwire/cmd/triwire/internal/progressbar"
 	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/graph"
 )
@@ -11,72 +12,120 @@ import (
 // The nodes that the display may read. The progress graph has others.
 const (
 	nodeFiles lazily.NodeID = iota + 1
-	nodeTotal
+	nodeTotalBytes
 	nodeParts
 	nodeBytesIn
 	nodeBytesOut
 	nodePermille
 )
 
-type tally struct{ parts, in, out int64 }
+// A tally counts parts, and their bytes before and after compression.
+type tally struct {
+	parts    int64
+	bytesIn  int64
+	bytesOut int64
+}
 
-// A progress is a graph whose totals are signals. The display has only a socket to it.
+func (t tally) plus(other tally) tally {
+	return tally{
+		parts:    t.parts + other.parts,
+		bytesIn:  t.bytesIn + other.bytesIn,
+		bytesOut: t.bytesOut + other.bytesOut,
+	}
+}
+
+// A progress is a reactive graph of how far the demo has got. The transfer sets its
+// cells, signals compute the totals, and the display sees those through a socket.
 type progress struct {
-	graph             *graph.Graph
-	files             *graph.Cell[int64]
-	finished, current *graph.Cell[tally] // the files that are done, and the one under way
+	graph    *graph.Graph
+	files    *graph.Cell[int64]
+	finished *graph.Cell[tally] // the parts of the files that are done
+	current  *graph.Cell[tally] // the parts of the file under way
 
 	server  *lazily.Server
 	display *display
 }
 
+// startProgress builds the graph, serves it on loopback, and connects the display.
 func startProgress(ctx context.Context, totalBytes int64) (*progress, error) {
-	g := graph.New(nil)
-	as := func(id lazily.NodeID) *graph.NodeOptions[int64] { return &graph.NodeOptions[int64]{ID: id} }
-	p := &progress{graph: g, files: graph.NewCell(g, 0, as(nodeFiles))}
-	g.Batch(func(b *graph.Batch) {
-		sum := func(id lazily.NodeID, of func(tally) int64) *graph.Slot[int64] {
-			return graph.NewSignal(b, func(t *graph.Tracker) (int64, error) { return of(p.finished.Read(t)) + of(p.current.Read(t)), nil }, as(id))
-		}
-		total, in := graph.NewCell(b, totalBytes, as(nodeTotal)), sum(nodeBytesIn, func(t tally) int64 { return t.in })
-		sum(nodeParts, func(t tally) int64 { return t.parts })
-		sum(nodeBytesOut, func(t tally) int64 { return t.out })
-		graph.NewSignal(b, func(t *graph.Tracker) (int64, error) { return 1000 * in.Read(t) / max(total.Read(t), 1), nil }, as(nodePermille))
-		p.finished, p.current = graph.NewCell(b, tally{}, nil), graph.NewCell(b, tally{}, nil)
+	p := &progress{graph: graph.New(nil)}
+	p.graph.Batch(func(b *graph.Batch) {
+		p.addNodes(b, totalBytes)
 	})
 
 	ln, err := lazily.Listen(ctx, "tcp://127.0.0.1:0", nil)
 	if err != nil {
 		return nil, err
 	}
-	p.server = lazily.NewServer(g, &lazily.Options{Authorize: func(context.Context, *lazily.Peer) (lazily.Grants, error) {
-		return lazily.Grants{Read: lazily.Nodes(nodeFiles, nodeTotal, nodeParts, nodeBytesIn, nodeBytesOut, nodePermille)}, nil
-	}})
-	go p.server.Serve(context.WithoutCancel(ctx), ln) //nolint:errcheck // if it fails, so does the display
-	if p.display, err = startDisplay(ctx, ln.Addr()); err != nil {
-		return nil, cmp.Or(err, p.server.Close())
+	p.server = lazily.NewServer(p.graph, &lazily.Options{Authorize: grantDisplay})
+	go p.server.Serve(context.WithoutCancel(ctx), ln) //nolint:errcheck // If Serve fails, so does the display.
+
+	p.display, err = startDisplay(ctx, ln.Addr())
+	if err != nil {
+		_ = p.server.Close() // The display's error says more.
+		return nil, err
 	}
 	return p, nil
 }
 
-func (p *progress) partDone(in, out int64) {
-	p.current.Update(p.graph, func(t tally) tally { return tally{t.parts + 1, t.in + in, t.out + out} })
+func (p *progress) addNodes(b *graph.Batch, totalBytes int64) {
+	p.files = graph.NewCell(b, 0, withID(nodeFiles))
+	total := graph.NewCell(b, totalBytes, withID(nodeTotalBytes))
+
+	bytesIn := p.addSum(b, nodeBytesIn, func(t tally) int64 { return t.bytesIn })
+	p.addSum(b, nodeParts, func(t tally) int64 { return t.parts })
+	p.addSum(b, nodeBytesOut, func(t tally) int64 { return t.bytesOut })
+
+	permille := func(t *graph.Tracker) (int64, error) {
+		return progressbar.Full * bytesIn.Read(t) / max(total.Read(t), 1), nil
+	}
+	graph.NewSignal(b, permille, withID(nodePermille))
+
+	// These come last, so that the IDs they are given are not among those above.
+	// No signal reads them before the batch ends.
+	p.finished = graph.NewCell(b, tally{}, nil)
+	p.current = graph.NewCell(b, tally{}, nil)
 }
 
-// fileDone takes the parts of a file that failed back out of the totals.
-func (p *progress) fileDone(ok bool) {
+// addSum adds a signal for one field of the tally of all parts.
+func (p *progress) addSum(b *graph.Batch, id lazily.NodeID, field func(tally) int64) *graph.Slot[int64] {
+	sum := func(t *graph.Tracker) (int64, error) {
+		all := p.finished.Read(t).plus(p.current.Read(t))
+		return field(all), nil
+	}
+	return graph.NewSignal(b, sum, withID(id))
+}
+
+func withID(id lazily.NodeID) *graph.NodeOptions[int64] {
+	return &graph.NodeOptions[int64]{ID: id}
+}
+
+// grantDisplay lets a peer read the totals, and write nothing.
+func grantDisplay(context.Context, *lazily.Peer) (lazily.Grants, error) {
+	totals := lazily.Nodes(nodeFiles, nodeTotalBytes, nodeParts, nodeBytesIn, nodeBytesOut, nodePermille)
+	return lazily.Grants{Read: totals}, nil
+}
+
+func (p *progress) partDone(bytesIn, bytesOut int64) {
+	part := tally{parts: 1, bytesIn: bytesIn, bytesOut: bytesOut}
+	p.current.Update(p.graph, part.plus)
+}
+
+// fileDone ends the file under way. If it failed, its parts leave the totals again.
+func (p *progress) fileDone(succeeded bool) {
 	p.graph.Batch(func(b *graph.Batch) {
-		file, _ := p.current.Get(b) // a cell fails only once it is disposed of
-		if p.current.Set(b, tally{}); ok {
+		file, _ := p.current.Get(b) // A cell fails only once it is disposed of.
+		p.current.Set(b, tally{})
+		if succeeded {
 			p.files.Update(b, func(n int64) int64 { return n + 1 })
-			p.finished.Update(b, func(t tally) tally { return tally{t.parts + file.parts, t.in + file.in, t.out + file.out} })
+			p.finished.Update(b, file.plus)
 		}
 	})
 }
 
 // stop sends the last changes, and returns the graph as the display has it then.
 func (p *progress) stop(ctx context.Context) (progressView, error) {
-	err := p.server.Shutdown(ctx)
-	<-p.display.done
-	return p.display.shown, cmp.Or(err, p.display.err)
+	serverErr := p.server.Shutdown(ctx)
+	shown, displayErr := p.display.wait()
+	return shown, cmp.Or(serverErr, displayErr)
 }

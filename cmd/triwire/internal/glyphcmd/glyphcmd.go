@@ -1,7 +1,9 @@
+// Package glyphcmd is "triwire glyph": it converts, hashes, patches and compares
+// values in GLYPH, the language of GS1's payloads.
 package glyphcmd
 
 import (
-	"fmt"
+	"encoding/hex"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -10,116 +12,163 @@ import (
 	"github.com/triwire/triwire/gs1/glyph"
 )
 
+// New returns the group of commands.
 func New() *cobra.Command {
-	return cli.Group("glyph", "The language of GS1's payloads", canonCommand(), hashCommand(), jsonCommand(), patchCommand(), diffCommand())
+	return cli.Group("glyph", "The language of GS1's payloads",
+		canonCommand(),
+		hashCommand(),
+		jsonCommand(),
+		patchCommand(),
+		diffCommand(),
+	)
 }
 
-// glyphCommand completes cmd, whose result is printed with a newline.
-func glyphCommand(cmd *cobra.Command, jsonHelp string, result func(in *glyphInput, args []string) ([]byte, error)) *cobra.Command {
-	in := &glyphInput{maxSize: 256 << 20}
-	cmd.RunE = cli.Action(func(_ *cobra.Command, args []string) error {
-		switch {
-		case in.opts.MaxDepth < 1 || in.opts.MaxValues < 1:
-			return cli.UsageError("--max-depth and --max-values have to be at least 1")
-		case in.opts.ExactIntegers && !in.json:
-			return cli.UsageError("--exact goes with --json: GLYPH integers are always exact")
-		case len(args) == 2 && args[0] == "-" && args[1] == "-":
-			return cli.UsageError("only one of the files can be standard input")
+// A resultFunc reads the files that args name, and returns what a command prints.
+type resultFunc func(args []string) ([]byte, error)
+
+// printResult returns the body of a command that checks its flags, and prints result and a newline.
+func printResult(r *reader, result resultFunc) cli.RunFunc {
+	return cli.Action(func(_ *cobra.Command, args []string) error {
+		if err := r.checkUsage(args); err != nil {
+			return err
 		}
-		in.opts.MaxTableBytes = int(in.maxSize)
-		text, err := result(in, args)
-		if err == nil {
-			_, err = os.Stdout.Write(append(text, '\n'))
+		text, err := result(args)
+		if err != nil {
+			return err
 		}
+		_, err = os.Stdout.Write(append(text, '\n'))
 		return err
 	})
-	if jsonHelp != "" {
-		cmd.Flags().BoolVar(&in.json, "json", false, jsonHelp)
-		cmd.Flags().BoolVar(&in.opts.ExactIntegers, "exact", false, "keep JSON integers above 2^53, which other implementations round")
-	}
-	cmd.Flags().IntVar(&in.opts.MaxDepth, "max-depth", 128, "the deepest nesting")
-	cmd.Flags().IntVar(&in.opts.MaxValues, "max-values", 8<<20, "the most values in one input")
-	cmd.Flags().Var(&in.maxSize, "max-size", "the largest input")
-	return cmd
 }
 
-// ofValue makes the result of a command that reads one value.
-func ofValue(result func(glyph.Value) ([]byte, error)) func(*glyphInput, []string) ([]byte, error) {
-	return func(in *glyphInput, args []string) ([]byte, error) {
-		v, err := in.value(args)
+// printValue is printResult for a command that reads one value, and prints it in some format.
+func printValue(r *reader, format func(glyph.Value) ([]byte, error)) cli.RunFunc {
+	return printResult(r, func(args []string) ([]byte, error) {
+		value, err := r.readValue(args)
 		if err != nil {
 			return nil, err
 		}
-		return result(v)
-	}
+		return format(value)
+	})
 }
 
 func canonCommand() *cobra.Command {
-	return glyphCommand(&cobra.Command{
-		Use: "canon [FILE]", Short: "Print the canonical form, which is what is hashed", Args: cobra.MaximumNArgs(1),
+	r := new(reader)
+	cmd := &cobra.Command{
+		Use:     "canon [FILE]",
+		Short:   "Print the canonical form, which is what is hashed",
 		Example: `  echo '{"user":"alice","count":5}' | triwire glyph canon --json`,
-	}, "read JSON", ofValue(glyph.Value.Canonical))
+		Args:    cobra.MaximumNArgs(1),
+		RunE:    printValue(r, glyph.Value.Canonical),
+	}
+	r.addJSONFlags(cmd, "read JSON")
+	r.addLimitFlags(cmd)
+	return cmd
 }
 
 func hashCommand() *cobra.Command {
-	return glyphCommand(&cobra.Command{
-		Use: "hash [FILE]", Short: "Print the state hash, which is a patch frame's base", Args: cobra.MaximumNArgs(1),
+	r := new(reader)
+	cmd := &cobra.Command{
+		Use:     "hash [FILE]",
+		Short:   "Print the state hash, which is a patch frame's base",
 		Example: "  echo '{count=5 user=alice}' | triwire glyph hash",
-	}, "read JSON", ofValue(func(v glyph.Value) ([]byte, error) {
-		sum, err := v.Hash()
-		return fmt.Appendf(nil, "%x", sum), err
-	}))
+		Args:    cobra.MaximumNArgs(1),
+		RunE:    printValue(r, hashInHex),
+	}
+	r.addJSONFlags(cmd, "read JSON")
+	r.addLimitFlags(cmd)
+	return cmd
+}
+
+func hashInHex(value glyph.Value) ([]byte, error) {
+	sum, err := value.Hash()
+	if err != nil {
+		return nil, err
+	}
+	return hex.AppendEncode(nil, sum[:]), nil
 }
 
 func jsonCommand() *cobra.Command {
-	return glyphCommand(&cobra.Command{
-		Use: "json [FILE]", Short: "Turn GLYPH into JSON", Args: cobra.MaximumNArgs(1),
+	r := new(reader)
+	cmd := &cobra.Command{
+		Use:     "json [FILE]",
+		Short:   "Turn GLYPH into JSON",
 		Example: "  echo 'Item{id=2 tags=[a b]}' | triwire glyph json",
-	}, "", ofValue(glyph.Value.MarshalJSON))
+		Args:    cobra.MaximumNArgs(1),
+		RunE:    printValue(r, glyph.Value.MarshalJSON),
+	}
+	r.addLimitFlags(cmd)
+	return cmd
 }
 
 func patchCommand() *cobra.Command {
-	return glyphCommand(&cobra.Command{
-		Use: "patch STATE PATCH", Short: "Apply a patch, and print the new state", Args: cobra.ExactArgs(2),
-		Long:    "Prints the new state in the wire form, which loses nothing. A patch applies whole\nor not at all, and one with @base only to that state. Either file may be -.",
+	r := new(reader)
+	cmd := &cobra.Command{
+		Use:   "patch STATE PATCH",
+		Short: "Apply a patch, and print the new state",
+		Long: `Prints the new state in the wire form, which loses nothing. A patch applies whole
+or not at all, and one with @base only to that state. Either file may be -.`,
 		Example: `  printf '@patch\n~ count +1\n@end' | triwire glyph patch state.glyph -`,
-	}, "read and print the state as JSON", func(in *glyphInput, args []string) ([]byte, error) {
-		state, err := in.value(args)
-		if err != nil {
-			return nil, err
-		}
-		if state, err = in.patched(state, args[1:]); err != nil {
-			return nil, err
-		}
-		if in.json {
-			return state.MarshalJSON()
-		}
-		return state.MarshalText()
-	})
+		Args:    cobra.ExactArgs(2),
+		RunE: printResult(r, func(args []string) ([]byte, error) {
+			return patchedState(r, args)
+		}),
+	}
+	r.addJSONFlags(cmd, "read and print the state as JSON")
+	r.addLimitFlags(cmd)
+	return cmd
+}
+
+// patchedState returns the state of the first file, after the patch of the second.
+func patchedState(r *reader, args []string) ([]byte, error) {
+	state, err := r.readValue(args)
+	if err != nil {
+		return nil, err
+	}
+	state, err = r.applyPatch(state, args[1:])
+	if err != nil {
+		return nil, err
+	}
+	if r.json {
+		return state.MarshalJSON()
+	}
+	return state.MarshalText()
 }
 
 func diffCommand() *cobra.Command {
-	var anyBase bool
-	cmd := glyphCommand(&cobra.Command{
-		Use: "diff OLD NEW", Short: "Print the patch from one state to another", Args: cobra.ExactArgs(2),
+	r := new(reader)
+	var noBase bool
+	cmd := &cobra.Command{
+		Use:     "diff OLD NEW",
+		Short:   "Print the patch from one state to another",
 		Example: "  triwire glyph diff --json old.json new.json",
-	}, "read JSON", func(in *glyphInput, args []string) ([]byte, error) {
-		from, err := in.value(args)
-		if err != nil {
-			return nil, err
-		}
-		to, err := in.value(args[1:])
-		if err != nil {
-			return nil, err
-		}
-		patch := glyph.Diff(from, to)
-		if !anyBase {
-			if err := patch.SetBase(from); err != nil {
-				return nil, err
-			}
-		}
-		return patch.MarshalText()
-	})
-	cmd.Flags().BoolVar(&anyBase, "no-base", false, "leave out @base, so that the patch applies to other states than OLD")
+		Args:    cobra.ExactArgs(2),
+		RunE: printResult(r, func(args []string) ([]byte, error) {
+			return diff(r, args, noBase)
+		}),
+	}
+	r.addJSONFlags(cmd, "read JSON")
+	r.addLimitFlags(cmd)
+	cmd.Flags().BoolVar(&noBase, "no-base", false, "leave out @base, so that the patch applies to other states than OLD")
 	return cmd
+}
+
+// diff returns the patch from the state of the first file to that of the second.
+func diff(r *reader, args []string, noBase bool) ([]byte, error) {
+	from, err := r.readValue(args)
+	if err != nil {
+		return nil, err
+	}
+	to, err := r.readValue(args[1:])
+	if err != nil {
+		return nil, err
+	}
+
+	patch := glyph.Diff(from, to)
+	if !noBase {
+		if err := patch.SetBase(from); err != nil {
+			return nil, err
+		}
+	}
+	return patch.MarshalText()
 }

@@ -19,19 +19,28 @@ import (
 	"github.com/triwire/triwire/gs1/gs1nats"
 )
 
+// A feedServer is "gs1 serve".
 type feedServer struct {
-	listen, tcp, logDir            string
-	nats                           natsclient.Flags
-	name                           string
-	keys                           listen.KeyPair
-	origins                        []string
-	logSize, maxPayload, maxHeader bytesize.Size
-	drainTimeout                   time.Duration
-	opts                           gs1.Options
+	// How clients connect.
+	httpAddr     string
+	tcpAddr      string
+	tls          listen.TLSFlags
+	origins      []string
+	drainTimeout time.Duration
+
+	// Where the log is kept.
+	logDir   string
+	logSize  bytesize.Size
+	nats     natsclient.Flags
+	feedName string
+
+	// The limits on the input.
+	reader  readerFlags
+	maxSIDs int
 }
 
-func gs1ServeCommand() *cobra.Command {
-	s := &feedServer{logSize: 64 << 20, maxPayload: 64 << 20, maxHeader: 64 << 10}
+func serveCommand() *cobra.Command {
+	s := &feedServer{logSize: 64 * bytesize.MiB}
 	cmd := &cobra.Command{
 		Use:   "serve [FILE]",
 		Short: "Publish frames to browsers and other programs",
@@ -46,37 +55,43 @@ With --nats the log is in the broker. Each server of that feed then has the fram
 that any of them has read, and a client resumes on any.`,
 		Example: "  ./agent | triwire gs1 serve --listen 127.0.0.1:8080",
 		Args:    cobra.MaximumNArgs(1),
-		RunE:    cli.Action(func(cmd *cobra.Command, args []string) error { return s.run(cmd.Context(), args) }),
+		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
+			return s.run(cmd.Context(), args)
+		}),
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&s.listen, "listen", "127.0.0.1:8080", "the HTTP `address`; without a host it is loopback, and port 0 is any free one")
-	flags.StringVar(&s.tcp, "tcp", "", "also serve plain frames at this `address`, which is announced second")
+
+	flags.StringVar(&s.httpAddr, "listen", "127.0.0.1:8080", "the HTTP `address`; without a host it is loopback, and port 0 is any free one")
+	flags.StringVar(&s.tcpAddr, "tcp", "", "also serve plain frames at this `address`, which is announced second")
+	s.tls.AddFlags(cmd)
+	flags.StringArrayVar(&s.origins, "origin", nil, "another `host` whose pages may open the WebSocket")
+	flags.DurationVar(&s.drainTimeout, "drain-timeout", 5*time.Second, "how long a shutdown waits for clients")
+
 	flags.StringVar(&s.logDir, "log", "", "keep the log in this `folder`, so that clients resume after a restart")
 	flags.Var(&s.logSize, "log-size", "how much of the latest frames to keep")
-	s.keys.AddFlags(cmd)
 	s.nats.AddFlags(cmd)
-	flags.StringVar(&s.name, "feed", "default", "the feed's `name`, with --nats")
+	flags.StringVar(&s.feedName, "feed", "default", "the feed's `name`, with --nats")
 	cmd.MarkFlagsMutuallyExclusive("nats", "log")
-	flags.StringArrayVar(&s.origins, "origin", nil, "another `host` whose pages may open the WebSocket")
-	flags.Var(&s.maxPayload, "max-payload", "the largest payload")
-	flags.Var(&s.maxHeader, "max-header", "the longest header line")
-	flags.IntVar(&s.opts.MaxSIDs, "max-sids", 1<<16, "the most SIDs open at once")
-	flags.DurationVar(&s.drainTimeout, "drain-timeout", 5*time.Second, "how long a shutdown waits for clients")
+
+	s.reader.addFlags(cmd)
+	flags.IntVar(&s.maxSIDs, "max-sids", 1<<16, "the most SIDs open at once")
 	return cmd
 }
 
 func (s *feedServer) run(ctx context.Context, args []string) error {
-	listeners, err := s.listeners()
+	httpListener, tcpListener, err := s.listen()
 	if err != nil {
 		return err
 	}
-	regular, err := isRegularInput(args)
+	inputInfo, err := statInput(args)
 	if err != nil {
 		return err
 	}
+
 	var js jetstream.JetStream
 	if s.nats.URL != "" {
-		if js, err = s.nats.Connect(); err != nil {
+		js, err = s.nats.Connect()
+		if err != nil {
 			return err
 		}
 		defer js.Conn().Close()
@@ -85,85 +100,106 @@ func (s *feedServer) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	first, stop := cli.Interruptible(ctx)
+
+	running, stop := cli.Interruptible(ctx)
 	defer stop()
+	failed := make(chan error, 3) // from the relay and the two listeners
 
 	// A file is published before clients are let in, and a pipe while they are there.
-	relay := &relay{feed: feed}
-	failed := make(chan error, 1+len(listeners))
-	read := func() {
-		opts := &gs1.ReaderOptions{Format: gs1.Detect, MaxPayloadBytes: int(s.maxPayload), MaxHeaderBytes: int(s.maxHeader)}
-		if err := relay.run(first, args, opts); err != nil {
-			failed <- err
+	relay := &relay{feed: feed, args: args, opts: s.reader.options()}
+	if inputInfo.Mode().IsRegular() {
+		if err := relay.run(running); err != nil {
+			_ = feed.Close() // The input's error says more.
+			return err
 		}
-	}
-	if regular {
-		read()
 	} else {
-		go read()
-	}
-	if len(failed) > 0 {
-		return cmp.Or(<-failed, feed.Close())
+		go func() {
+			if err := relay.run(running); err != nil {
+				failed <- err
+			}
+		}()
 	}
 
 	clients, disconnect := context.WithCancel(ctx)
 	defer disconnect()
-	server := listen.WebServer(clients, s.routes(feed))
-	defer server.Close()
-	go func() { failed <- server.Serve(listeners[0]) }()
-	if len(listeners) > 1 {
-		go func() { failed <- feed.Serve(clients, listeners[1]) }()
+	web := listen.WebServer(clients, s.routes(feed))
+	defer web.Close()
+	go func() {
+		failed <- web.Serve(httpListener)
+	}()
+	listen.Announce(httpListener.Addr())
+	if tcpListener != nil {
+		go func() {
+			failed <- feed.Serve(clients, tcpListener)
+		}()
+		listen.Announce(tcpListener.Addr())
 	}
-	for _, ln := range listeners {
-		listen.Announce(ln.Addr())
-	}
+
 	select {
 	case err := <-failed:
 		disconnect()
-		return cmp.Or(err, feed.Close())
-	case <-first.Done():
-	}
-
-	deadline, cancel := cli.Draining(ctx, s.drainTimeout)
-	defer cancel()
-	context.AfterFunc(deadline, disconnect)
-	err = feed.Close()
-	// Ends each event stream properly. A connection that never sends a request is not worth a long wait.
-	brief, cancel := context.WithTimeout(deadline, time.Second)
-	defer cancel()
-	_ = server.Shutdown(brief)
-	return cmp.Or(err, relay.verdict())
-}
-
-// listeners returns the one for HTTP, and then any for TCP.
-func (s *feedServer) listeners() (listeners []net.Listener, _ error) {
-	tlsConf, err := s.keys.Load()
-	if err != nil {
-		return nil, err
-	}
-	flags := [][2]string{{"--listen", s.listen}}
-	if s.tcp != "" {
-		flags = append(flags, [2]string{"--tcp", s.tcp})
-	}
-	for _, flag := range flags {
-		ln, err := listen.TCP(flag[0], flag[1], tlsConf)
-		if err != nil {
-			return nil, err
+		closeErr := feed.Close()
+		return cmp.Or(err, closeErr)
+	case <-running.Done():
+		if err := s.drain(ctx, feed, web, disconnect); err != nil {
+			return err
 		}
-		listeners = append(listeners, ln)
+		return relay.err()
 	}
-	return listeners, nil
 }
 
+// drain lets the clients take the frames that they lack, and closes the feed. It
+// calls disconnect to cut off those that are left when the drain has to end.
+func (s *feedServer) drain(ctx context.Context, feed *gs1.Feed, web *http.Server, disconnect func()) error {
+	ctx, cancel := cli.Draining(ctx, s.drainTimeout)
+	defer cancel()
+	context.AfterFunc(ctx, disconnect)
+	err := feed.Close()
+
+	// Shutdown ends each event stream properly. A connection that never sends a
+	// request is not worth a long wait.
+	brief, cancelBrief := context.WithTimeout(ctx, time.Second)
+	defer cancelBrief()
+	_ = web.Shutdown(brief)
+	return err
+}
+
+// listen opens the sockets. tcpListener is nil without --tcp.
+func (s *feedServer) listen() (httpListener, tcpListener net.Listener, err error) {
+	tlsConf, err := s.tls.Load()
+	if err != nil {
+		return nil, nil, err
+	}
+	httpListener, err = listen.TCP("--listen", s.httpAddr, tlsConf)
+	if err != nil {
+		return nil, nil, err
+	}
+	if s.tcpAddr == "" {
+		return httpListener, nil, nil
+	}
+	tcpListener, err = listen.TCP("--tcp", s.tcpAddr, tlsConf)
+	if err != nil {
+		return nil, nil, err
+	}
+	return httpListener, tcpListener, nil
+}
+
+// openFeed returns a feed whose log is in the broker, unless js is nil, or else on disk or in memory.
 func (s *feedServer) openFeed(ctx context.Context, js jetstream.JetStream) (*gs1.Feed, error) {
-	s.opts.LogBytes, s.opts.MaxPayloadBytes, s.opts.Logger = int(s.logSize), int(s.maxPayload), cli.Logger()
+	opts := &gs1.Options{
+		LogBytes:        int(s.logSize),
+		MaxPayloadBytes: int(s.reader.maxPayload),
+		MaxSIDs:         s.maxSIDs,
+		Logger:          cli.Logger(),
+	}
 	if js != nil {
-		return gs1nats.OpenFeed(ctx, js, s.name, &gs1nats.Options{GS1: &s.opts, Prefix: s.nats.Prefix, Replicas: s.nats.Replicas})
+		natsOpts := &gs1nats.Options{GS1: opts, Prefix: s.nats.Prefix, Replicas: s.nats.Replicas}
+		return gs1nats.OpenFeed(ctx, js, s.feedName, natsOpts)
 	}
-	if s.logDir == "" {
-		return gs1.NewFeed(&s.opts), nil
+	if s.logDir != "" {
+		return gs1.OpenFeed(s.logDir, opts)
 	}
-	return gs1.OpenFeed(s.logDir, &s.opts)
+	return gs1.NewFeed(opts), nil
 }
 
 func (s *feedServer) routes(feed *gs1.Feed) http.Handler {

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -19,11 +20,13 @@ import (
 	"github.com/triwire/triwire/gs1/gs1http"
 )
 
+// A tailer is "gs1 tail".
 type tailer struct {
 	web        webclient.Flags
-	until      *uint64
+	untilSID   uint64
+	hasUntil   bool // whether --until was given, since 0 is a SID too
+	retryFor   time.Duration
 	maxPayload bytesize.Size
-	opts       gs1.Options
 }
 
 // A frameSource is a Follower, or a Session on a file.
@@ -32,8 +35,8 @@ type frameSource interface {
 	Close() error
 }
 
-func gs1TailCommand() *cobra.Command {
-	t, until := &tailer{maxPayload: 64 << 20}, new(uint64)
+func tailCommand() *cobra.Command {
+	t := &tailer{maxPayload: defaultMaxPayload}
 	cmd := &cobra.Command{
 		Use:   "tail URL",
 		Short: "Follow a feed or a growing file",
@@ -44,21 +47,22 @@ It prints as decode does, without the control SID. ` + frameLineHelp,
 		Example: "  triwire gs1 tail http://127.0.0.1:8080/events",
 		Args:    cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
-			if cmd.Flags().Changed("until") {
-				t.until = until
-			}
+			t.hasUntil = cmd.Flags().Changed("until")
+
 			ctx, stop := cli.Interruptible(cmd.Context())
 			defer stop()
-			if err := t.run(ctx, args[0]); ctx.Err() == nil {
-				return err
+			err := t.run(ctx, args[0])
+			if ctx.Err() != nil {
+				return nil // A signal is the usual way to end this command.
 			}
-			return nil
+			return err
 		}),
 	}
 	t.web.AddFlags(cmd)
-	cmd.Flags().Uint64Var(until, "until", 0, "stop after this `SID`'s final frame; the status is 3 if frames were missed")
-	cmd.Flags().DurationVar(&t.opts.RetryFor, "retry-for", 0, "give up once the feed has been gone this long (default never)")
-	cmd.Flags().Var(&t.maxPayload, "max-payload", "the largest payload")
+	flags := cmd.Flags()
+	flags.Uint64Var(&t.untilSID, "until", 0, "stop after this `SID`'s final frame; the status is 3 if frames were missed")
+	flags.DurationVar(&t.retryFor, "retry-for", 0, "give up once the feed has been gone this long (default never)")
+	flags.Var(&t.maxPayload, "max-payload", "the largest payload")
 	return cmd
 }
 
@@ -68,46 +72,59 @@ func (t *tailer) run(ctx context.Context, address string) error {
 		return err
 	}
 	defer source.Close()
-	printFrame, faults := framePrinter(os.Stdout), 0
-	for u, err := range source.All(ctx) {
-		if errors.As(err, new(*gs1.StreamError)) {
+
+	printFrame := framePrinter(os.Stdout)
+	missedFrames := false
+	for update, err := range source.All(ctx) {
+		if _, isStreamError := errors.AsType[*gs1.StreamError](err); isStreamError {
 			cli.Warn("%v", err)
-			faults++
+			missedFrames = true
 			continue
 		}
-		if err == nil {
-			err = printFrame(u.Frame)
-		}
-		switch {
-		case err != nil:
+		if err != nil {
 			return err
-		case t.until == nil || u.SID != *t.until || !u.Final:
-		case faults > 0:
-			return cli.WithStatus(errors.New("the SID has ended, and frames may be missing"), cli.ExitPartial)
-		default:
-			return nil
 		}
+		if err := printFrame(update.Frame); err != nil {
+			return err
+		}
+
+		isLast := t.hasUntil && update.SID == t.untilSID && update.Final
+		if !isLast {
+			continue
+		}
+		if missedFrames {
+			return cli.WithStatus(errors.New("the SID has ended, and frames may be missing"), cli.ExitPartial)
+		}
+		return nil
 	}
-	if t.until != nil {
-		return fmt.Errorf("the stream was cut before the final frame of sid %d", *t.until)
+
+	if t.hasUntil {
+		return fmt.Errorf("the stream was cut before the final frame of sid %d", t.untilSID)
 	}
 	return nil
 }
 
+// open starts to follow address, which is a URL, a path, or "-" for standard input.
 func (t *tailer) open(ctx context.Context, address string) (frameSource, error) {
-	opts := &t.opts
-	opts.Raw, opts.MaxPayloadBytes, opts.Logger = true, int(t.maxPayload), cli.Logger()
-	switch {
-	case address == "-":
-		return gs1.NewSession(gs1.NewConn(os.Stdin, nil, opts), opts), nil
-	case !strings.Contains(address, "://"):
+	opts := &gs1.Options{
+		Raw:             true,
+		RetryFor:        t.retryFor,
+		MaxPayloadBytes: int(t.maxPayload),
+		Logger:          cli.Logger(),
+	}
+	if address == "-" {
+		conn := gs1.NewConn(os.Stdin, nil, opts)
+		return gs1.NewSession(conn, opts), nil
+	}
+	if !strings.Contains(address, "://") {
 		return followFile(address, opts)
 	}
+
 	u, err := url.Parse(address)
 	if err != nil {
 		return nil, cli.UsageError("%w", err)
 	}
-	tlsConf, err := t.web.TlsConfig()
+	tlsConf, err := t.web.TLSConfig()
 	if err != nil {
 		return nil, err
 	}
@@ -120,7 +137,7 @@ func (t *tailer) open(ctx context.Context, address string) (frameSource, error) 
 	case "tcp":
 		return gs1.Follow(ctx, u.Host, opts)
 	case "http", "https", "ws", "wss":
-		return t.followHTTP(ctx, u, tlsConf)
+		return t.followHTTP(ctx, u, tlsConf, opts)
 	}
 	return nil, cli.UsageError("the scheme %q is not http, https, ws, wss, tcp, tls or file", u.Scheme)
 }
@@ -133,14 +150,21 @@ func followFile(path string, opts *gs1.Options) (frameSource, error) {
 	return gs1.NewSession(conn, opts), nil
 }
 
-func (t *tailer) followHTTP(ctx context.Context, u *url.URL, tlsConf *tls.Config) (frameSource, error) {
-	client, header, err := t.web.Client(tlsConf)
+func (t *tailer) followHTTP(ctx context.Context, u *url.URL, tlsConf *tls.Config, opts *gs1.Options) (frameSource, error) {
+	header, err := t.web.Header()
 	if err != nil {
 		return nil, err
 	}
-	follower, err := gs1http.Follow(ctx, u.String(), &gs1http.Options{GS1: &t.opts, Header: header, Client: client})
-	if errors.Is(err, gs1.ErrRefused) && strings.Trim(u.Path, "/") == "" {
-		err = fmt.Errorf("%w; triwire gs1 serve has SSE at /events, and WebSocket at /ws", err)
+	httpOpts := &gs1http.Options{GS1: opts, Header: header, Client: webclient.New(tlsConf)}
+	follower, err := gs1http.Follow(ctx, u.String(), httpOpts)
+
+	// The address that "gs1 serve" announces is that of its page, and so an easy mistake.
+	lacksPath := strings.Trim(u.Path, "/") == ""
+	if errors.Is(err, gs1.ErrRefused) && lacksPath {
+		return nil, fmt.Errorf("%w; triwire gs1 serve has SSE at /events, and WebSocket at /ws", err)
 	}
-	return follower, err
+	if err != nil {
+		return nil, err
+	}
+	return follower, nil
 }

@@ -16,9 +16,9 @@ func FuzzFlagValues(f *testing.F) {
 		if ids, err := parseIDs[lazily.NodeID](text); err == nil {
 			require.NotEmpty(t, ids)
 		}
-		for _, spelling := range spellings {
-			if payload, err := spelling.parse(text); err == nil {
-				_, err := spelling.show(payload)
+		for _, format := range valueFormats {
+			if payload, err := format.parse(text); err == nil {
+				_, err := format.show(payload)
 				require.NoError(t, err)
 			}
 		}

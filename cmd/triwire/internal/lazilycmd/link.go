@@ -2,7 +2,6 @@ package lazilycmd
 
 import (
 	"context"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -14,68 +13,77 @@ import (
 	"github.com/triwire/triwire/lazily/shm"
 )
 
-// linkFlags are those that both ends of a lazily connection have.
+// linkFlags are the flags that both ends of a connection have.
 type linkFlags struct {
-	codec    codecFlag
-	maxFrame bytesize.Size
-	shm      bool
-	opts     lazily.Options
+	codec        codecFlag
+	session      string
+	maxFrame     bytesize.Size
+	sharedMemory bool
 }
 
-func (l *linkFlags) addFlags(cmd *cobra.Command) {
-	l.codec.set, l.maxFrame = true, 16<<20
+func (f *linkFlags) addFlags(cmd *cobra.Command) {
+	f.codec = codecFlag{Codec: lazily.JSON, isSet: true}
+	f.maxFrame = defaultMaxFrame
+
 	flags := cmd.Flags()
-	flags.Var(&l.codec, "codec", "json, binary or postcard; the same at both ends")
-	flags.StringVar(&l.opts.Session, "session", "default", "the graph's `name`; the same at both ends")
-	flags.Var(&l.maxFrame, "max-frame", "the largest message; the lower of the two ends' applies")
-	flags.BoolVar(&l.shm, "shm", false, "carry large values in shared memory, if the other end is this user's and has it too")
+	flags.Var(&f.codec, "codec", "json, binary or postcard; the same at both ends")
+	flags.StringVar(&f.session, "session", "default", "the graph's `name`; the same at both ends")
+	flags.Var(&f.maxFrame, "max-frame", "the largest message; the lower of the two ends' applies")
+	flags.BoolVar(&f.sharedMemory, "shm", false, "carry large values in shared memory, if the other end is this user's and has it too")
 }
 
-func (l *linkFlags) options() *lazily.Options {
-	l.opts.Codec, l.opts.MaxFrameBytes, l.opts.Logger = l.codec.Codec, int(l.maxFrame), cli.Logger()
-	if l.shm {
-		l.opts.SharedMemory = shm.Dir{}
+// options returns new Options with what the flags say.
+func (f *linkFlags) options() *lazily.Options {
+	opts := &lazily.Options{
+		Codec:         f.codec.Codec,
+		Session:       f.session,
+		MaxFrameBytes: int(f.maxFrame),
+		Logger:        cli.Logger(),
 	}
-	return &l.opts
-}
-
-func splitLazilyURL(url string) (scheme, rest string, _ error) {
-	switch scheme, rest, _ = strings.Cut(url, "://"); scheme {
-	case "unix", "tcp", "tls", "ws", "wss":
-		if rest != "" {
-			return scheme, rest, nil
-		}
+	if f.sharedMemory {
+		opts.SharedMemory = shm.Dir{}
 	}
-	return "", "", cli.UsageError("%q is not unix://PATH, or tcp://, tls://, ws:// or wss:// and HOST:PORT", url)
+	return opts
 }
 
-// replicaFlags are those of a command that connects to a producer.
+// replicaFlags are the flags of a command that connects to a producer.
 type replicaFlags struct {
 	linkFlags
-	web webclient.Flags
+	web         webclient.Flags
+	noHandshake bool
 }
 
-func (r *replicaFlags) addFlags(cmd *cobra.Command) {
-	r.linkFlags.addFlags(cmd)
-	r.web.AddFlags(cmd)
-	cmd.Flags().BoolVar(&r.opts.NoHandshake, "no-handshake", false, "for a producer that has none")
+func (f *replicaFlags) addFlags(cmd *cobra.Command) {
+	f.linkFlags.addFlags(cmd)
+	f.web.AddFlags(cmd)
+	cmd.Flags().BoolVar(&f.noHandshake, "no-handshake", false, "for a producer that has none")
 }
 
-func (r *replicaFlags) dial(ctx context.Context, url string) (*lazily.Replica, error) {
-	scheme, _, err := splitLazilyURL(url)
+// options returns new Options with what the flags say, apart from TLS, which dial adds.
+func (f *replicaFlags) options() *lazily.Options {
+	opts := f.linkFlags.options()
+	opts.NoHandshake = f.noHandshake
+	return opts
+}
+
+// dial connects to the producer at url, over whichever transport that names.
+func (f *replicaFlags) dial(ctx context.Context, url string, opts *lazily.Options) (*lazily.Replica, error) {
+	producer, err := parseEndpoint(url)
 	if err != nil {
 		return nil, err
 	}
-	opts := r.options()
-	if opts.TLSConfig, err = r.web.TlsConfig(); err != nil {
+	opts.TLSConfig, err = f.web.TLSConfig()
+	if err != nil {
 		return nil, err
 	}
-	if !strings.HasPrefix(scheme, "ws") {
+	if !producer.isWebSocket() {
 		return lazily.Dial(ctx, url, opts)
 	}
-	client, header, err := r.web.Client(opts.TLSConfig)
+
+	header, err := f.web.Header()
 	if err != nil {
 		return nil, err
 	}
-	return lazily.Connect(ctx, lazilyws.Dialer(url, &lazilyws.Options{Client: client, Header: header}), opts)
+	dialer := lazilyws.Dialer(url, &lazilyws.Options{Client: webclient.New(opts.TLSConfig), Header: header})
+	return lazily.Connect(ctx, dialer, opts)
 }

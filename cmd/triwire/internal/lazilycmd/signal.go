@@ -12,15 +12,16 @@ import (
 	"github.com/triwire/triwire/lazily/signaling"
 )
 
-type signaler struct {
-	listen  string
+// A signalServer is "lazily signal".
+type signalServer struct {
+	addr    string
+	tls     listen.TLSFlags
+	origins []string
 	allowed []string
-	keys    listen.KeyPair
-	opts    signaling.Options
 }
 
 func signalCommand() *cobra.Command {
-	s := new(signaler)
+	s := new(signalServer)
 	cmd := &cobra.Command{
 		Use:   "signal [--listen ADDR]",
 		Short: "Run the signaling server, through which WebRTC peers meet",
@@ -28,42 +29,82 @@ func signalCommand() *cobra.Command {
 a peer's ID is what that says it is, so put a proxy in front before you bind more than loopback.`,
 		Example: "  triwire lazily signal --listen 127.0.0.1:7401 --allow 1:2,3 --allow 2:1 --allow 3:1",
 		Args:    cobra.NoArgs,
-		RunE:    cli.Action(func(cmd *cobra.Command, _ []string) error { return s.run(cmd.Context()) }),
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			return s.run(cmd.Context())
+		}),
 	}
-	cmd.Flags().StringVar(&s.listen, "listen", "127.0.0.1:7401", "the HTTP `address`; without a host it is loopback, and port 0 is any free one")
-	cmd.Flags().StringArrayVar(&s.allowed, "allow", nil, "a peer that may join, and whom it may address, as `ID:ID,ID` (default anyone, and anyone)")
-	cmd.Flags().StringArrayVar(&s.opts.OriginPatterns, "origin", nil, "another `host` whose pages may connect")
-	s.keys.AddFlags(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&s.addr, "listen", "127.0.0.1:7401", "the HTTP `address`; without a host it is loopback, and port 0 is any free one")
+	flags.StringArrayVar(&s.allowed, "allow", nil, "a peer that may join, and whom it may address, as `ID:ID,ID` (default anyone, and anyone)")
+	flags.StringArrayVar(&s.origins, "origin", nil, "another `host` whose pages may connect")
+	s.tls.AddFlags(cmd)
 	return cmd
 }
 
-func (s *signaler) run(ctx context.Context) error {
-	for _, entry := range s.allowed {
-		ids, err := parseIDs[lazily.PeerID](strings.Replace(strings.TrimSuffix(entry, ":"), ":", ",", 1))
-		if peer, _, _ := strings.Cut(entry, ":"); err != nil || strings.Contains(peer, ",") {
-			return cli.UsageError("--allow has to be a peer's ID, and after a colon those that it may address")
-		}
-		if s.opts.Allow == nil {
-			s.opts.Allow = map[lazily.PeerID][]lazily.PeerID{}
-		}
-		s.opts.Allow[ids[0]] = append(s.opts.Allow[ids[0]], ids[1:]...)
-	}
-	tlsConf, err := s.keys.Load()
+func (s *signalServer) run(ctx context.Context) error {
+	allow, err := parseAllowed(s.allowed)
 	if err != nil {
 		return err
 	}
+	tlsConf, err := s.tls.Load()
+	if err != nil {
+		return err
+	}
+
 	ctx, stop := cli.Interruptible(ctx)
 	defer stop()
-	ln, err := listen.TCP("--listen", s.listen, tlsConf)
+	ln, err := listen.TCP("--listen", s.addr, tlsConf)
 	if err != nil {
 		return err
 	}
-	s.opts.Logger = cli.Logger()
-	web := listen.WebServer(ctx, signaling.NewServer(&s.opts))
-	context.AfterFunc(ctx, func() { _ = web.Close() }) // it keeps nothing that could be drained
+
+	server := signaling.NewServer(&signaling.Options{
+		Allow:          allow,
+		OriginPatterns: s.origins,
+		Logger:         cli.Logger(),
+	})
+	web := listen.WebServer(ctx, server)
+	context.AfterFunc(ctx, func() {
+		_ = web.Close() // The server keeps nothing that could be drained.
+	})
 	listen.Announce(ln.Addr())
-	if err := web.Serve(ln); ctx.Err() == nil {
-		return err
+
+	err = web.Serve(ln)
+	if ctx.Err() != nil {
+		return nil // A signal is the usual way to end this command.
 	}
-	return nil
+	return err
+}
+
+// parseAllowed maps each peer of --allow to those that it may address. Without
+// that flag the map is nil, which admits anyone.
+func parseAllowed(entries []string) (map[lazily.PeerID][]lazily.PeerID, error) {
+	if len(entries) == 0 {
+		return nil, nil
+	}
+
+	allow := make(map[lazily.PeerID][]lazily.PeerID)
+	for _, entry := range entries {
+		peer, targets, ok := parseAllowEntry(entry)
+		if !ok {
+			return nil, cli.UsageError("--allow has to be a peer's ID, and after a colon those that it may address")
+		}
+		allow[peer] = append(allow[peer], targets...)
+	}
+	return allow, nil
+}
+
+// parseAllowEntry parses "1:2,3", or for a peer that may address nobody, "1:" or "1".
+func parseAllowEntry(entry string) (peer lazily.PeerID, targets []lazily.PeerID, ok bool) {
+	peerText, targetsText, _ := strings.Cut(strings.TrimSuffix(entry, ":"), ":")
+	peers, err := parseIDs[lazily.PeerID](peerText)
+	if err != nil || len(peers) != 1 {
+		return 0, nil, false
+	}
+	if targetsText == "" {
+		return peers[0], nil, true
+	}
+
+	targets, err = parseIDs[lazily.PeerID](targetsText)
+	return peers[0], targets, err == nil
 }

@@ -1,7 +1,6 @@
 package lazilycmd
 
 import (
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -10,58 +9,85 @@ import (
 	"github.com/triwire/triwire/lazily"
 )
 
-// A spelling is how people read and type the values of one tag.
-type spelling struct {
+// A valueFormat is how people read and type the values of one type tag.
+type valueFormat struct {
 	show  func(payload []byte) (string, error)
 	parse func(text string) ([]byte, error)
 }
 
-// spelled is for a type whose values are typed as JSON has them.
-func spelled[T any]() spelling {
-	t := lazily.TypeOf[T]()
-	return spelling{
-		func(payload []byte) (string, error) {
-			v, err := t.Decode(payload)
-			return fmt.Sprint(v), err
-		},
-		func(text string) ([]byte, error) {
-			var v *T
-			if json.Unmarshal([]byte(text), &v) != nil || v == nil {
-				return nil, fmt.Errorf("%q is no %s", text, t.Tag)
+// valueFormats has the format of each type tag that the command knows.
+var valueFormats = map[string]valueFormat{
+	"i8":         scalarFormat[int8](),
+	"i16":        scalarFormat[int16](),
+	"i32":        scalarFormat[int32](),
+	"i64":        scalarFormat[int64](),
+	"u8":         scalarFormat[uint8](),
+	"u16":        scalarFormat[uint16](),
+	"u32":        scalarFormat[uint32](),
+	"u64":        scalarFormat[uint64](),
+	"f32":        scalarFormat[float32](),
+	"f64":        scalarFormat[float64](),
+	"bool":       scalarFormat[bool](),
+	"string":     textFormat(utf8.Valid),
+	"text/plain": textFormat(utf8.Valid),
+	"json":       textFormat(json.Valid),
+}
+
+// scalarFormat returns the format of a number or a bool, which is typed as in JSON.
+func scalarFormat[T any]() valueFormat {
+	typ := lazily.TypeOf[T]()
+	return valueFormat{
+		show: func(payload []byte) (string, error) {
+			value, err := typ.Decode(payload)
+			if err != nil {
+				return "", err
 			}
-			return t.Encode(*v)
+			return fmt.Sprint(value), nil
+		},
+		parse: func(text string) ([]byte, error) {
+			var value *T // A pointer tells null from zero.
+			err := json.Unmarshal([]byte(text), &value)
+			if err != nil || value == nil {
+				return nil, fmt.Errorf("%q is no %s", text, typ.Tag)
+			}
+			return typ.Encode(*value)
 		},
 	}
 }
 
-func verbatim(valid func([]byte) bool) spelling {
-	return spelling{
-		func(payload []byte) (string, error) { return string(payload), nil },
-		func(text string) ([]byte, error) {
-			if !valid([]byte(text)) {
+// textFormat returns the format of a payload that is its own text, if valid accepts that.
+func textFormat(valid func([]byte) bool) valueFormat {
+	return valueFormat{
+		show: func(payload []byte) (string, error) {
+			return string(payload), nil
+		},
+		parse: func(text string) ([]byte, error) {
+			payload := []byte(text)
+			if !valid(payload) {
 				return nil, errors.New("the value is malformed")
 			}
-			return []byte(text), nil
+			return payload, nil
 		},
 	}
 }
 
-var spellings = map[string]spelling{
-	"i8": spelled[int8](), "i16": spelled[int16](), "i32": spelled[int32](), "i64": spelled[int64](),
-	"u8": spelled[uint8](), "u16": spelled[uint16](), "u32": spelled[uint32](), "u64": spelled[uint64](),
-	"f32": spelled[float32](), "f64": spelled[float64](), "bool": spelled[bool](),
-	"string": verbatim(utf8.Valid), "text/plain": verbatim(utf8.Valid), "json": verbatim(json.Valid),
-}
-
-// showValue returns the start of a value, or else its size.
-func showValue(n lazily.Node) string {
-	if n.Value.Opaque || n.Value.Blob != nil {
+// showValue returns the start of a node's value, or its size if the value cannot be shown.
+func showValue(node lazily.Node) string {
+	if node.Value.Opaque || node.Value.Blob != nil {
 		return "opaque"
 	}
-	if s, ok := spellings[n.TypeTag]; ok {
-		if text, err := s.show(n.Value.Payload); err == nil {
-			return cmp.Or(fmt.Sprintf("%.40s", text), "empty")
-		}
+
+	size := fmt.Sprintf("%d bytes", len(node.Value.Payload))
+	format, ok := valueFormats[node.TypeTag]
+	if !ok {
+		return size
 	}
-	return fmt.Sprint(len(n.Value.Payload), " bytes")
+	text, err := format.show(node.Value.Payload)
+	if err != nil {
+		return size
+	}
+	if text == "" {
+		return "empty"
+	}
+	return fmt.Sprintf("%.40s", text)
 }

@@ -1,27 +1,29 @@
 package lazilycmd
 
 import (
-	"bufio"
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"os"
-	"slices"
-	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/triwire/triwire/cmd/triwire/internal/cli"
-	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/lazily"
 )
 
+// errAllPrinted ends a watch that has done what --count or --dot asked for.
+var errAllPrinted = errors.New("all that was asked for is printed")
+
+// A watcher is "lazily watch".
 type watcher struct {
 	replicaFlags
-	dot   bool
-	count uint
+	dot      bool
+	count    uint // 0 means no limit
+	lenient  bool
+	retryFor time.Duration
+
+	seen uint // messages so far, which only Options.OnMessage touches
 }
 
 func watchCommand() *cobra.Command {
@@ -31,49 +33,50 @@ func watchCommand() *cobra.Command {
 		Short: "Mirror a graph, and print each message applied",
 		Long: `Prints a Snapshot and then each Delta, as JSON lines, until it is interrupted. It
 fails if the first connection does. Later it reconnects, and prints a new Snapshot.`,
-		Example: "  triwire lazily watch tcp://127.0.0.1:7400\n  triwire lazily watch --dot tcp://127.0.0.1:7400 | dot -Tsvg > graph.svg",
-		Args:    cobra.ExactArgs(1),
+		Example: `  triwire lazily watch tcp://127.0.0.1:7400
+  triwire lazily watch --dot tcp://127.0.0.1:7400 | dot -Tsvg > graph.svg`,
+		Args: cobra.ExactArgs(1),
 		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
 			ctx, stop := cli.Interruptible(cmd.Context())
 			defer stop()
-			if err := w.run(ctx, args[0]); ctx.Err() == nil && !errors.Is(err, errEnough) {
-				return err
+			err := w.run(ctx, args[0])
+			if ctx.Err() != nil || errors.Is(err, errAllPrinted) {
+				return nil // These are the usual ways to end this command.
 			}
-			return nil
+			return err
 		}),
 	}
 	w.addFlags(cmd)
-	cmd.Flags().BoolVar(&w.dot, "dot", false, "print the graph once, for Graphviz, and stop")
-	cmd.Flags().UintVarP(&w.count, "count", "n", 0, "stop after this many messages")
-	cmd.Flags().BoolVar(&w.opts.Lenient, "lenient", false, "accept repeated Deltas, skipped epochs and a missing first Snapshot")
-	cmd.Flags().DurationVar(&w.opts.RetryFor, "retry-for", 0, "give up once the producer has been gone this long (default never)")
+	flags := cmd.Flags()
+	flags.BoolVar(&w.dot, "dot", false, "print the graph once, for Graphviz, and stop")
+	flags.UintVarP(&w.count, "count", "n", 0, "stop after this many messages")
+	flags.BoolVar(&w.lenient, "lenient", false, lenientHelp)
+	flags.DurationVar(&w.retryFor, "retry-for", 0, "give up once the producer has been gone this long (default never)")
 	return cmd
 }
-
-var errEnough = errors.New("all that was asked for is printed")
 
 func (w *watcher) run(ctx context.Context, url string) error {
 	ctx, finish := context.WithCancelCause(ctx)
 	defer finish(nil)
-	var printed uint
-	w.opts.OnMessage = func(m lazily.Message) {
-		var err error
-		switch {
-		case ctx.Err() != nil:
-		case !w.dot:
-			err = writeMessage(os.Stdout, lazily.JSON, m)
-		case m.Snapshot != nil:
-			err = cmp.Or(writeDot(os.Stdout, m.Snapshot), errEnough)
+
+	opts := w.options()
+	opts.Lenient = w.lenient
+	opts.RetryFor = w.retryFor
+	opts.OnMessage = func(message lazily.Message) {
+		if ctx.Err() != nil {
+			return // The replica is about to be closed.
 		}
-		if printed++; err != nil || printed == w.count {
-			finish(cmp.Or(err, errEnough))
+		if err := w.print(message); err != nil {
+			finish(err)
 		}
 	}
-	replica, err := w.dial(ctx, url)
+	replica, err := w.dial(ctx, url, opts)
 	if err != nil {
 		return err
 	}
 	defer replica.Close()
+
+	// OnMessage does the printing, so this loop only waits for the end.
 	for _, err := range replica.Changes(ctx) {
 		if err != nil {
 			return err
@@ -82,27 +85,22 @@ func (w *watcher) run(ctx context.Context, url string) error {
 	return nil
 }
 
-// dotText keeps a peer's text from being read as more than text.
-var dotText = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "&", "&amp;")
+// print prints one message, and returns errAllPrinted if that was the last.
+func (w *watcher) print(message lazily.Message) error {
+	if !w.dot {
+		if err := writeMessage(os.Stdout, lazily.JSON, message); err != nil {
+			return err
+		}
+	} else if message.Snapshot != nil {
+		if err := writeDot(os.Stdout, message.Snapshot); err != nil {
+			return err
+		}
+		return errAllPrinted
+	}
 
-// writeDot draws cells as boxes, and arrows the way that changes flow.
-func writeDot(w io.Writer, s *lazily.Snapshot) error {
-	out, roots := bufio.NewWriter(w), lazily.Nodes(s.Roots...)
-	fmt.Fprintln(out, "digraph lazily {")
-	for _, n := range s.Nodes {
-		lines := slices.DeleteFunc([]string{fmt.Sprintf("%d: %s", n.ID, n.TypeTag), n.Key, showValue(n)}, func(line string) bool { return line == "" })
-		for i, line := range lines {
-			lines[i] = dotText.Replace(printable.String(line))
-		}
-		shape := "ellipse"
-		if roots.Has(n.ID) {
-			shape = "box"
-		}
-		fmt.Fprintf(out, "  %d [label=\"%s\", shape=%s];\n", n.ID, strings.Join(lines, `\n`), shape)
+	w.seen++
+	if w.seen == w.count {
+		return errAllPrinted
 	}
-	for _, e := range s.Edges {
-		fmt.Fprintf(out, "  %d -> %d;\n", e.Dependency, e.Dependent)
-	}
-	fmt.Fprintln(out, "}")
-	return out.Flush()
+	return nil
 }

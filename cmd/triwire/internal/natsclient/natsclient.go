@@ -1,3 +1,4 @@
+// Package natsclient connects the commands that take --nats to their broker.
 package natsclient
 
 import (
@@ -16,56 +17,92 @@ import (
 	"github.com/triwire/triwire/internal/certs"
 )
 
-// Flags are those of a command that uses a broker.
+const (
+	reconnectForever = -1
+	reconnectWait    = 250 * time.Millisecond
+	pingInterval     = 5 * time.Second
+)
+
+// Flags say where the broker is, how to log in, and how to create what is kept there.
 type Flags struct {
-	URL, credsFile, caFile, certFile, keyFile, Prefix string
-	Replicas                                          int
+	URL      string // empty if no broker is to be used
+	Prefix   string
+	Replicas int
+
+	credsFile string
+	caFile    string
+	certFile  string
+	keyFile   string
 }
 
-func (n *Flags) AddFlags(cmd *cobra.Command) {
+// AddFlags adds the flags to cmd.
+func (f *Flags) AddFlags(cmd *cobra.Command) {
 	flags := cmd.Flags()
-	flags.StringVar(&n.URL, "nats", "", "the `URL` of a NATS server with JetStream, or several with commas between; it may have a user and password, or a token")
-	flags.StringVar(&n.credsFile, "nats-creds", "", "a NATS credentials `file`")
-	flags.StringVar(&n.caFile, "nats-ca", "", "use TLS, and trust the authority in this PEM `file`")
-	flags.StringVar(&n.certFile, "nats-cert", "", "the `file` with a client certificate for NATS")
-	flags.StringVar(&n.keyFile, "nats-key", "", "the `file` with its key")
-	flags.StringVar(&n.Prefix, "nats-prefix", "triwire", "the `text` that starts the names of streams, buckets and subjects")
-	flags.IntVar(&n.Replicas, "nats-replicas", 1, "how many servers keep each stream or bucket that has to be created")
+	flags.StringVar(&f.URL, "nats", "", "the `URL` of a NATS server with JetStream, or several with commas between; it may have a user and password, or a token")
+	flags.StringVar(&f.credsFile, "nats-creds", "", "a NATS credentials `file`")
+	flags.StringVar(&f.caFile, "nats-ca", "", "use TLS, and trust the authority in this PEM `file`")
+	flags.StringVar(&f.certFile, "nats-cert", "", "the `file` with a client certificate for NATS")
+	flags.StringVar(&f.keyFile, "nats-key", "", "the `file` with its key")
+	flags.StringVar(&f.Prefix, "nats-prefix", "triwire", "the `text` that starts the names of streams, buckets and subjects")
+	flags.IntVar(&f.Replicas, "nats-replicas", 1, "how many servers keep each stream or bucket that has to be created")
 	cmd.MarkFlagsRequiredTogether("nats-cert", "nats-key")
 }
 
-// Connect fails if the broker is not there now, and later waits for it for ever.
-func (n *Flags) Connect() (jetstream.JetStream, error) {
+// Connect fails if the broker cannot be reached at once. If the connection is
+// lost later, the client waits for the broker for ever.
+func (f *Flags) Connect() (jetstream.JetStream, error) {
+	conn, err := nats.Connect(f.URL, f.options()...)
+	if urlErr, ok := errors.AsType[*url.Error](err); ok && urlErr.Op == "parse" {
+		// The error's own text has the whole URL, and so the password.
+		return nil, cli.UsageError("--nats is not a URL")
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot connect to NATS (--nats): %w", err)
+	}
+	return jetstream.New(conn)
+}
+
+func (f *Flags) options() []nats.Option {
 	opts := []nats.Option{
-		nats.Name("triwire"), nats.MaxReconnects(-1), nats.ReconnectWait(250 * time.Millisecond), nats.PingInterval(5 * time.Second),
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { cli.Warn("NATS: %v", err) }),
-		nats.ReconnectHandler(func(*nats.Conn) { cli.Warn("NATS is back") }),
+		nats.Name("triwire"),
+		nats.MaxReconnects(reconnectForever),
+		nats.ReconnectWait(reconnectWait),
+		nats.PingInterval(pingInterval),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			cli.Warn("NATS: %v", err)
+		}),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
 			if err != nil {
 				cli.Warn("NATS is away: %v", err)
 			}
 		}),
+		nats.ReconnectHandler(func(*nats.Conn) {
+			cli.Warn("NATS is back")
+		}),
 	}
-	if n.credsFile != "" {
-		opts = append(opts, nats.UserCredentials(n.credsFile))
+	if f.credsFile != "" {
+		opts = append(opts, nats.UserCredentials(f.credsFile))
 	}
-	// The files are read again for each connection, so that they can be renewed.
-	var roots nats.RootCAsHandler
-	var cert nats.TLSCertHandler
-	if n.caFile != "" {
-		roots = func() (*x509.CertPool, error) { return certs.LoadAuthority(n.caFile) }
+	if f.caFile != "" || f.certFile != "" {
+		opts = append(opts, f.tlsOption())
 	}
-	if n.certFile != "" {
-		cert = func() (tls.Certificate, error) { return certs.LoadPair(n.certFile, n.keyFile) }
+	return opts
+}
+
+// tlsOption has the certificates read again for each connection, so that they can be renewed.
+func (f *Flags) tlsOption() nats.Option {
+	var loadRoots nats.RootCAsHandler
+	if f.caFile != "" {
+		loadRoots = func() (*x509.CertPool, error) {
+			return certs.LoadAuthority(f.caFile)
+		}
 	}
-	if roots != nil || cert != nil {
-		opts = append(opts, nats.ClientTLSConfig(cert, roots))
+
+	var loadCert nats.TLSCertHandler
+	if f.certFile != "" {
+		loadCert = func() (tls.Certificate, error) {
+			return certs.LoadPair(f.certFile, f.keyFile)
+		}
 	}
-	conn, err := nats.Connect(n.URL, opts...)
-	if malformed, ok := errors.AsType[*url.Error](err); ok && malformed.Op == "parse" { // whose text would have the password
-		return nil, cli.UsageError("--nats is not a URL")
-	} else if err != nil {
-		return nil, fmt.Errorf("cannot connect to NATS (--nats): %w", err)
-	}
-	return jetstream.New(conn)
+	return nats.ClientTLSConfig(loadCert, loadRoots)
 }

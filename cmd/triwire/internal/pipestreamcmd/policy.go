@@ -12,16 +12,34 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
-type policyFlags struct {
-	mode, onFailure, onTimeout string
-	retries                    uint
-	retryDelay, timeout        time.Duration
+// policyNone is what a Policy has for no retries, no delay or no time-out. The flags
+// have 0 for those, which to a Policy means its default.
+const policyNone = -1
+
+// modes has the values of --policy, apart from quorum=R.
+var modes = map[string]pipestream.Mode{
+	"strict":      pipestream.Strict,
+	"lenient":     pipestream.Lenient,
+	"best-effort": pipestream.BestEffort,
 }
 
-var (
-	modes   = map[string]pipestream.Mode{"strict": pipestream.Strict, "lenient": pipestream.Lenient, "best-effort": pipestream.BestEffort}
-	actions = map[string]pipestream.Action{"fail": pipestream.Fail, "skip": pipestream.Skip, "retry": pipestream.Retry, "defer": pipestream.Defer}
-)
+// actions has the values of --on-failure and --on-timeout.
+var actions = map[string]pipestream.Action{
+	"fail":  pipestream.Fail,
+	"skip":  pipestream.Skip,
+	"retry": pipestream.Retry,
+	"defer": pipestream.Defer,
+}
+
+// policyFlags are the flags that say what a failed part means for its file.
+type policyFlags struct {
+	mode       string
+	onFailure  string
+	onTimeout  string
+	retries    uint
+	retryDelay time.Duration
+	timeout    time.Duration
+}
 
 func (f *policyFlags) addFlags(cmd *cobra.Command) {
 	flags := cmd.Flags()
@@ -33,27 +51,49 @@ func (f *policyFlags) addFlags(cmd *cobra.Command) {
 	flags.DurationVar(&f.timeout, "timeout", 0, "how long an attempt may take (default no limit)")
 }
 
-// parse returns nil if the flags ask for nothing, so that a processor without Layer 2 will do.
+// parse returns the policy. That is nil if the flags ask for nothing, so that a
+// processor without Layer 2 will do.
 func (f *policyFlags) parse() (*pipestream.Policy, error) {
-	// To a Policy, 0 is the default and less is none.
-	p := &pipestream.Policy{Retries: cmp.Or(int(f.retries), -1), RetryDelay: cmp.Or(f.retryDelay, -1), Timeout: cmp.Or(f.timeout, -1)}
-	var knownMode, knownFailure, knownTimeout bool
-	p.Mode, knownMode = modes[f.mode]
-	if text, ok := strings.CutPrefix(f.mode, "quorum="); ok {
-		ratio, err := strconv.ParseFloat(text, 32)
-		p.Mode, p.Ratio, knownMode = pipestream.Quorum, float32(ratio), err == nil && ratio >= 0 && ratio <= 1
-	}
-	p.OnFailure, knownFailure = actions[f.onFailure]
-	p.OnTimeout, knownTimeout = actions[cmp.Or(f.onTimeout, f.onFailure)]
-	switch {
-	case !knownMode:
+	mode, ratio, ok := parseMode(f.mode)
+	if !ok {
 		return nil, cli.UsageError("--policy has to be strict, lenient, best-effort or quorum=R, with R from 0 to 1")
-	case !knownFailure || !knownTimeout:
+	}
+	onFailure, onFailureOK := actions[f.onFailure]
+	onTimeout, onTimeoutOK := actions[cmp.Or(f.onTimeout, f.onFailure)]
+	if !onFailureOK || !onTimeoutOK {
 		return nil, cli.UsageError("--on-failure and --on-timeout have to be fail, skip, retry or defer")
-	case f.retryDelay < 0 || f.timeout < 0:
+	}
+	if f.retryDelay < 0 || f.timeout < 0 {
 		return nil, cli.UsageError("--retry-delay and --timeout cannot be negative")
-	case p.Mode == pipestream.Strict && p.OnFailure == pipestream.Fail && f.timeout == 0:
+	}
+
+	asksForNothing := mode == pipestream.Strict && onFailure == pipestream.Fail && f.timeout == 0
+	if asksForNothing {
 		return nil, nil
 	}
-	return p, nil
+	return &pipestream.Policy{
+		Mode:       mode,
+		Ratio:      ratio,
+		OnFailure:  onFailure,
+		OnTimeout:  onTimeout,
+		Retries:    cmp.Or(int(f.retries), policyNone),
+		RetryDelay: cmp.Or(f.retryDelay, policyNone),
+		Timeout:    cmp.Or(f.timeout, policyNone),
+	}, nil
+}
+
+// parseMode parses the value of --policy. Only a quorum has a ratio.
+func parseMode(text string) (mode pipestream.Mode, ratio float32, ok bool) {
+	ratioText, isQuorum := strings.CutPrefix(text, "quorum=")
+	if !isQuorum {
+		mode, ok = modes[text]
+		return mode, 0, ok
+	}
+
+	parsed, err := strconv.ParseFloat(ratioText, 32)
+	if err != nil {
+		return 0, 0, false
+	}
+	inRange := parsed >= 0 && parsed <= 1 // This is false for NaN.
+	return pipestream.Quorum, float32(parsed), inRange
 }

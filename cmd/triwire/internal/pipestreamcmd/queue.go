@@ -8,19 +8,26 @@ import (
 	"github.com/triwire/triwire/pipestream/pipenats"
 )
 
-func openQueue(ctx context.Context, n *natsclient.Flags, opts pipenats.Options) (_ *pipenats.Queue, closeQueue func(), _ error) {
-	js, err := n.Connect()
+// openQueue connects to the broker, and opens the queue between gateways and
+// workers there. closeQueue closes both the queue and the connection.
+func openQueue(ctx context.Context, broker *natsclient.Flags, opts pipenats.Options) (queue *pipenats.Queue, closeQueue func(), err error) {
+	js, err := broker.Connect()
 	if err != nil {
 		return nil, nil, err
 	}
-	opts.Prefix, opts.Replicas, opts.Logger = n.Prefix, n.Replicas, cli.Logger()
-	queue, err := pipenats.Open(ctx, js, &opts)
+
+	opts.Prefix = broker.Prefix
+	opts.Replicas = broker.Replicas
+	opts.Logger = cli.Logger()
+	queue, err = pipenats.Open(ctx, js, &opts)
 	if err != nil {
 		js.Conn().Close()
 		return nil, nil, err
 	}
-	return queue, func() {
-		_ = queue.Close() // it never fails
+
+	closeQueue = func() {
+		_ = queue.Close() // Close never fails.
 		js.Conn().Close()
-	}, nil
+	}
+	return queue, closeQueue, nil
 }

@@ -3,8 +3,11 @@ package pipestreamcmd
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"fmt"
+	"log/slog"
 	"math"
+	"sync/atomic"
 
 	"github.com/spf13/cobra"
 
@@ -18,11 +21,15 @@ import (
 	"github.com/triwire/triwire/pipestream/stage"
 )
 
+// A sender is "pipestream send".
 type sender struct {
-	client
-	policy     policyFlags
-	out, split string
-	partSize   bytesize.Size
+	client   clientFlags
+	policy   policyFlags
+	out      string
+	split    string
+	partSize bytesize.Size
+
+	processorLost atomic.Bool // set once one of several processors is down
 }
 
 func sendCommand() *cobra.Command {
@@ -45,13 +52,16 @@ lets go without some parts gets the suffix .partial, and the exit status is 3.
 A part that is deferred prints "deferred claim ID URI FILE, part N".`,
 		Example: "  triwire pipestream send --to pipestream://localhost:4433/job-1 --certs certs --out big.log.gz big.log",
 		Args:    cobra.ExactArgs(1),
-		RunE:    cli.Action(func(cmd *cobra.Command, args []string) error { return s.run(cmd.Context(), args[0]) }),
+		RunE: cli.Action(func(cmd *cobra.Command, args []string) error {
+			return s.run(cmd.Context(), args[0])
+		}),
 	}
-	s.addFlags(cmd)
+	s.client.addFlags(cmd)
 	s.policy.addFlags(cmd)
-	cmd.Flags().StringVar(&s.out, "out", "", "the `path` of the result file or folder")
-	cmd.Flags().Var(&s.partSize, "part-size", "the size of a part")
-	cmd.Flags().StringVar(&s.split, "split", "bytes", "cut parts at any of the `bytes`, or only between lines")
+	flags := cmd.Flags()
+	flags.StringVar(&s.out, "out", "", "the `path` of the result file or folder")
+	flags.Var(&s.partSize, "part-size", "the size of a part")
+	flags.StringVar(&s.split, "split", "bytes", "cut parts at any of the `bytes`, or only between lines")
 	cli.RequireFlags(cmd, "out")
 	return cmd
 }
@@ -61,82 +71,94 @@ func (s *sender) run(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	}
-	if s.split != "bytes" && s.split != "lines" {
-		return cli.UsageError("--split has to be bytes or lines")
-	}
-	if err := s.load(); err != nil {
-		return err
-	}
-	t, err := newSendTransfer(path, s.out)
+	splitter, err := s.splitter()
 	if err != nil {
 		return err
 	}
-	defer t.Dest.Close()
-	if t.Policy, t.LostOne = policy, &s.lostOne; s.split == "lines" {
-		t.Split = stage.ByLines(int(min(s.partSize, math.MaxInt32)))
+	tlsConf, err := s.client.load()
+	if err != nil {
+		return err
 	}
+	in, err := transfer.NewInput(path)
+	if err != nil {
+		return err
+	}
+	dest, err := s.destination(in)
+	if err != nil {
+		return err
+	}
+	defer dest.Close()
 
 	ctx, stop := cli.Interruptible(ctx)
 	defer stop()
-	conn, err := s.dial(ctx, &pipestream.Options{PartSize: int64(s.partSize)})
+	conn, err := s.dial(ctx, tlsConf)
 	if err != nil {
 		return err
 	}
 	defer transfer.HangUp(ctx, conn)
+
+	return s.send(ctx, conn, &transfer.Transfer{
+		In:            in,
+		Dest:          dest,
+		KeepFolders:   true,
+		Policy:        policy,
+		Split:         splitter,
+		ProcessorLost: &s.processorLost,
+	})
+}
+
+// send runs the transfer, and reports its claims, its progress and its failures.
+func (s *sender) send(ctx context.Context, conn pipestream.Sender, t *transfer.Transfer) error {
 	bar := progressbar.New()
-	t.OnDeferred = func(e *pipestream.Error, what string) {
-		_, _ = fmt.Fprintln(bar.Messages(), "deferred claim", e.Claim.ID, cmp.Or(e.Processor, s.to[0]), printable.String(what))
-	}
 	if bar != nil {
-		s.showProgress(ctx, t, bar)
+		showProgress(ctx, bar, t, int64(s.partSize))
 	}
-	err = t.Run(ctx, conn)
+	t.OnDeferred = func(e *pipestream.Error, part string) {
+		processor := cmp.Or(e.Processor, s.client.uris[0]) // Only a pool names the processor.
+		_, _ = fmt.Fprintln(bar.Messages(), "deferred claim", e.Claim.ID, processor, printable.String(part))
+	}
+
+	err := t.Run(ctx, conn)
 	bar.Remove()
 	return t.Finish(err)
 }
 
-// showProgress counts a part at its full size until its file is done, and then the file at its own.
-func (s *sender) showProgress(ctx context.Context, t *transfer.Transfer, bar *progressbar.Bar) {
-	_, total := t.In.Measure(ctx)
-	var done int64
-	draw := func(now int64) {
-		label := fmt.Sprintf("%d files, %s", t.Files, bytesize.Format(now))
-		if total == 0 { // a stream
-			bar.Draw(0, label)
-		} else {
-			bar.Draw(1000*min(now, total)/total, label+" of "+bytesize.Format(total))
-		}
+// splitter returns the Splitter that --split names, which is nil for parts of a fixed size.
+func (s *sender) splitter() (stage.Splitter, error) {
+	switch s.split {
+	case "bytes":
+		return nil, nil
+	case "lines":
+		return stage.ByLines(int(min(s.partSize, math.MaxInt32))), nil
 	}
-	t.OnPart = func(file transfer.Source, r pipestream.Result) {
-		sent := (r.Index + 1) * int64(s.partSize)
-		if file.Size > 0 {
-			sent = min(sent, file.Size)
-		}
-		draw(done + sent)
-	}
-	t.OnFile = func(file transfer.Source, _ error) {
-		done += file.Size
-		draw(done)
-	}
+	return nil, cli.UsageError("--split has to be bytes or lines")
 }
 
-func newSendTransfer(path, out string) (*transfer.Transfer, error) {
-	in, err := transfer.NewInput(path)
-	if err != nil {
+// destination opens --out, as a folder if in is one.
+func (s *sender) destination(in *transfer.Input) (*output.Destination, error) {
+	if s.out == "" {
+		return nil, cli.UsageError("--out is empty")
+	}
+	if !in.IsFolder() {
+		return output.ToFile(s.out)
+	}
+
+	if s.out == "-" {
+		return nil, cli.UsageError("the results of a folder need a folder for --out")
+	}
+	if err := in.LeaveOut(s.out); err != nil {
 		return nil, err
 	}
-	t := &transfer.Transfer{In: in, KeepFolders: true}
-	switch {
-	case out == "":
-		err = cli.UsageError("--out is empty")
-	case !in.IsFolder:
-		t.Dest, err = output.ToFile(out)
-	case out == "-":
-		err = cli.UsageError("the results of a folder need a folder for --out")
-	default:
-		if err = in.LeaveOut(out); err == nil {
-			t.Dest, err = output.ToFolder(out, "")
-		}
+	return output.ToFolder(s.out, "")
+}
+
+// dial connects to the processor, or to a pool if there are several.
+func (s *sender) dial(ctx context.Context, tlsConf *tls.Config) (pipestream.Sender, error) {
+	uris := s.client.uris
+	opts := &pipestream.Options{PartSize: int64(s.partSize)}
+	if len(uris) == 1 {
+		return pipestream.Dial(ctx, uris[0], tlsConf, opts)
 	}
-	return t, err
+	opts.Logger = slog.New(poolLog{processorLost: &s.processorLost})
+	return pipestream.DialPool(ctx, uris, tlsConf, opts)
 }

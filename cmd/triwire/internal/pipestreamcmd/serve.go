@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"net"
 	"slices"
 	"time"
@@ -21,18 +20,31 @@ import (
 	"github.com/triwire/triwire/pipestream/pipenats"
 )
 
-type processorFlags struct {
-	listen, certDir, script, stateDir string
-	allowed                           []string
-	maxEntity, maxSpool, maxState     bytesize.Size
-	drainTimeout                      time.Duration
-	server                            pipestream.Server
-	opts                              pipestream.Options
-	nats                              natsclient.Flags
+// A processor is "pipestream serve".
+type processor struct {
+	// Who may connect, and where.
+	addr         string
+	certDir      string
+	allowed      []string
+	maxConns     int
+	drainTimeout time.Duration
+
+	// How parts are processed.
+	script      string
+	nats        natsclient.Flags
+	maxHandlers int
+	maxEntity   bytesize.Size
+	maxSpool    bytesize.Size
+	spoolDir    string
+
+	// How claims are kept.
+	stateDir  string
+	claimLife time.Duration
+	maxState  bytesize.Size
 }
 
 func serveCommand() *cobra.Command {
-	p := &processorFlags{maxSpool: 16 << 30}
+	p := &processor{maxSpool: 16 * bytesize.GiB}
 	cmd := &cobra.Command{
 		Use:   "serve --certs DIR",
 		Short: "Run a processor",
@@ -50,91 +62,93 @@ With --nats it is a gateway: workers run the parts, and claims are in the broker
 SIGINT or SIGTERM lets documents under way finish. A second one stops at once.`,
 		Example: "  triwire pipestream serve --listen 127.0.0.1:4433 --certs certs --exec 'gzip -c'",
 		Args:    cobra.NoArgs,
-		RunE:    cli.Action(func(cmd *cobra.Command, _ []string) error { return p.run(cmd.Context()) }),
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			return p.run(cmd.Context())
+		}),
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&p.listen, "listen", "127.0.0.1:4433", "the UDP `address`; without a host it is loopback, and port 0 is any free one")
+
+	flags.StringVar(&p.addr, "listen", "127.0.0.1:4433", "the UDP `address`; without a host it is loopback, and port 0 is any free one")
 	flags.StringVar(&p.certDir, "certs", "", "the `folder` with ca.pem, server.pem and server-key.pem")
-	flags.StringVar(&p.script, "exec", "", "the shell `command` to run for each part")
 	flags.StringArrayVar(&p.allowed, "allow", nil, "admit only clients whose certificate has such a common `name`")
-	flags.StringVar(&p.stateDir, "state", "", "keep claims in this `folder`, so that they outlive the process")
-	flags.DurationVar(&p.opts.ClaimLife, "claim-life", 24*time.Hour, "how long a claim can be redeemed")
-	flags.Var(&p.maxState, "max-state", "the most that claims may take (default 256MiB in memory, or 16GiB on disk)")
-	flags.IntVar(&p.opts.MaxHandlers, "workers", 0, "parts processed at once per connection (default 16, or two per CPU; 128 with --nats)")
-	flags.IntVar(&p.server.MaxConns, "max-conns", 1024, "the most connections")
+	flags.IntVar(&p.maxConns, "max-conns", 1024, "the most connections")
+	flags.DurationVar(&p.drainTimeout, "drain-timeout", 30*time.Second, "how long a shutdown waits for documents under way")
+
+	flags.StringVar(&p.script, "exec", "", "the shell `command` to run for each part")
+	p.nats.AddFlags(cmd)
+	flags.IntVar(&p.maxHandlers, "workers", 0, "parts processed at once per connection (default 16, or two per CPU; 128 with --nats)")
 	flags.Var(&p.maxEntity, "max-entity", "the largest part (default no limit)")
 	flags.Var(&p.maxSpool, "max-spool", "the most that a connection may have waiting on disk, each way")
-	flags.StringVar(&p.opts.SpoolDir, "spool-dir", "", "the `folder` for that (default the system's temporary one)")
-	flags.DurationVar(&p.drainTimeout, "drain-timeout", 30*time.Second, "how long a shutdown waits for documents under way")
-	p.nats.AddFlags(cmd)
+	flags.StringVar(&p.spoolDir, "spool-dir", "", "the `folder` for that (default the system's temporary one)")
+
+	flags.StringVar(&p.stateDir, "state", "", "keep claims in this `folder`, so that they outlive the process")
+	flags.DurationVar(&p.claimLife, "claim-life", day, "how long a claim can be redeemed")
+	flags.Var(&p.maxState, "max-state", "the most that claims may take (default 256MiB in memory, or 16GiB on disk)")
+
 	cli.RequireFlags(cmd, "certs")
 	cmd.MarkFlagsMutuallyExclusive("nats", "exec")
 	cmd.MarkFlagsMutuallyExclusive("nats", "state")
 	return cmd
 }
 
-func (p *processorFlags) run(ctx context.Context) (err error) {
-	server, opts := &p.server, &p.opts
-	if server.TLSConfig, err = loadCerts(p.certDir, certs.Server); err != nil {
+func (p *processor) run(ctx context.Context) (err error) {
+	tlsConf, err := loadCerts(p.certDir, certs.Server)
+	if err != nil {
 		return err
 	}
-	server.Options, server.Handler, server.Authorize = opts, pipestream.HandlerFunc(echo), p.authorize
-	opts.Logger, opts.MaxEntityBytes, opts.MaxSpoolBytes = cli.Logger(), int64(p.maxEntity), int64(p.maxSpool)
-	if opts.Claims = pipestream.NewClaimMemory(int64(p.maxState)); p.stateDir != "" {
+	opts := &pipestream.Options{
+		MaxHandlers:    p.maxHandlers,
+		MaxEntityBytes: int64(p.maxEntity),
+		MaxSpoolBytes:  int64(p.maxSpool),
+		SpoolDir:       p.spoolDir,
+		ClaimLife:      p.claimLife,
+		Logger:         cli.Logger(),
+	}
+	server := &pipestream.Server{
+		TLSConfig: tlsConf,
+		Authorize: p.authorize,
+		MaxConns:  p.maxConns,
+		Options:   opts,
+	}
+
+	if p.stateDir == "" {
+		opts.Claims = pipestream.NewClaimMemory(int64(p.maxState))
+	} else {
 		store, openErr := claimdb.Open(p.stateDir, &claimdb.Options{MaxBytes: int64(p.maxState), Logger: opts.Logger})
 		if openErr != nil {
 			return openErr
 		}
-		defer func() { err = cmp.Or(err, store.Close()) }()
+		defer func() {
+			closeErr := store.Close()
+			err = cmp.Or(err, closeErr)
+		}()
 		opts.Claims = store
 	}
-	if p.script != "" {
-		shell := &shellHandler{script: p.script}
-		defer shell.wait()
-		// A command cannot be told afterwards that its input was corrupt.
-		server.Handler, opts.VerifyFirst = shell, true
-	}
-	if p.nats.URL != "" {
+
+	switch {
+	case p.nats.URL != "":
 		queue, closeQueue, err := openQueue(ctx, &p.nats, pipenats.Options{})
 		if err != nil {
 			return err
 		}
 		defer closeQueue()
-		server.Handler, server.Options = nil, queue.Gateway(opts)
+		server.Options = queue.Gateway(opts)
+
+	case p.script != "":
+		shell := &shellHandler{script: p.script}
+		defer shell.wait()
+		server.Handler = shell
+		opts.VerifyFirst = true // A command cannot be told afterwards that its input was corrupt.
+
+	default:
+		server.Handler = pipestream.HandlerFunc(echo)
 	}
-	return serve(ctx, server, p.listen, p.drainTimeout)
+	return p.serve(ctx, server)
 }
 
-func (p *processorFlags) authorize(_ context.Context, peer *pipestream.Peer) error {
-	if name := clientName(peer); len(p.allowed) > 0 && !slices.Contains(p.allowed, name) {
-		return fmt.Errorf("the client %q is not allowed here", name)
-	}
-	return nil
-}
-
-func clientName(peer *pipestream.Peer) string {
-	if peer.Certificate == nil {
-		return ""
-	}
-	return peer.Certificate.Subject.CommonName
-}
-
-func echo(_ context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
-	w.Header = pipestream.Header{ContentType: e.ContentType, Layer: e.Layer}
-	return copyResult(w, e.Body)
-}
-
-// copyResult makes r the result, even if it is empty.
-func copyResult(w *pipestream.ResultWriter, r io.Reader) error {
-	if _, err := w.Write(nil); err != nil {
-		return err
-	}
-	_, err := io.Copy(w, r)
-	return err
-}
-
-func serve(ctx context.Context, server *pipestream.Server, address string, drainTimeout time.Duration) error {
-	addr, err := listen.Address("--listen", address)
+// serve runs server until it fails, or until a signal has made it drain.
+func (p *processor) serve(ctx context.Context, server *pipestream.Server) error {
+	addr, err := listen.Address("--listen", p.addr)
 	if err != nil {
 		return err
 	}
@@ -142,18 +156,40 @@ func serve(ctx context.Context, server *pipestream.Server, address string, drain
 	if err != nil {
 		return err
 	}
-	first, stop := cli.Interruptible(ctx)
-	defer stop()
-	served := make(chan error, 1)
-	go func() { served <- server.Serve(ctx, socket) }()
-	listen.Announce(socket.LocalAddr())
-	select {
-	case err := <-served:
-		return err
-	case <-first.Done():
-	}
 
-	deadline, cancel := cli.Draining(ctx, drainTimeout)
-	defer cancel()
-	return server.Shutdown(deadline)
+	running, stop := cli.Interruptible(ctx)
+	defer stop()
+	failed := make(chan error, 1)
+	go func() {
+		failed <- server.Serve(ctx, socket)
+	}()
+	listen.Announce(socket.LocalAddr())
+
+	select {
+	case err := <-failed:
+		return err
+	case <-running.Done():
+		draining, cancel := cli.Draining(ctx, p.drainTimeout)
+		defer cancel()
+		return server.Shutdown(draining)
+	}
+}
+
+// authorize admits the clients that --allow names. Without that flag, a valid certificate is enough.
+func (p *processor) authorize(_ context.Context, peer *pipestream.Peer) error {
+	if len(p.allowed) == 0 {
+		return nil
+	}
+	if name := clientName(peer); !slices.Contains(p.allowed, name) {
+		return fmt.Errorf("the client %q is not allowed here", name)
+	}
+	return nil
+}
+
+// clientName returns the common name in the peer's certificate.
+func clientName(peer *pipestream.Peer) string {
+	if peer.Certificate == nil {
+		return ""
+	}
+	return peer.Certificate.Subject.CommonName
 }

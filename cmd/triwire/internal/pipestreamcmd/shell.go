@@ -6,25 +6,32 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"os"
 	"os/exec"
-	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/triwire/triwire/pipestream"
 )
 
-const envPrefix = "PIPESTREAM_"
+const (
+	// pipeWait is how long standard input and error may stay open once the shell has
+	// exited, as they do if it left a process in the background.
+	pipeWait = time.Second
 
-// A shellHandler runs a shell command for each entity. Nothing of the entity
-// gets into the command's text: it has standard input and the environment.
+	// stderrTailLen is how many bytes of a command's standard error are kept.
+	stderrTailLen = 300
+)
+
+// A shellHandler runs a shell command for each entity. Nothing of the entity gets
+// into the command's text: the payload is on standard input, and the header in
+// the environment.
 type shellHandler struct {
-	script  string
-	running sync.RWMutex // read-locked by each command
+	script string
+
+	// running is read-locked by each command. It is no WaitGroup, since a handler may
+	// still start while wait is being called.
+	running sync.RWMutex
 }
 
 // wait returns once no command is running.
@@ -36,14 +43,18 @@ func (h *shellHandler) wait() {
 func (h *shellHandler) ServeEntity(ctx context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
 	h.running.RLock()
 	defer h.running.RUnlock()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 
-	var said tail
+	ctx, kill := context.WithCancel(ctx)
+	defer kill()
+
+	var stderr tailWriter
 	cmd := exec.CommandContext(ctx, "sh", "-c", h.script)
-	cmd.Env, cmd.Stdin, cmd.Stderr = environment(e), e.Body, io.MultiWriter(&said, os.Stderr)
-	cmd.WaitDelay = time.Second
+	cmd.Env = environment(e)
+	cmd.Stdin = e.Body
+	cmd.Stderr = io.MultiWriter(&stderr, os.Stderr)
+	cmd.WaitDelay = pipeWait
 	killWholeGroup(cmd)
+
 	stdout, err := cmd.StdoutPipe()
 	if err != nil {
 		return err
@@ -51,68 +62,46 @@ func (h *shellHandler) ServeEntity(ctx context.Context, w *pipestream.ResultWrit
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("starting the command: %w", err)
 	}
-	// A process that left the group would keep the pipe open.
-	context.AfterFunc(ctx, func() { _ = stdout.Close() })
-	copyErr := copyResult(w, stdout)
-	if copyErr != nil {
-		cancel()
+
+	// A process that has left the group survives the kill, and would keep the pipe open.
+	context.AfterFunc(ctx, func() {
+		_ = stdout.Close()
+	})
+	if err := copyResult(w, stdout); err != nil {
+		kill()
+		_ = cmd.Wait() // It would only report the kill.
+		return err
 	}
-	// The delay is over standard input and error only: the output is whole by now.
-	if err := cmd.Wait(); copyErr == nil && err != nil && !errors.Is(err, exec.ErrWaitDelay) {
-		return fmt.Errorf("the command failed: %w%s", err, said.lastLine())
+
+	// ErrWaitDelay is about standard input and error alone: the result is whole by now.
+	err = cmd.Wait()
+	if err == nil || errors.Is(err, exec.ErrWaitDelay) {
+		return nil
 	}
-	return copyErr
+	if line := stderr.lastLine(); line != "" {
+		return fmt.Errorf("the command failed: %w: %s", err, line)
+	}
+	return fmt.Errorf("the command failed: %w", err)
 }
 
-func environment(e *pipestream.Entity) []string {
-	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, envPrefix+"META_") })
-	var claim string
-	if e.Claim != 0 {
-		claim = e.Claim.String()
-	}
-	env = append(env,
-		envPrefix+"ENTITY="+e.ID.String(),
-		envPrefix+"SESSION="+e.Peer.Session,
-		envPrefix+"CLIENT="+clientName(e.Peer),
-		envPrefix+"ATTEMPT="+strconv.Itoa(e.Retries+1),
-		envPrefix+"CLAIM="+claim,
-		envPrefix+"DOC_ID="+e.DocID,
-		envPrefix+"CONTENT_TYPE="+e.ContentType,
-	)
-	return appendMetadata(env, e)
+// A tailWriter keeps the end of a command's standard error, to explain its failure.
+type tailWriter struct {
+	tail []byte
 }
 
-// appendMetadata puts a parent's first, since the last of a name wins.
-func appendMetadata(env []string, e *pipestream.Entity) []string {
-	if e.Parent != nil {
-		env = appendMetadata(env, e.Parent)
-	}
-	for _, key := range slices.Sorted(maps.Keys(e.Metadata)) {
-		name := strings.Map(func(r rune) rune {
-			if r >= 'A' && r <= 'Z' || r >= '0' && r <= '9' {
-				return r
-			}
-			return '_'
-		}, strings.ToUpper(key))
-		env = append(env, envPrefix+"META_"+name+"="+e.Metadata[key])
-	}
-	return env
-}
-
-// A tail keeps the end of what a command said, to explain its failure.
-type tail []byte
-
-func (t *tail) Write(p []byte) (int, error) {
-	const keep = 300
-	*t = append(*t, p[max(0, len(p)-keep):]...)
-	*t = (*t)[max(0, len(*t)-keep):]
+func (w *tailWriter) Write(p []byte) (int, error) {
+	w.tail = append(w.tail, lastBytes(p, stderrTailLen)...)
+	w.tail = lastBytes(w.tail, stderrTailLen)
 	return len(p), nil
 }
 
-func (t tail) lastLine() string {
-	text := bytes.TrimSpace(t)
-	if len(text) == 0 {
-		return ""
-	}
-	return ": " + string(text[bytes.LastIndexByte(text, '\n')+1:])
+// lastLine returns the last line that is not blank, or "" if there is none.
+func (w *tailWriter) lastLine() string {
+	text := bytes.TrimSpace(w.tail)
+	start := bytes.LastIndexByte(text, '\n') + 1
+	return string(text[start:])
+}
+
+func lastBytes(p []byte, n int) []byte {
+	return p[max(0, len(p)-n):]
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/triwire/triwire/pipestream/pipenats"
 )
 
+// A worker is "pipestream worker".
 type worker struct {
 	nats         natsclient.Flags
 	script       string
@@ -30,7 +31,9 @@ func workerCommand() *cobra.Command {
 SIGINT or SIGTERM lets its parts finish. A second one gives them to other workers.`,
 		Example: "  triwire pipestream worker --nats nats://127.0.0.1:4222 --exec 'gzip -c'",
 		Args:    cobra.NoArgs,
-		RunE:    cli.Action(func(cmd *cobra.Command, _ []string) error { return w.run(cmd.Context()) }),
+		RunE: cli.Action(func(cmd *cobra.Command, _ []string) error {
+			return w.run(cmd.Context())
+		}),
 	}
 	w.nats.AddFlags(cmd)
 	flags := cmd.Flags()
@@ -49,21 +52,28 @@ func (w *worker) run(ctx context.Context) error {
 		return err
 	}
 	defer closeQueue()
-	handler := pipestream.Handler(pipestream.HandlerFunc(echo))
-	if w.script != "" {
-		handler = &shellHandler{script: w.script}
-	}
-	first, stop := cli.Interruptible(ctx)
+
+	running, stop := cli.Interruptible(ctx)
 	defer stop()
 	failed := make(chan error, 1)
-	go func() { failed <- queue.Work(ctx, handler) }()
-	cli.Proclaim("ready")
+	go func() {
+		failed <- queue.Work(ctx, w.handler())
+	}()
+	cli.Announce("ready")
+
 	select {
 	case err := <-failed:
 		return err
-	case <-first.Done():
+	case <-running.Done():
+		draining, cancel := cli.Draining(ctx, w.drainTimeout)
+		defer cancel()
+		return queue.Shutdown(draining)
 	}
-	deadline, cancel := cli.Draining(ctx, w.drainTimeout)
-	defer cancel()
-	return queue.Shutdown(deadline)
+}
+
+func (w *worker) handler() pipestream.Handler {
+	if w.script == "" {
+		return pipestream.HandlerFunc(echo)
+	}
+	return &shellHandler{script: w.script}
 }

@@ -1,134 +1,168 @@
 package transfer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 
-	"github.com/triwire/triwire/cmd/triwire/internal/cli"
+	"github.com/triwire/triwire/cmd/triwire/internal/output"
 	"github.com/triwire/triwire/pipestream"
 )
 
-const (
-	partialSuffix = ".partial"
-	// maxFailures is how many lines the closing list holds. More are printed as they come.
-	maxFailures = 10_000
-)
+// partialSuffix follows the name of a result that lacks parts.
+const partialSuffix = ".partial"
 
-func (t *Transfer) tolerant() bool { return t.Policy != nil && t.Policy.Mode != pipestream.Strict }
-
-// defers says that every part has to be waited for, since it may bring a claim.
-func (t *Transfer) defers() bool {
-	return t.Policy != nil && (t.Policy.OnFailure == pipestream.Defer || t.Policy.OnTimeout == pipestream.Defer)
+// toleratesMissingParts reports whether a file may have a result although some of its parts failed.
+func (t *Transfer) toleratesMissingParts() bool {
+	return t.Policy != nil && t.Policy.Mode != pipestream.Strict
 }
 
-func (t *Transfer) gather(ctx context.Context, root *pipestream.Tree, s Source) error {
-	switch s.kind {
-	case special:
-		t.Skipped++
+// mayDefer reports whether a part that fails may bring a claim.
+func (t *Transfer) mayDefer() bool {
+	if t.Policy == nil {
+		return false
+	}
+	return t.Policy.OnFailure == pipestream.Defer || t.Policy.OnTimeout == pipestream.Defer
+}
+
+// gatherAll gathers each Source from sent, until that is closed or the transfer breaks down.
+func (t *Transfer) gatherAll(ctx context.Context, root *pipestream.Tree, sent <-chan Source) error {
+	for {
+		select {
+		case source, ok := <-sent:
+			if !ok {
+				return context.Cause(ctx) // This is nil unless ctx is what stopped the sending.
+			}
+			if err := t.gather(ctx, root, source); err != nil {
+				return err
+			}
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// gather writes the result of one Source. It returns an error only if the transfer cannot go on.
+func (t *Transfer) gather(ctx context.Context, root *pipestream.Tree, source Source) error {
+	switch source.kind {
+	case kindSpecial:
+		t.counts.Skipped++
 		return nil
-	case folder:
+	case kindFolder:
 		if !t.KeepFolders {
 			return nil
 		}
-		return t.Dest.MakeFolder(s.Name)
+		return t.Dest.MakeFolder(source.Name)
 	}
-	err := t.gatherFile(ctx, root, s)
+
+	file := t.gatherFile(ctx, root, source)
+	file.finish()
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	if t.Files++; err != nil {
-		t.Failed++
+	t.record(file)
+
+	if t.In.isFolder {
+		return nil // The other files go on, whatever became of this one.
 	}
-	if t.OnFile != nil {
-		t.OnFile(s, err)
-	}
-	if err != nil && t.In.IsFolder {
-		t.list("%s: %v", s.Name, err)
-		return nil
-	}
-	return err
+	return file.err
 }
 
-// gatherFile takes the results up to that of the file's own tree, which follows
-// its parts, and has the result of a processor that joins them itself.
-func (t *Transfer) gatherFile(ctx context.Context, root *pipestream.Tree, s Source) error {
-	out, failure := t.Dest.Create(s.Name)
-	var suffix string
-	for r, err := range root.Results(ctx) {
+// A resultFile is the result of one Source, while it is being written.
+type resultFile struct {
+	source  Source
+	out     output.File // nil if it could not be created
+	partial bool        // parts are missing, which the policy tolerates
+	err     error       // the first failure, after which nothing is written
+}
+
+func (f *resultFile) fail(err error) {
+	if f.err == nil {
+		f.err = err
+	}
+}
+
+func (f *resultFile) write(body io.Reader) {
+	if f.err == nil {
+		_, f.err = io.Copy(f.out, body)
+	}
+}
+
+// finish commits the result, or discards it after a failure.
+func (f *resultFile) finish() {
+	if f.err == nil {
+		suffix := ""
+		if f.partial {
+			suffix = partialSuffix
+		}
+		f.err = f.out.Commit(suffix)
+	}
+	if f.err != nil && f.out != nil {
+		f.out.Discard()
+	}
+}
+
+// gatherFile takes the results of a file's parts from root, and then that of the
+// file's own tree, which has a body if the processor joins the parts itself.
+func (t *Transfer) gatherFile(ctx context.Context, root *pipestream.Tree, source Source) *resultFile {
+	file := &resultFile{source: source}
+	file.out, file.err = t.Dest.Create(source.Name)
+
+	// Even a file that has failed is read to its end if the results of other
+	// files follow, or if its remaining parts may bring claims.
+	readToEnd := t.In.isFolder || t.mayDefer()
+
+	for result, err := range root.Results(ctx) {
+		isLast := result.Tree != nil
 		switch {
 		case err == nil:
-			if failure == nil {
-				_, failure = io.Copy(out, r.Body)
-			}
-		case r.Tree != nil || ctx.Err() != nil:
-			failure = cmp.Or(failure, err)
-		case t.partFailed(s, r, err):
-			suffix = partialSuffix
+			file.write(result.Body)
+		case isLast || ctx.Err() != nil:
+			file.fail(err)
 		default:
-			failure = cmp.Or(failure, fmt.Errorf("part %d: %w", r.Index+1, err))
+			t.partFailed(file, result.Index, err)
 		}
-		if r.Tree != nil || failure != nil && !t.In.IsFolder && !t.defers() {
+
+		if isLast {
 			break
 		}
-		if failure == nil && t.OnPart != nil {
-			t.OnPart(s, r)
+		if file.err != nil && !readToEnd {
+			break
+		}
+		if file.err == nil && t.OnPart != nil {
+			t.OnPart(source, result)
 		}
 	}
-	if failure == nil {
-		failure = out.Commit(suffix)
-	}
-	if failure != nil && out != nil {
-		out.Discard()
-	} else if suffix != "" {
-		t.partial++
-	}
-	return failure
+	return file
 }
 
-// partFailed reports whether the file may do without the part.
-func (t *Transfer) partFailed(s Source, r pipestream.Result, err error) bool {
-	what := fmt.Sprintf("%s, part %d", s.Name, r.Index+1)
-	if e, ok := errors.AsType[*pipestream.Error](err); ok && e.Claim != nil && t.OnDeferred != nil {
-		t.OnDeferred(e, what)
+// partFailed reports a part's claim, if it has one, and then makes the file
+// partial or fails it, as the policy says.
+func (t *Transfer) partFailed(file *resultFile, index int64, err error) {
+	number := index + 1
+	part := fmt.Sprintf("%s, part %d", file.source.Name, number)
+
+	failure, ok := errors.AsType[*pipestream.Error](err)
+	isDeferred := ok && failure.Claim != nil
+	if isDeferred && t.OnDeferred != nil {
+		t.OnDeferred(failure, part)
 	}
-	if t.tolerant() {
-		t.list("%s: %v", what, err)
+
+	if !t.toleratesMissingParts() {
+		file.fail(fmt.Errorf("part %d: %w", number, err))
+		return
 	}
-	return t.tolerant()
+	file.partial = true
+	t.listFailure(part, err)
 }
 
-func (t *Transfer) list(format string, args ...any) {
-	if t.failures = append(t.failures, fmt.Sprintf(format, args...)); len(t.failures) == maxFailures {
-		t.printFailures()
+// gatherRoot takes the last result, which is that of the tree of all the files.
+func (t *Transfer) gatherRoot(ctx context.Context, root *pipestream.Tree) {
+	for result, err := range root.Results(ctx) {
+		t.rootErr = err
+		if result.Size > 0 {
+			t.failures = append(t.failures, "the processor's result for the document as a whole has no file, and is left out")
+		}
 	}
-}
-
-func (t *Transfer) printFailures() {
-	for _, line := range t.failures {
-		cli.Warn("%s", line)
-	}
-	t.failures = nil
-}
-
-// Finish prints the closing list, and returns an error unless every file is whole.
-// breakdown is what run returned.
-func (t *Transfer) Finish(breakdown error) error {
-	t.printFailures()
-	if t.Skipped > 0 {
-		cli.Warn("left out, as links or other special files: %d", t.Skipped)
-	}
-	if breakdown != nil || t.Failed+t.partial == 0 {
-		return breakdown
-	}
-	err := fmt.Errorf("%d of %d files failed", t.Failed, t.Files)
-	if t.partial > 0 {
-		err = fmt.Errorf("%d of %d files lack parts, and %d failed", t.partial, t.Files, t.Failed)
-	}
-	if t.tolerant() && t.verdict == nil {
-		return cli.WithStatus(err, cli.ExitPartial)
-	}
-	return err
 }

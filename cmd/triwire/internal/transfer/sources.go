@@ -12,28 +12,34 @@ import (
 	"github.com/triwire/triwire/cmd/triwire/internal/cli"
 )
 
-// A Source is one entry of what is to be sent.
+// stdinPath is the PATH that means standard input.
+const stdinPath = "-"
+
+// A Source is one entry of an Input.
 type Source struct {
-	Name string // relative to the folder, or the base name of a lone file
-	path string // "-" is standard input
-	Size int64  // when it was listed; 0 for a stream
-	kind sourceKind
-	err  error // why it could not be listed
+	// Name is the path relative to the folder, or the base name of a lone file.
+	Name string
+	// Size is the file's size when it was listed, or 0 for a stream.
+	Size int64
+
+	path    string
+	kind    sourceKind
+	listErr error // why the entry could not be listed, which makes it a file that fails
 }
 
 type sourceKind int
 
 const (
-	regular sourceKind = iota // or a stream that was named on the command line
-	folder
-	special // a link, socket or device inside a folder
+	kindFile    sourceKind = iota // a regular file, or a stream that was named on the command line
+	kindFolder                    // a folder, whose entries are Sources of their own
+	kindSpecial                   // a link, socket or device inside a folder
 )
 
 func (s Source) open() (io.ReadCloser, error) {
-	switch {
-	case s.err != nil:
-		return nil, s.err
-	case s.path == "-":
+	if s.listErr != nil {
+		return nil, s.listErr
+	}
+	if s.path == stdinPath {
 		return io.NopCloser(os.Stdin), nil
 	}
 	return os.Open(s.path)
@@ -41,56 +47,87 @@ func (s Source) open() (io.ReadCloser, error) {
 
 // An Input is the PATH of a command: a folder, a file or a stream.
 type Input struct {
-	path     string
-	IsFolder bool
-	size     int64
-	SkipGit  bool
-	output   fs.FileInfo // a folder that is left out, or nil
+	// SkipGit leaves out every entry that is named .git.
+	SkipGit bool
+
+	path      string
+	isFolder  bool
+	size      int64
+	outFolder fs.FileInfo // the folder that LeaveOut was given, or nil
 }
 
+// NewInput returns the Input at path, which is "-" for standard input.
 func NewInput(path string) (*Input, error) {
-	if path == "-" {
+	if path == stdinPath {
 		return &Input{path: path}, nil
 	}
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, err
 	}
-	in := &Input{path: path, IsFolder: info.IsDir(), size: info.Size()}
-	if in.IsFolder { // a walk does not follow links, not even at its start
-		in.path, err = filepath.EvalSymlinks(path)
+	if !info.IsDir() {
+		return &Input{path: path, size: info.Size()}, nil
 	}
-	return in, err
+
+	// A walk does not follow links, not even one that it starts at.
+	folder, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return nil, err
+	}
+	return &Input{path: folder, isFolder: true}, nil
 }
 
+// IsFolder reports whether the Input is a folder, and not one file or stream.
+func (in *Input) IsFolder() bool { return in.isFolder }
+
 // LeaveOut creates the output folder, and keeps it from being read as input.
-func (in *Input) LeaveOut(dir string) (err error) {
+func (in *Input) LeaveOut(dir string) error {
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
-	if in.output, err = os.Stat(dir); err != nil {
+	outFolder, err := os.Stat(dir)
+	if err != nil {
 		return err
 	}
-	if top, err := os.Stat(in.path); err == nil && os.SameFile(top, in.output) {
+	if top, err := os.Stat(in.path); err == nil && os.SameFile(top, outFolder) {
 		return cli.UsageError("--out must not be the folder that is read")
 	}
+	in.outFolder = outFolder
 	return nil
 }
 
-// sources lists the input as it goes, so that no list of it is ever held.
+// Measure counts the files and their bytes. If ctx ends first, it returns the counts so far.
+func (in *Input) Measure(ctx context.Context) (files, bytes int64) {
+	for source := range in.sources() {
+		if ctx.Err() != nil {
+			break
+		}
+		if source.kind == kindFile {
+			files++
+			bytes += source.Size
+		}
+	}
+	return files, bytes
+}
+
+// sources yields each entry as the walk finds it, so that no list of them all is ever held.
 func (in *Input) sources() iter.Seq[Source] {
 	return func(yield func(Source) bool) {
-		if !in.IsFolder {
-			yield(Source{Name: filepath.Base(in.path), path: in.path, Size: in.size})
+		if !in.isFolder {
+			yield(Source{Name: filepath.Base(in.path), Size: in.size, path: in.path})
 			return
 		}
-		// An error belongs to its source, so the walk itself has none.
-		_ = filepath.WalkDir(in.path, func(path string, entry fs.DirEntry, err error) error {
-			s, skip := in.describe(path, entry, err)
-			switch {
-			case skip && entry.IsDir():
-				return fs.SkipDir
-			case !skip && !yield(s):
+
+		// Each error goes into its Source, so the walk itself never fails.
+		_ = filepath.WalkDir(in.path, func(path string, entry fs.DirEntry, walkErr error) error {
+			source, leftOut := in.describe(path, entry, walkErr)
+			if leftOut {
+				if entry.IsDir() {
+					return fs.SkipDir
+				}
+				return nil
+			}
+			if !yield(source) {
 				return fs.SkipAll
 			}
 			return nil
@@ -98,37 +135,34 @@ func (in *Input) sources() iter.Seq[Source] {
 	}
 }
 
-func (in *Input) describe(path string, entry fs.DirEntry, err error) (s Source, skip bool) {
+// describe returns the Source for one step of the walk, or says that the entry is left out.
+func (in *Input) describe(path string, entry fs.DirEntry, walkErr error) (source Source, leftOut bool) {
 	name, relErr := filepath.Rel(in.path, path)
-	s = Source{Name: name, path: path, err: errors.Join(err, relErr)}
-	if s.err != nil {
-		return s, false
+	source = Source{Name: name, path: path}
+	if err := errors.Join(walkErr, relErr); err != nil {
+		source.listErr = err
+		return source, false
 	}
 	info, err := entry.Info()
-	switch {
-	case err != nil:
-		s.err = err
-	case in.SkipGit && entry.Name() == ".git" && name != ".", os.SameFile(info, in.output):
-		return s, true
-	case info.IsDir():
-		s.kind = folder
-	case info.Mode().IsRegular():
-		s.Size = info.Size()
-	default:
-		s.kind = special
+	if err != nil {
+		source.listErr = err
+		return source, false
 	}
-	return s, false
-}
 
-// Measure counts the regular files and their bytes, unless ctx ends first.
-func (in *Input) Measure(ctx context.Context) (files, bytes int64) {
-	for s := range in.sources() {
-		if ctx.Err() != nil {
-			break
-		}
-		if s.kind == regular {
-			files, bytes = files+1, bytes+s.Size
-		}
+	// A folder named .git is still read if it is the Input itself.
+	isTop := name == "."
+	isSkippedGit := in.SkipGit && entry.Name() == ".git" && !isTop
+	if isSkippedGit || os.SameFile(info, in.outFolder) {
+		return source, true
 	}
-	return files, bytes
+
+	switch {
+	case info.IsDir():
+		source.kind = kindFolder
+	case info.Mode().IsRegular():
+		source.Size = info.Size()
+	default:
+		source.kind = kindSpecial
+	}
+	return source, false
 }

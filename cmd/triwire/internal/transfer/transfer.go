@@ -1,12 +1,13 @@
+// Package transfer sends a file or a folder to PipeStream processors, and writes
+// the results. It is the work of "triwire pipestream send" and "triwire demo".
+//
+// One goroutine scatters the files, while the caller of [Transfer.Run] gathers
+// their results in the same order.
 package transfer
 
 import (
 	"context"
 	"fmt"
-	"io"
-	"iter"
-	"path/filepath"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -15,13 +16,14 @@ import (
 	"github.com/triwire/triwire/pipestream/stage"
 )
 
+// DefaultPartSize is the size of a part unless a flag says otherwise.
 const DefaultPartSize = 1 << 20
 
 // filesAhead is how many files may be sent before the first of them is gathered.
 const filesAhead = 1024
 
-// A Transfer sends an input as one tree of files, each a tree of parts, and
-// writes each file's results to a destination. Folders are only in the files'
+// A Transfer sends an Input as one tree of files, each a tree of parts, and
+// writes each file's results to a Destination. Folders are only in the files'
 // names, so they may nest to any depth.
 type Transfer struct {
 	In   *Input
@@ -32,123 +34,89 @@ type Transfer struct {
 	Policy *pipestream.Policy
 	// Split cuts a file into parts. If it is nil, they have the connection's PartSize.
 	Split stage.Splitter
-	// OnDeferred, if set, is called with each claim at once, so that none is lost to a later breakdown.
-	OnDeferred func(e *pipestream.Error, what string)
-	// LostOne, if set, says that a processor was lost, and so perhaps results that came again from another.
-	LostOne *atomic.Bool
-	// OnPart and OnFile, if set, are called in order as results are written.
-	OnPart func(s Source, r pipestream.Result)
-	OnFile func(s Source, err error)
+	// ProcessorLost, if set, becomes true once a member of a pool is lost. A result
+	// may then arrive twice, so one that was refused need not be missing.
+	ProcessorLost *atomic.Bool
 
-	Files, Failed, partial, Skipped int
-	failures                        []string // for the closing list
-	verdict                         error    // on all the files
+	// OnDeferred, if set, is called with each claim at once, so that none is lost if
+	// the transfer breaks down later. The part is described for a person to read.
+	OnDeferred func(e *pipestream.Error, part string)
+	// OnPart, if set, is called for each part whose result has been written, in order.
+	OnPart func(source Source, result pipestream.Result)
+	// OnFile, if set, is called for each file as it ends, in order.
+	OnFile func(source Source, err error)
+
+	// What has been gathered so far.
+	counts   Counts
+	failures []string // lines for the closing list
+	rootErr  error    // the outcome of the tree of all the files
 }
 
+// Counts say what has become of the entries of an Input.
+type Counts struct {
+	Files   int // files that have ended, in whatever way
+	Failed  int // files that have no result
+	Partial int // files whose result lacks parts
+	Skipped int // links and other special files, which are not sent
+}
+
+// Counts returns the counts so far. While Run is under way, only a callback may call it.
+func (t *Transfer) Counts() Counts { return t.counts }
+
 // Run returns an error if the transfer as a whole broke down. The failure of
-// one file in a folder is only counted.
+// one file in a folder is only counted, and Finish reports it.
 func (t *Transfer) Run(ctx context.Context, conn pipestream.Sender) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+
 	root, err := conn.Dehydrate(ctx, pipestream.Header{Policy: t.Policy}, &pipestream.TreeOptions{Flatten: true})
 	if err != nil {
 		return err
 	}
-	// The sender is not waited for, since a read of standard input cannot be interrupted.
-	sent, stopped := make(chan Source, filesAhead), make(chan error, 1)
+
+	// After a breakdown this goroutine is not waited for, since a read of
+	// standard input cannot be interrupted.
+	sent := make(chan Source, filesAhead)
+	scatterErr := make(chan error, 1)
 	go func() {
-		stopped <- t.scatter(ctx, root, sent)
+		scatterErr <- t.scatter(ctx, root, sent)
 		close(sent)
 		root.Seal()
 	}()
 
-	for s := range untilDone(ctx, sent) {
-		if err := t.gather(ctx, root, s); err != nil {
-			return err
-		}
-	}
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	if err := <-stopped; err != nil {
+	if err := t.gatherAll(ctx, root, sent); err != nil {
 		return err
 	}
-	for r, err := range root.Results(ctx) {
-		if t.verdict = err; r.Size > 0 {
-			t.failures = append(t.failures, "the processor's result for the document as a whole has no file, and is left out")
-		}
+	if err := <-scatterErr; err != nil {
+		return err
 	}
-	switch refused := conn.Stats().Received.Failed; {
-	case t.Failed > 0: // Finish reports it
+	t.gatherRoot(ctx, root)
+
+	if t.counts.Failed > 0 {
+		return nil // Finish names the files, which says more than rootErr does.
+	}
+	if t.rootErr != nil {
+		return t.rootErr
+	}
+	return t.checkNoneRefused(conn)
+}
+
+// checkNoneRefused fails if the processor sent entities that could not be matched
+// to a part, since the result files then lack them.
+func (t *Transfer) checkNoneRefused(conn pipestream.Sender) error {
+	// A retry, or the loss of a processor, also leaves results that were refused, and does no harm.
+	lostProcessor := t.ProcessorLost != nil && t.ProcessorLost.Load()
+	if t.Policy != nil || lostProcessor {
 		return nil
-	case t.verdict == nil && refused > 0 && t.Policy == nil && (t.LostOne == nil || !t.LostOne.Load()):
+	}
+	if refused := conn.Stats().Received.Failed; refused > 0 {
 		return fmt.Errorf("results are missing: the processor sent %d entities that do not say which part they answer", refused)
-	}
-	return t.verdict
-}
-
-func untilDone(ctx context.Context, sources <-chan Source) iter.Seq[Source] {
-	return func(yield func(Source) bool) {
-		for {
-			select {
-			case s, ok := <-sources:
-				if !ok || !yield(s) {
-					return
-				}
-			case <-ctx.Done():
-				return
-			}
-		}
-	}
-}
-
-// scatter sends each file, and tells gather of each source through sent.
-func (t *Transfer) scatter(ctx context.Context, root *pipestream.Tree, sent chan<- Source) error {
-	for s := range t.In.sources() {
-		var file *pipestream.Tree
-		header := pipestream.Header{Metadata: map[string]string{stage.KeyPath: strings.ToValidUTF8(filepath.ToSlash(s.Name), "\ufffd")}}
-		if s.kind == regular {
-			var err error
-			whole := header
-			whole.Policy = t.Policy
-			if file, err = root.Dehydrate(ctx, whole); err != nil {
-				return err
-			}
-		}
-		select {
-		case sent <- s:
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
-		if file != nil {
-			t.scatterFile(ctx, file, header, s)
-		}
 	}
 	return nil
 }
 
-func (t *Transfer) scatterFile(ctx context.Context, file *pipestream.Tree, header pipestream.Header, s Source) {
-	r, err := s.open()
-	if err == nil {
-		defer r.Close()
-		err = t.sendParts(ctx, file, header, r, s.Size)
-	}
-	if err != nil {
-		file.Cancel(err)
-		return
-	}
-	file.Seal()
-}
-
-func (t *Transfer) sendParts(ctx context.Context, file *pipestream.Tree, header pipestream.Header, r io.Reader, size int64) error {
-	if t.Split == nil {
-		return file.Scatter(ctx, header, r)
-	}
-	return stage.Send(ctx, file, t.Split(ctx, &pipestream.Entity{Header: header, Body: r, Size: size}))
-}
-
-// HangUp lets the processor hear that its results arrived. Every outcome is
-// known by now, so nothing depends on it.
+// HangUp lets the processor hear that its results arrived, and closes conn. It
+// reports nothing, since every outcome is known before it is called.
 func HangUp(ctx context.Context, conn pipestream.Sender) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()

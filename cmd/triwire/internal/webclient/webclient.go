@@ -1,3 +1,4 @@
+// Package webclient has the flags of the commands that connect by HTTP or TLS.
 package webclient
 
 import (
@@ -11,33 +12,49 @@ import (
 	"github.com/triwire/triwire/internal/certs"
 )
 
-// Flags are those of a command that connects by HTTP or TLS.
+// Flags say which authority to trust, and which headers to send.
 type Flags struct {
 	headers []string
 	caFile  string
 }
 
-func (w *Flags) AddFlags(cmd *cobra.Command) {
-	cmd.Flags().StringArrayVarP(&w.headers, "header", "H", nil, "an HTTP header, as 'Name: value'")
-	cmd.Flags().StringVar(&w.caFile, "ca", "", "trust the authority in this PEM `file`, and not the system's")
+// AddFlags adds the flags to cmd.
+func (f *Flags) AddFlags(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringArrayVarP(&f.headers, "header", "H", nil, "an HTTP header, as 'Name: value'")
+	flags.StringVar(&f.caFile, "ca", "", "trust the authority in this PEM `file`, and not the system's")
 }
 
-func (w *Flags) TlsConfig() (*tls.Config, error) {
-	if w.caFile == "" {
+// TLSConfig returns a configuration that trusts the authority of --ca, or else the system's.
+func (f *Flags) TLSConfig() (*tls.Config, error) {
+	if f.caFile == "" {
 		return &tls.Config{}, nil
 	}
-	roots, err := certs.LoadAuthority(w.caFile)
-	return &tls.Config{RootCAs: roots}, err
+	roots, err := certs.LoadAuthority(f.caFile)
+	if err != nil {
+		return nil, err
+	}
+	return &tls.Config{RootCAs: roots}, nil
 }
 
-func (w *Flags) Client(tlsConf *tls.Config) (*http.Client, http.Header, error) {
+// Header returns the headers of --header.
+func (f *Flags) Header() (http.Header, error) {
 	header := http.Header{}
-	for _, line := range w.headers {
+	for _, line := range f.headers {
 		name, value, ok := strings.Cut(line, ":")
 		if !ok {
-			return nil, nil, cli.UsageError("--header has to be 'Name: value'")
+			return nil, cli.UsageError("--header has to be 'Name: value'")
 		}
 		header.Add(strings.TrimSpace(name), strings.TrimSpace(value))
 	}
-	return &http.Client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: tlsConf}}, header, nil
+	return header, nil
+}
+
+// New returns a client that uses tlsConf, and any proxy that the environment names.
+func New(tlsConf *tls.Config) *http.Client {
+	transport := &http.Transport{
+		Proxy:           http.ProxyFromEnvironment,
+		TLSClientConfig: tlsConf,
+	}
+	return &http.Client{Transport: transport}
 }
