@@ -25,74 +25,46 @@ type Group struct {
 // A Reducer takes many parts at once. If it fails, so does their tree.
 type Reducer func(ctx context.Context, w *pipestream.ResultWriter, g *Group) error
 
-// A gatherer holds each entity that it is given with a tree, until that has passed.
-type gatherer struct {
-	outermost bool // and not the nearest
-	reduce    func(context.Context, *writer, *Group, *node) error
-}
-
-func (s *gatherer) hold(_ context.Context, _ *writer, e *entity, n *node) error {
-	content, checksum, err := spooled(n.Pool, copying(e.Body))
-	if err != nil {
-		return err
-	}
-	part := *e
-	part.Body, part.Size, part.Checksum = nil, content.Len(), checksum
-	size := len(e.ContentType) + len(e.DocID)
-	for k, v := range e.Metadata {
-		size += len(k) + len(v)
-	}
-	tree := n.Parent
-	if tree == nil || s.outermost {
-		tree = n.Root()
-	}
-	return tree.Keep(s, n, &part, size, content)
-}
-
-func (s *gatherer) Gather(ctx context.Context, w *writer, tree *entity, held *family.Hold[*writer, *entity]) error {
-	self, parts := *tree, held.Parts()
-	self.Body = nil
-	return s.reduce(ctx, w, &Group{Tree: &self, Missing: held.Missing(), Parts: func(yield func(*entity) bool) {
-		for e, body := range parts {
-			part := *e
-			if part.Body = body; !yield(&part) {
-				return
-			}
-		}
-	}}, held.Node)
-}
-
 // Aggregate is the draft's AGGREGATE. It holds the parts of a tree until that
 // has passed its policy, and gives next what reduce makes of them, in the place
 // of the tree. A tree that gave it no part is not reduced.
 func Aggregate(reduce Reducer, next pipestream.Handler) pipestream.Handler {
-	next = orReturn(next)
-	return handler((&gatherer{reduce: func(ctx context.Context, w *writer, g *Group, n *node) error {
-		return transform(ctx, w, g.whole(), n, next, func(out *writer) error { return reduce(ctx, out, g) })
-	}}).hold)
+	next = orEcho(next)
+	s := &gatherer{
+		reduce: func(ctx context.Context, w *writer, g *Group, n *node) error {
+			return transform(ctx, w, markedTree(g), n, next, func(out *writer) error {
+				return reduce(ctx, out, g)
+			})
+		},
+	}
+	return nodeHandler(s.hold)
+}
+
+// markedTree returns the group's tree, with [KeyMissing] if it lacks parts.
+func markedTree(g *Group) *entity {
+	tree := *g.Tree
+	if g.Missing > 0 {
+		missing := strconv.FormatInt(g.Missing, 10)
+		tree.Header = withMetadata(tree.Header, map[string]string{KeyMissing: missing})
+	}
+	return &tree
 }
 
 // Rehydrate is the draft's REHYDRATE: an [Aggregate] that joins the parts end to
 // end. If a policy has let some go missing, [KeyMissing] is set.
 func Rehydrate(next pipestream.Handler) pipestream.Handler {
-	return Aggregate(func(_ context.Context, w *writer, g *Group) error {
-		for part := range g.Parts {
-			w.Header.ContentType, w.Header.Layer = part.ContentType, part.Layer
-			if _, err := io.Copy(w, part.Body); err != nil {
-				return err
-			}
-		}
-		return nil
-	}, next)
+	return Aggregate(joinParts, next)
 }
 
-// whole returns the tree, marked if parts are missing.
-func (g *Group) whole() *entity {
-	tree := *g.Tree
-	if g.Missing > 0 {
-		tree.Header = withMetadata(tree.Header, map[string]string{KeyMissing: strconv.FormatInt(g.Missing, 10)})
+func joinParts(_ context.Context, w *writer, g *Group) error {
+	for part := range g.Parts {
+		w.Header.ContentType = part.ContentType
+		w.Header.Layer = part.Layer
+		if _, err := io.Copy(w, part.Body); err != nil {
+			return err
+		}
 	}
-	return &tree
+	return nil
 }
 
 // Sink is the draft's SINK. It holds every entity that it is given until the
@@ -103,12 +75,83 @@ func (g *Group) whole() *entity {
 // the sinks succeed. What they write is its result. A sender that did not hear of
 // that will send it again, so sinks have to be safe to repeat.
 func Sink(sinks ...Reducer) pipestream.Handler {
-	return handler((&gatherer{outermost: true, reduce: func(ctx context.Context, w *writer, g *Group, _ *node) error {
-		for _, sink := range sinks {
-			if err := sink(ctx, w, g); err != nil {
-				return err
+	s := &gatherer{
+		wholeDocument: true,
+		reduce: func(ctx context.Context, w *writer, g *Group, _ *node) error {
+			for _, sink := range sinks {
+				if err := sink(ctx, w, g); err != nil {
+					return err
+				}
+			}
+			return nil
+		},
+	}
+	return nodeHandler(s.hold)
+}
+
+// A gatherer leaves each entity that it is given with the node of a tree, and is called
+// back once that tree has passed its policy.
+//
+// Handlers call hold at the same time, but a gatherer's fields do not change. The
+// parts belong to the tree's node, which has its own lock, and frees them when it closes.
+type gatherer struct {
+	// wholeDocument chooses the outermost tree, and not the nearest.
+	wholeDocument bool
+	reduce        func(context.Context, *writer, *Group, *node) error
+}
+
+// hold spools the payload of e, which verifies it, and leaves e with its tree.
+func (s *gatherer) hold(_ context.Context, _ *writer, e *entity, n *node) error {
+	content, checksum, err := spoolAndHash(n.Pool, func(dst io.Writer) error {
+		_, err := io.Copy(dst, e.Body)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	part := *e
+	part.Body = nil
+	part.Size = content.Len()
+	part.Checksum = checksum
+
+	// A document without parts is its own tree.
+	tree := n.Parent
+	if tree == nil || s.wholeDocument {
+		tree = n.Root()
+	}
+	return tree.Keep(s, n, &part, headerBytes(e.Header), content)
+}
+
+// headerBytes estimates the memory that the text of a header takes.
+func headerBytes(h pipestream.Header) int {
+	n := len(h.ContentType) + len(h.DocID)
+	for key, value := range h.Metadata {
+		n += len(key) + len(value)
+	}
+	return n
+}
+
+// Gather implements family.Stage. It reduces the parts that were held for a tree.
+func (s *gatherer) Gather(ctx context.Context, w *writer, tree *entity, held *family.Hold[*writer, *entity]) error {
+	bodiless := *tree
+	bodiless.Body = nil
+	g := &Group{
+		Tree:    &bodiless,
+		Parts:   withBodies(held.Parts()),
+		Missing: held.Missing(),
+	}
+	return s.reduce(ctx, w, g, held.Node)
+}
+
+// withBodies yields a copy of each held part, with its payload as the Body.
+func withBodies(held iter.Seq2[*entity, *io.SectionReader]) iter.Seq[*entity] {
+	return func(yield func(*entity) bool) {
+		for e, body := range held {
+			part := *e
+			part.Body = body
+			if !yield(&part) {
+				return
 			}
 		}
-		return nil
-	}}).hold)
+	}
 }

@@ -2,7 +2,6 @@ package stage
 
 import (
 	"context"
-	"fmt"
 	"strings"
 
 	"github.com/triwire/triwire/pipestream"
@@ -21,15 +20,19 @@ type Mux struct {
 func (m Mux) ServeEntity(ctx context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
 	mediaType, _, _ := strings.Cut(e.ContentType, ";")
 	mediaType = strings.ToLower(strings.TrimSpace(mediaType))
-	group, _, _ := strings.Cut(mediaType, "/")
-	for _, h := range [...]pipestream.Handler{m.Types[mediaType], m.Types[group+"/*"], m.Layers[e.Layer], m.Types["*/*"]} {
+	topLevel, _, _ := strings.Cut(mediaType, "/")
+
+	routes := [...]pipestream.Handler{
+		m.Types[mediaType],
+		m.Types[topLevel+"/*"],
+		m.Layers[e.Layer],
+		m.Types["*/*"],
+	}
+	for _, h := range routes {
 		if h != nil {
 			return h.ServeEntity(ctx, w, e)
 		}
 	}
-	return refuse(pipestream.CodeEntityInvalid, "nothing here handles the content type %.100q or data layer %d", mediaType, e.Layer)
-}
-
-func refuse(code pipestream.Code, format string, args ...any) error {
-	return &pipestream.Error{Code: code, Reason: fmt.Sprintf(format, args...)}
+	return errorf(pipestream.CodeEntityInvalid,
+		"nothing here handles the content type %.100q or data layer %d", mediaType, e.Layer)
 }

@@ -3,12 +3,8 @@ package stage
 import (
 	"cmp"
 	"context"
-	"errors"
-	"io"
-	"iter"
-	"strconv"
 
-	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -30,11 +26,10 @@ type ParseOptions struct {
 
 const defaultMaxDepth = 7
 
-func (o *ParseOptions) withDefaults() (opts ParseOptions) {
-	if o != nil {
-		opts = *o
-	}
-	opts.PartsPerMB, opts.MaxDepth = positive(opts.PartsPerMB, 1000), positive(opts.MaxDepth, defaultMaxDepth)
+func (o *ParseOptions) withDefaults() ParseOptions {
+	opts := option.Copy(o)
+	option.Default(&opts.PartsPerMB, 1000)
+	option.Default(&opts.MaxDepth, defaultMaxDepth)
 	return opts
 }
 
@@ -45,46 +40,72 @@ func (o *ParseOptions) withDefaults() (opts ParseOptions) {
 // If the policy has let parts fail, the result has [KeyMissing] and [KeyFailures].
 // An error of the Splitter always fails the entity.
 func Parse(split Splitter, next pipestream.Handler, opts *ParseOptions) pipestream.Handler {
-	next, o := orReturn(next), opts.withDefaults()
-	return handler(func(ctx context.Context, w *writer, e *entity, n *node) error {
-		body, release, err := n.Pool.Whole(e.Body)
+	p := &parser{split: split, next: orEcho(next), opts: opts.withDefaults()}
+	return nodeHandler(p.serve)
+}
+
+// A parser is the stage that [Parse] returns. Its fields do not change, and it starts no goroutine.
+type parser struct {
+	split Splitter
+	next  pipestream.Handler
+	opts  ParseOptions
+}
+
+// serve does for the parts of e what a connection does for those of a tree. It gives
+// each a node, and lets the stages that hold parts finish once the policy is met.
+func (p *parser) serve(ctx context.Context, w *writer, e *entity, n *node) error {
+	body, release, err := n.Pool.Whole(e.Body)
+	if err != nil {
+		return err
+	}
+	defer release()
+	input := *e
+	input.Body = body
+	input.Size = body.Size()
+
+	// To its parts, e is their tree, and a tree has no Body.
+	tree := *e
+	tree.Body = nil
+	treeNode := n.Child(0)
+	defer treeNode.Close()
+	t := newTally(&p.opts, n.Pool)
+	defer t.close()
+
+	for part, err := range splitWithinLimits(ctx, p.split, &input, &p.opts) {
 		if err != nil {
 			return err
 		}
-		defer release()
-		input, parent, tree := *e, *e, n.Child(0)
-		input.Body, input.Size, parent.Body = body, body.Size(), nil
-		defer tree.Close()
-		t := &tally{opts: &o, results: n.Pool.NewBuffer()}
-		defer t.results.Close()
+		part.ID = e.ID
+		part.Parent = &tree
+		part.Peer = e.Peer
+		part.Conn = e.Conn
+		if err := p.servePart(ctx, part, treeNode, t); err != nil {
+			return err
+		}
+	}
+	if err := t.checkPolicy(); err != nil {
+		return err
+	}
 
-		for part, err := range o.limited(ctx, split, &input) {
-			if err != nil {
-				return err
-			}
-			part.ID, part.Parent, part.Peer, part.Conn = e.ID, &parent, e.Peer, e.Conn
-			if err := t.serve(ctx, next, part, tree.Child(uint32(t.parts))); err != nil {
-				return err
-			}
-		}
-		if err := t.verdict(); err != nil {
-			return err
-		}
-		tree.Miss(t.failed)
-		if err := t.keep(n, func(out *writer) error { return tree.Finish(tree.Enter(ctx), out, &parent) }); err != nil {
-			return err
-		}
-		tree.Pass()
-		return t.respond(w)
+	treeNode.Miss(t.failed)
+	err = t.addResultOf(func(out *writer) error {
+		return treeNode.Finish(treeNode.Enter(ctx), out, &tree)
 	})
+	if err != nil {
+		return err
+	}
+	treeNode.Pass()
+	return t.respond(w)
 }
 
-// serve returns an error if there is no point in going on.
-func (t *tally) serve(ctx context.Context, next pipestream.Handler, part *entity, n *node) error {
+// servePart runs the next stage for one part, and enters the outcome in t. It returns
+// an error only if that ends the whole entity.
+func (p *parser) servePart(ctx context.Context, part *entity, treeNode *node, t *tally) error {
+	n := treeNode.Child(uint32(t.parts))
 	defer n.Close()
-	err := t.keep(n, func(out *writer) error {
+	err := t.addResultOf(func(out *writer) error {
 		ctx := n.Enter(ctx)
-		if err := next.ServeEntity(ctx, out, part); err != nil {
+		if err := p.next.ServeEntity(ctx, out, part); err != nil {
 			return err
 		}
 		return n.Finish(ctx, out, part)
@@ -92,121 +113,13 @@ func (t *tally) serve(ctx context.Context, next pipestream.Handler, part *entity
 	if err == nil {
 		n.Pass()
 	}
-	// Only the whole entity can be paused.
-	if ctx.Err() != nil || errors.As(err, new(*pipestream.Yield)) || errors.As(err, new(*pipestream.Deferral)) {
+
+	if ctx.Err() != nil {
+		// The entity has been cancelled, which is no failure of this part.
 		return cmp.Or(err, context.Cause(ctx))
 	}
-	return t.count(ctx, part.Header, err)
-}
-
-// Scatter is the draft's PARSE, over another processor. It sends the parts there
-// as a tree while it reads the payload, and seals that only once the payload is
-// verified. So a [Sink] there commits each entity of this processor's as one document.
-// The result is as for [Parse].
-func Scatter(split Splitter, to pipestream.Sender, opts *ParseOptions) pipestream.Handler {
-	o := opts.withDefaults()
-	return handler(func(ctx context.Context, w *writer, e *entity, n *node) error {
-		ctx, cancel := context.WithCancelCause(ctx)
-		defer cancel(nil)
-		h := onward(e)
-		h.Policy = o.Policy
-		tree, err := to.Dehydrate(ctx, h, nil)
-		if err != nil {
-			return err
-		}
-		t := &tally{opts: &o, results: n.Pool.NewBuffer()}
-		defer t.results.Close()
-		gathered := make(chan struct{})
-		go func() {
-			defer close(gathered)
-			guard.Run("ParseOptions.OnFailure", func() {
-				if err := t.gather(ctx, tree); err != nil {
-					cancel(err)
-				}
-			}, func(crash *guard.PanicError) { cancel(crashError(crash)) })
-		}()
-		// If the Splitter panics, the gathering has to end before its buffer is closed.
-		defer func() {
-			cancel(nil)
-			<-gathered
-		}()
-		if err = Send(ctx, tree, o.limited(ctx, split, e)); err == nil {
-			err = drain(e.Body)
-		}
-		if err != nil {
-			cancel(err)
-		} else {
-			tree.Seal()
-		}
-		if <-gathered; ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		return t.respond(w)
-	})
-}
-
-// crashError returns an error whose text a peer may see. The panic's value and stack are only in its Err.
-func crashError(crash *guard.PanicError) error {
-	return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Name + " panicked", Err: crash}
-}
-
-func (t *tally) gather(ctx context.Context, tree *pipestream.Tree) error {
-	for r, err := range tree.Results(ctx) {
-		if err == nil {
-			if err := t.add(r.Header, r.Body); err != nil {
-				return err
-			}
-		}
-		if r.Tree == nil && ctx.Err() == nil {
-			err = t.count(ctx, r.Input, err)
-		} else if errors.Is(err, pipestream.CodePolicyNotMet) {
-			err = cmp.Or(t.verdict(), err)
-		}
-		if err != nil {
-			return err
-		}
+	if isPause(err) {
+		return err // only the whole entity can be paused
 	}
-	return nil
-}
-
-// limited applies the limits of section 10.4 of the draft to a Splitter's parts.
-func (o *ParseOptions) limited(ctx context.Context, split Splitter, e *entity) iter.Seq2[*entity, error] {
-	return func(yield func(*entity, error) bool) {
-		text, _ := e.Lookup(KeyDepth)
-		depth, _ := strconv.Atoi(text)
-		if depth = max(depth, 0); depth >= o.MaxDepth {
-			yield(nil, refuse(pipestream.CodeDepthExceeded, "%s: it has been split %d times already (ParseOptions.MaxDepth)", nameOf(onward(e), 0), depth))
-			return
-		}
-		input, read := *e, &counter{src: e.Body}
-		if e.Size < 0 {
-			input.Body = read
-		}
-		var parts int64
-		for part, err := range split(ctx, &input) {
-			limit := int64(float64(o.PartsPerMB) * max(float64(max(e.Size, read.n))/1e6, 1))
-			if parts++; err == nil && parts > limit {
-				err = refuse(pipestream.CodeEntityTooLarge, "%s: there are more than %d parts (ParseOptions.PartsPerMB)", nameOf(part.Header, parts), limit)
-			}
-			if err != nil {
-				yield(nil, err)
-				return
-			}
-			part.Header = withMetadata(part.Header, map[string]string{KeyDepth: strconv.Itoa(depth + 1)})
-			if part.DocID, part.Owner = cmp.Or(part.DocID, e.DocID), cmp.Or(part.Owner, e.Owner); !yield(part, nil) {
-				return
-			}
-		}
-	}
-}
-
-type counter struct {
-	src io.Reader
-	n   int64
-}
-
-func (c *counter) Read(p []byte) (int, error) {
-	n, err := c.src.Read(p)
-	c.n += int64(n)
-	return n, err
+	return t.countPart(ctx, part.Header, err)
 }

@@ -12,8 +12,8 @@ import (
 // payload, once the input is verified. Metadata of the input that f does not
 // set is kept.
 func Transform(f, next pipestream.Handler) pipestream.Handler {
-	next = orReturn(next)
-	return handler(func(ctx context.Context, w *writer, e *entity, n *node) error {
+	next = orEcho(next)
+	return nodeHandler(func(ctx context.Context, w *writer, e *entity, n *node) error {
 		return transform(ctx, w, e, n, next, func(out *writer) error {
 			if err := f.ServeEntity(ctx, out, e); err != nil {
 				return err
@@ -24,30 +24,41 @@ func Transform(f, next pipestream.Handler) pipestream.Handler {
 }
 
 // transform gives next what produce writes, in the place of e.
-func transform(ctx context.Context, w *writer, e *entity, n *node, next pipestream.Handler, produce func(*writer) error) error {
-	var out *writer
-	content, checksum, err := spooled(n.Pool, func(dst io.Writer) error {
-		out = pipestream.NewResultWriter(dst)
-		return produceInto(out, produce)
+func transform(ctx context.Context, w *writer, e *entity, n *node, next pipestream.Handler, produce producer) error {
+	var header pipestream.Header
+	content, checksum, err := spoolAndHash(n.Pool, func(dst io.Writer) error {
+		var err error
+		header, err = produceTo(dst, produce)
+		return err
 	})
 	if err != nil {
 		return err
 	}
 	defer content.Close()
-	return next.ServeEntity(ctx, w, outputOf(e, out.Header, content.Reader(), content.Len(), checksum))
+
+	output := *e
+	output.Header = mergeHeaders(e.Header, header)
+	output.Body = content.Reader()
+	output.Size = content.Len()
+	output.Checksum = checksum
+	return next.ServeEntity(ctx, w, &output)
 }
 
-// produceInto fails after a failed write, whatever produce makes of it.
-func produceInto(out *writer, produce func(*writer) error) error {
-	err := produce(out)
-	_, writeErr := out.Write(nil)
-	return cmp.Or(err, writeErr)
+// mergeHeaders returns the header of a stage's output. The result alone says what the
+// content is. The input's document ID, owner and metadata stay, unless the result sets them.
+func mergeHeaders(input, result pipestream.Header) pipestream.Header {
+	h := withMetadata(input, result.Metadata)
+	h.ContentType = result.ContentType
+	h.Layer = result.Layer
+	h.DocID = cmp.Or(result.DocID, input.DocID)
+	h.Owner = cmp.Or(result.Owner, input.Owner)
+	return h
 }
 
 // Passthrough is the draft's PASSTHROUGH. It lets edit change a copy of the
 // header, whose Metadata is not nil, and streams the payload on untouched.
 func Passthrough(edit func(ctx context.Context, h *pipestream.Header) error, next pipestream.Handler) pipestream.Handler {
-	next = orReturn(next)
+	next = orEcho(next)
 	return pipestream.HandlerFunc(func(ctx context.Context, w *writer, e *entity) error {
 		edited := *e
 		edited.Header = withMetadata(e.Header, nil)
@@ -61,15 +72,16 @@ func Passthrough(edit func(ctx context.Context, h *pipestream.Header) error, nex
 // Forward has another processor handle each entity, as a document of its own,
 // and returns that one's result.
 func Forward(to pipestream.Sender) pipestream.Handler {
-	return handler(func(ctx context.Context, w *writer, e *entity, n *node) error {
+	return nodeHandler(func(ctx context.Context, w *writer, e *entity, n *node) error {
 		body, release, err := n.Pool.Whole(e.Body)
 		if err != nil {
 			return err
 		}
 		defer release()
+
 		result := n.Pool.NewBuffer()
 		defer result.Close()
-		h, err := to.Process(ctx, result, onward(e), body)
+		h, err := to.Process(ctx, result, detachedHeader(e), body)
 		if err != nil {
 			return err
 		}

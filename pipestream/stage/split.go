@@ -5,11 +5,9 @@ import (
 	"bytes"
 	"context"
 	"io"
-	"io/fs"
 	"iter"
-	"mime"
-	"path"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -17,60 +15,82 @@ import (
 // until the next, and a Size, which may be -1. An error ends the parts.
 type Splitter func(ctx context.Context, e *pipestream.Entity) iter.Seq2[*pipestream.Entity, error]
 
-const defaultPartSize = 1 << 20
+const (
+	defaultPartSize = 1 << 20
+	// minLineWindow is the least that ByLines looks ahead in a small payload, unless its parts are smaller.
+	minLineWindow = 4 << 10
+)
 
 // BySize cuts parts of size bytes, or 1 MiB if that is not positive. The last may
 // be shorter, and an empty payload makes one empty part.
 func BySize(size int) Splitter {
+	option.Default(&size, defaultPartSize)
 	return func(_ context.Context, e *entity) iter.Seq2[*entity, error] {
 		r := bufio.NewReader(e.Body)
-		return cutting(e, r, func() (io.Reader, error) { return io.LimitReader(r, int64(positive(size, defaultPartSize))), nil })
+		return cutParts(e, r, func() (io.Reader, error) {
+			return io.LimitReader(r, int64(size)), nil
+		})
 	}
 }
 
 // ByLines cuts parts of whole lines, up to size bytes or 1 MiB if that is not
 // positive. A longer line is a part of its own.
 func ByLines(size int) Splitter {
+	option.Default(&size, defaultPartSize)
 	return func(_ context.Context, e *entity) iter.Seq2[*entity, error] {
-		size := positive(size, defaultPartSize)
-		if e.Size > 0 { // a small payload needs no large buffer
-			size = int(min(int64(size), max(e.Size, 4<<10)))
+		window := size
+		if e.Size > 0 && e.Size < int64(size) {
+			// A small payload needs no large buffer.
+			window = min(size, max(int(e.Size), minLineWindow))
 		}
-		r := bufio.NewReaderSize(e.Body, size+1)
-		return cutting(e, r, func() (io.Reader, error) {
-			ahead, err := r.Peek(size + 1)
-			if err == io.EOF {
-				return io.LimitReader(r, int64(len(ahead))), nil
-			}
-			if err != nil {
-				return nil, err
-			}
-			if n := bytes.LastIndexByte(ahead[:size], '\n') + 1; n > 0 {
-				return io.LimitReader(r, int64(n)), nil
-			}
-			return &lineReader{src: r}, nil
+		r := bufio.NewReaderSize(e.Body, window+1)
+		return cutParts(e, r, func() (io.Reader, error) {
+			return nextLines(r, window)
 		})
 	}
 }
 
-// cutting yields what next cuts from r, until nothing is left.
-func cutting(e *entity, r *bufio.Reader, next func() (io.Reader, error)) iter.Seq2[*entity, error] {
+// nextLines returns a reader of the whole lines among the next size bytes of r, or else
+// of one longer line. The buffer of r has to hold size+1 bytes.
+func nextLines(r *bufio.Reader, size int) (io.Reader, error) {
+	ahead, err := r.Peek(size + 1)
+	if err == io.EOF {
+		// All the rest fits, whether or not it ends in a newline.
+		return io.LimitReader(r, int64(len(ahead))), nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	if i := bytes.LastIndexByte(ahead[:size], '\n'); i >= 0 {
+		return io.LimitReader(r, int64(i+1)), nil
+	}
+	return &lineReader{src: r}, nil
+}
+
+// cutParts yields a part of e for each body that next cuts from r, until nothing is left of r.
+func cutParts(e *entity, r *bufio.Reader, next func() (io.Reader, error)) iter.Seq2[*entity, error] {
 	return func(yield func(*entity, error) bool) {
 		for {
 			body, err := next()
-			if err == nil {
-				if !yield(&entity{Header: onward(e), Body: body, Size: -1}, nil) {
-					return
-				}
-				err = drain(body)
+			if err != nil {
+				yield(nil, err)
+				return
 			}
-			if err == nil {
-				_, err = r.Peek(1)
+			if !yield(&entity{Header: detachedHeader(e), Body: body, Size: -1}, nil) {
+				return
+			}
+
+			// The next part starts after this one, however little of it was read.
+			if err := drain(body); err != nil {
+				yield(nil, err)
+				return
+			}
+			_, err = r.Peek(1)
+			if err == io.EOF {
+				return
 			}
 			if err != nil {
-				if err != io.EOF {
-					yield(nil, err)
-				}
+				yield(nil, err)
 				return
 			}
 		}
@@ -87,62 +107,15 @@ func (l *lineReader) Read(p []byte) (int, error) {
 	if l.done {
 		return 0, io.EOF
 	}
+	// This Peek fills an empty buffer, and the next looks only at what is in the buffer.
 	if _, err := l.src.Peek(1); err != nil {
 		return 0, err
 	}
-	ahead, _ := l.src.Peek(min(len(p), l.src.Buffered()))
+	n := min(len(p), l.src.Buffered())
+	ahead, _ := l.src.Peek(n)
 	if i := bytes.IndexByte(ahead, '\n'); i >= 0 {
-		ahead, l.done = ahead[:i+1], true
+		n = i + 1
+		l.done = true
 	}
-	return l.src.Read(p[:len(ahead)])
-}
-
-// Folder yields each regular file of fsys, in lexical order and with its name as
-// [KeyPath]. Links and devices are left out. Give the parts to [Send].
-func Folder(fsys fs.FS) iter.Seq2[*pipestream.Entity, error] {
-	return func(yield func(*entity, error) bool) {
-		err := fs.WalkDir(fsys, ".", func(name string, entry fs.DirEntry, err error) error {
-			if err != nil || !entry.Type().IsRegular() {
-				return err
-			}
-			file, err := fsys.Open(name)
-			if err != nil {
-				return err
-			}
-			defer file.Close()
-			info, err := file.Stat()
-			if err == nil && !yield(fileEntity(escapeName(name), file, info.Size()), nil) {
-				return fs.SkipAll
-			}
-			return err
-		})
-		if err != nil {
-			yield(nil, err)
-		}
-	}
-}
-
-func fileEntity(name string, body io.Reader, size int64) *entity {
-	h := pipestream.Header{ContentType: mime.TypeByExtension(path.Ext(name)), Metadata: map[string]string{KeyPath: name}}
-	return &entity{Header: h, Body: body, Size: size}
-}
-
-// Send adds the parts to a tree, each as one payload however large it is. After
-// an error the tree lacks the rest, and should be cancelled.
-func Send(ctx context.Context, tree *pipestream.Tree, parts iter.Seq2[*pipestream.Entity, error]) error {
-	pool := poolOf(ctx)
-	for part, err := range parts {
-		if err != nil {
-			return err
-		}
-		body, release, err := pool.Whole(part.Body)
-		if err != nil {
-			return err
-		}
-		err = tree.Send(ctx, part.Header, body)
-		if release(); err != nil {
-			return err
-		}
-	}
-	return nil
+	return l.src.Read(p[:n])
 }
