@@ -2,20 +2,29 @@ package pipestream
 
 import (
 	"cmp"
-	"context"
+	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"io"
 	"math"
-	"slices"
 	"strconv"
 	"time"
 
 	"github.com/triwire/triwire/internal/printable"
-	"github.com/triwire/triwire/pipestream/internal/ledger"
-	"github.com/triwire/triwire/pipestream/internal/wire"
-	ext "github.com/triwire/triwire/proto/triwire/pipestream/v1"
 )
+
+// A Deferral is what a Handler returns to put an entity aside. Its sender gets a
+// [Claim], and when that is redeemed the Handler is called again with
+// [Entity.Resumed] set. It needs the payload as a [Yield] does.
+//
+// An entity that is deferred again keeps its claim, with the same expiry.
+type Deferral struct {
+	// Reason is for the sender to read.
+	Reason string
+	At     StoppingPoint
+}
+
+func (d *Deferral) Error() string { return cmp.Or(d.Reason, "the handler put it aside") }
 
 // A Claim is the receipt for an entity that its processor has put aside. It can be
 // redeemed once, on any connection to that processor, by the client whose
@@ -48,31 +57,19 @@ func (id *ClaimID) UnmarshalText(text []byte) error {
 	return nil
 }
 
-func expiryTime(micros uint64) time.Time { return time.UnixMicro(int64(min(micros, math.MaxInt64))) }
-
-var claimReasons = map[wire.Code]string{
-	wire.ClaimExpired:  "the claim has expired (the processor's Options.ClaimLife)",
-	wire.ClaimNotFound: "the claim is unknown, spent, being redeemed, or another client's",
-}
-
-func claimFault(code wire.Code) *wire.Error {
-	return &wire.Error{Code: code, Reason: claimReasons[code]}
-}
-
-// Query asks the peer about a claim. It fails with [CodeClaimExpired], or with
-// [CodeClaimNotFound] if the claim cannot be redeemed now for any other reason.
-func (c *Conn) Query(ctx context.Context, id ClaimID) (Claim, error) {
-	reply, err := c.request(ctx, func(request uint64) wire.Frame {
-		return wire.ClaimQuery{ClaimQuery: &ext.ClaimQuery{RequestId: &request, ClaimId: new(uint64(id))}}
-	})
-	if err = cmp.Or(err, refusal(reply, ID{}, claimReasons)); err != nil {
-		return Claim{}, err
+func newClaimID() ClaimID {
+	for {
+		var b [8]byte
+		rand.Read(b[:])
+		if id := ClaimID(binary.BigEndian.Uint64(b[:])); id != 0 {
+			return id
+		}
 	}
-	m := reply.GetClaim()
-	return Claim{
-		ID: id, Expiry: expiryTime(m.GetExpiryTimestamp()), At: stoppingPoint(m.GetValidation(), nil),
-		Entity: ID{Scope: uint16(m.GetScopeId()), Entity: m.GetEntityId()},
-	}, nil
+}
+
+// expiryTime converts the wire's microseconds since 1970.
+func expiryTime(micros uint64) time.Time {
+	return time.UnixMicro(int64(min(micros, math.MaxInt64)))
 }
 
 // ErrMaybeSpent matches the error of a [Conn.Redeem] that got the whole result,
@@ -80,50 +77,3 @@ func (c *Conn) Query(ctx context.Context, id ClaimID) (Claim, error) {
 // tells, once the old connection is gone: if the claim is still there, the result
 // does not count and it can be redeemed again.
 var ErrMaybeSpent = errors.New("pipestream: the result is whole, and the claim may or may not be spent")
-
-// Redeem has the peer finish a deferred entity, copies the result to dst, and
-// returns the result's header. A nil dst drops the result.
-//
-// The claim is spent only once this end has the whole result. After any error but
-// [ErrMaybeSpent] or one of dst, nothing was written and the claim is as it was;
-// only if the Handler returns no result can a lost connection hide its success.
-// The tree that the entity was part of is not revisited.
-func (c *Conn) Redeem(ctx context.Context, dst io.Writer, id ClaimID) (Header, error) {
-	fault := c.needExtension("redeeming a claim")
-	if fault == nil && id == 0 {
-		fault = claimFault(wire.ClaimNotFound)
-	}
-	if fault != nil {
-		return Header{}, exportError(fault)
-	}
-	o := &outbound{claim: id, header: withTrace(ctx, Header{})}
-	if err := c.open(ctx, o, ledger.Plan{}); err != nil {
-		return Header{}, err
-	}
-	c.transmitEmpty(o)
-	err := c.await(ctx, o.rec.Resolved)
-
-	var replies []*reply
-	var whole bool
-	c.update(func() {
-		if err != nil {
-			c.ledger.Withdraw(o.rec, canceled(err))
-		}
-		// A processor that says FAILED has not spent the claim, unless that was in answer to us.
-		refused := o.rec.Err != nil && o.rec.Err.Remote && c.ledger.Err() == nil
-		whole = !refused && len(o.replies) > 0 && !slices.ContainsFunc(o.replies, func(r *reply) bool { return r.rec.Status != wire.Complete })
-		replies, o.replies, o.redeemed = o.replies, nil, true
-		err = cmp.Or(err, entityError(o.rec.Ref, o.rec.Err))
-	})
-	bodies := appendBodies(nil, replies)
-	defer closeBodies(bodies)
-	if !whole {
-		return Header{}, err
-	}
-	if err != nil {
-		err = fmt.Errorf("%w: %w", ErrMaybeSpent, err)
-	}
-	result, _ := joinBodies(bodies)
-	_, copyErr := copyBytes(cmp.Or(dst, io.Discard), result)
-	return replies[0].header, cmp.Or(copyErr, err)
-}

@@ -2,239 +2,188 @@ package pipestream
 
 import (
 	"context"
-	"log/slog"
-	"sync"
-	"time"
+	"io"
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/triwire/triwire/pipestream/internal/crew"
-	"github.com/triwire/triwire/pipestream/internal/family"
-	"github.com/triwire/triwire/pipestream/internal/ledger"
-	"github.com/triwire/triwire/pipestream/internal/roster"
-	"github.com/triwire/triwire/pipestream/internal/spare"
-	"github.com/triwire/triwire/pipestream/internal/spool"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
 // A Conn is one end of a connection. It is safe for concurrent use.
 type Conn struct {
-	// The ledger makes every decision. The goroutines around it move bytes, and
-	// report to it between lock and unlock, which never block on the network or
-	// on a handler.
-
-	quic    *quic.Conn
-	control *quic.Stream
-	frames  *wire.ControlReader
-	limits  wire.Limits
-	opts    Options
-	peer    Peer
-	log     *slog.Logger
-	began   time.Time // what now counts from
-	// peerHandlers is 0 if the peer did not say.
+	quic *quic.Conn
+	peer Peer
+	// peerHandlers is the peer's Options.MaxHandlers, or 0 if it did not say.
 	peerHandlers int
-	// pool is set in place of a network, for the Conn that keeps a Pool's trees.
-	pool *Pool
+	// done is closed once the connection is closed, and its goroutines have ended.
+	done chan struct{}
 
-	sending, receiving *spool.Store
-	holding            *family.Pool
-	// These are the connection's own, so that nothing of one peer's passes to another.
-	spareInbounds  spare.Pool[inbound]
-	spareOutbounds spare.Pool[outbound]
-	spareParts     spare.Pool[part]
-	sparePayloads  sync.Pool
-
-	ctx          context.Context // done once the ledger is closed
-	cancel       context.CancelCauseFunc
-	tasks        sync.WaitGroup // our goroutines, but not the handlers
-	crew         crew.Crew      // runs what there is one of for each entity
-	output       chan struct{}  // wakes the control stream's writer
-	peerFinished chan struct{}
-	done         chan struct{}
-
-	mu       sync.Mutex
-	ledger   *ledger.Ledger
-	events   []ledger.Event
-	waiters  []*waiter
-	timer    *time.Timer
-	timerSet time.Time
-
-	inbound     roster.Roster[inbound]
-	queue       []*inbound           // for a handler
-	due         *job                 // has a slot, and gets its goroutine at unlock
-	families    map[*ledger.In]*node // of parents
-	queries     int                  // about claims, being answered
-	handlers    int
-	headerBytes int64 // held by inbound
-	chunks      int   // held by inbound
-
-	outbound    roster.Roster[outbound]
-	unsentBytes int64
-	roots       map[*Tree]struct{} // unfinished
-
-	requests    map[uint64]*request
-	lastRequest uint64
-
-	attempts    Attempts
-	changes     statusQueue
-	failures    []error // to be logged
-	unconfirmed []Unconfirmed
+	// The work is shared out among these. The engine's mutex guards them all.
+	engine    *engine
+	control   *controlStream
+	receiver  *receiver
+	scheduler *scheduler
+	sender    *sender
+	documents *documentSet
+	requests  *requests
+	claims    *claims
+	notifier  *notifier
 }
 
-func newConn(limits wire.Limits, opts Options, server bool) *Conn {
+// newConn puts a connection together from what its handshake agreed on. The caller has to call run.
+func newConn(qc *quic.Conn, agreed agreement, opts Options) *Conn {
+	log := opts.Logger.With("peer", agreed.peer.Addr.String())
+	e := newEngine(agreed.frames.Limits, opts, agreed.isServer, log)
 	c := &Conn{
-		limits: limits, opts: opts, log: opts.Logger, began: time.Now(),
-		sending:      opts.newSpool(),
-		receiving:    opts.newSpool(),
-		output:       make(chan struct{}, 1),
-		peerFinished: make(chan struct{}),
+		quic:         qc,
+		peer:         agreed.peer,
+		peerHandlers: agreed.peerHandlers,
 		done:         make(chan struct{}),
-		roots:        make(map[*Tree]struct{}),
-		families:     make(map[*ledger.In]*node),
-		requests:     make(map[uint64]*request),
+		engine:       e,
 	}
-	c.ledger = ledger.New(ledger.Config{
-		Limits: limits, Server: server, Answers: opts.Handler != nil, MaxInFlight: opts.MaxInFlight,
-		MaxOpen: opts.MaxOpenEntities, MaxBacklog: opts.MaxControlBytes, Timeout: opts.Timeout, FirstID: opts.firstID,
-		ReportAll: opts.OnStatus != nil,
-	}, c.now)
-	c.holding = family.NewPool(c.receiving, opts.MaxHeldBytes)
-	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.sender = newSender(e, qc)
+	c.documents = newDocumentSet(c.sender, e, &e.waiters, c.sender.payloads, &e.opts, e.limits)
+	c.scheduler = newScheduler(c)
+	c.receiver = newReceiver(c)
+	c.claims = newClaims(e, c.sender, &c.peer)
+	c.requests = newRequests(e, c.receiver, c.claims)
+	c.control = newControlStream(e, qc, agreed.stream, agreed.frames, c.requests)
+	c.notifier = newNotifier(c)
+
+	e.control = c.control
+	e.receiver = c.receiver
+	e.scheduler = c.scheduler
+	e.sender = c.sender
+	e.documents = c.documents
+	e.notifier = c.notifier
 	return c
 }
 
 // run serves the connection until it is closed, and then calls release.
 func (c *Conn) run(release func()) {
-	for _, task := range []func(){c.readControl, c.writeControl, c.refuseSecondControl} {
-		c.tasks.Go(task)
-	}
-	c.acceptStreams()
+	e := c.engine
+	c.control.start()
+	c.receiver.start()
+
 	select {
 	case <-c.quic.Context().Done():
-		c.fail(transportFault(context.Cause(c.quic.Context())))
-	case <-c.ctx.Done():
+		e.fail(transportFault(context.Cause(c.quic.Context())))
+	case <-e.ctx.Done():
 	}
-	c.mu.Lock()
-	fault := c.ledger.Err()
-	c.mu.Unlock()
+	fault := e.err()
 	if fault.Code != wire.NoError {
-		c.log.Warn("pipestream: connection failed", "error", exportError(fault))
+		e.log.Warn("pipestream: connection failed", "error", exportError(fault))
 	}
+
 	closeQUIC(c.quic, fault)
-	c.tasks.Wait()
-	c.crew.Close()
+	e.waitForTasks()
 	release()
 	close(c.done)
 }
 
-// start is tasks.Go on the crew.
-func (c *Conn) start(task func()) {
-	c.tasks.Add(1)
-	c.crew.Go(func() {
-		defer c.tasks.Done()
-		task()
-	})
+// Process sends src as one document, copies its result to dst, and returns the
+// result's header. A nil dst drops the result. If ctx ends, the document is
+// withdrawn.
+//
+// A src that is longer than [Options.PartSize] and cannot be rewound, such as a pipe, is
+// cut into parts, and the Handler is called for each: see [Tree.Send]. Nothing reaches
+// dst before it is verified, but the first results may be there by the time a later part fails.
+func (c *Conn) Process(ctx context.Context, dst io.Writer, h Header, src io.Reader) (Header, error) {
+	return c.documents.process(ctx, dst, h, src)
 }
 
-// fail closes the connection, unless it is closed already.
-func (c *Conn) fail(fault *wire.Error) {
-	c.lock()
-	defer c.unlock()
-	c.ledger.Close(fault)
+// Dehydrate opens a document that is sent as parts. If ctx ends before all its
+// results are taken, the tree is cancelled as by [Tree.Cancel]. Until one of those
+// happens they are kept, even after the connection has closed.
+func (c *Conn) Dehydrate(ctx context.Context, h Header, opts *TreeOptions) (*Tree, error) {
+	return c.documents.dehydrate(ctx, h, option.Copy(opts))
 }
 
-func (c *Conn) lock() { c.mu.Lock() }
-
-// now is time.Now at half the cost, since it reads only the monotonic clock.
-func (c *Conn) now() time.Time { return c.began.Add(time.Since(c.began)) }
-
-// unlock first acts on all that the ledger decided meanwhile.
-func (c *Conn) unlock() {
-	if j := c.unlockForJob(); j != nil {
-		c.crew.Go(j.handle)
-	}
+// Checkpoint waits until every document sent so far has finished, well or not,
+// and holds back later ones meanwhile. After [Options.Timeout] it fails with
+// [CodeTimedOut], and lets them go.
+func (c *Conn) Checkpoint(ctx context.Context) error {
+	return c.sender.checkpoint(ctx, nil)
 }
 
-// unlockForJob is unlock for a goroutine that has nothing more to do. It returns a job that is due, if there is one.
-func (c *Conn) unlockForJob() *job {
-	for {
-		c.ledger.CheckBacklog()
-		c.events = c.ledger.TakeEvents(c.events)
-		for _, event := range c.events {
-			c.dispatch(event)
-		}
-		if len(c.events) == 0 && !c.stopTrees() && !c.wakeWaiters() {
-			break
-		}
-	}
-	if c.ledger.HasOutput() || c.ledger.Drained() {
-		select {
-		case c.output <- struct{}{}:
-		default:
-		}
-	}
-	c.setTimer()
-	failures, due := c.failures, c.due
-	c.failures, c.due = nil, nil
-	c.mu.Unlock()
-
-	for _, err := range failures {
-		c.log.Warn("pipestream: entity failed", "error", err)
-	}
-	return due
+// Resume lets an entity that the peer has paused go on. A token works once, for
+// its own entity on its own connection, and otherwise gives [CodeEntityInvalid].
+// With [CodeIntegrity] its checksum was wrong, and the entity has started over.
+func (c *Conn) Resume(ctx context.Context, id ID, token []byte) error {
+	return c.requests.resume(ctx, id, token)
 }
 
-func (c *Conn) dispatch(e ledger.Event) {
-	switch e.Kind {
-	case ledger.Started:
-		c.started(e.In)
-	case ledger.Ended:
-		c.ended(e.In)
-	case ledger.Withdrawn:
-		c.outboundOf(e.Out).stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
-	case ledger.Resolved:
-		c.resolved(e.Out)
-	case ledger.Gathered:
-		c.gathered(e.In)
-	case ledger.Changed:
-		c.changed(e)
-	}
+// Query asks the peer about a claim. It fails with [CodeClaimExpired], or with
+// [CodeClaimNotFound] if the claim cannot be redeemed now for any other reason.
+func (c *Conn) Query(ctx context.Context, id ClaimID) (Claim, error) {
+	return c.requests.query(ctx, id)
 }
 
-// stopTrees passes the ledger's end on, and reports whether it just did.
-func (c *Conn) stopTrees() bool {
-	fault := c.ledger.Err()
-	if fault == nil || c.ctx.Err() != nil {
-		return false
-	}
-	c.cancel(exportError(fault))
-	for root := range c.roots {
-		root.stop(fault)
-	}
-	return true
+// Redeem has the peer finish a deferred entity, copies the result to dst, and
+// returns the result's header. A nil dst drops the result.
+//
+// The claim is spent only once this end has the whole result. After any error but
+// [ErrMaybeSpent] or one of dst, nothing was written and the claim is as it was;
+// only if the Handler returns no result can a lost connection hide its success.
+// The tree that the entity was part of is not revisited.
+func (c *Conn) Redeem(ctx context.Context, dst io.Writer, id ClaimID) (Header, error) {
+	return c.claims.redeem(ctx, dst, id)
 }
 
-func (c *Conn) setTimer() {
-	wake := c.ledger.Wake()
-	if c.ledger.Err() != nil {
-		wake = time.Time{}
+// Shutdown closes the connection gracefully. From now on neither end starts a
+// new document, and those under way are finished; a [Tree] has to be sealed for
+// that. If ctx is done first, or the connection fails, Shutdown closes it and
+// returns a [*ShutdownError] that names what was cut off.
+func (c *Conn) Shutdown(ctx context.Context) error {
+	e := c.engine
+	e.update(e.ledger.Drain)
+
+	var cause error
+	select {
+	case <-c.done:
+		cause = context.Cause(e.ctx)
+	case <-ctx.Done():
+		cause = context.Cause(ctx)
+		c.closeNow()
 	}
-	if wake.Equal(c.timerSet) {
-		return
+	// The list no longer changes, so it can be read without the mutex.
+	if len(e.unconfirmed) == 0 {
+		return nil
 	}
-	if c.timer != nil {
-		c.timer.Stop()
-	}
-	if c.timerSet = wake; !wake.IsZero() {
-		c.timer = time.AfterFunc(time.Until(wake), func() { c.update(c.ledger.Expire) })
-	}
+	return &ShutdownError{Unconfirmed: e.unconfirmed, Err: cause}
 }
 
-// update runs f with the lock held.
-func (c *Conn) update(f func()) {
-	c.lock()
-	defer c.unlock()
-	f()
+// Close closes the connection at once. Whatever is open fails, at both ends.
+// Running handlers have their contexts cancelled, and are not waited for.
+// Results that had arrived can still be read. Close may be called more than
+// once, and always returns nil.
+func (c *Conn) Close() error {
+	c.closeNow()
+	return nil
+}
+
+func (c *Conn) closeNow() {
+	c.engine.fail(errClosed)
+	<-c.done
+}
+
+// Stats returns the connection's figures.
+func (c *Conn) Stats() Stats {
+	e := c.engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	stats := Stats{
+		Handlers:        c.scheduler.running,
+		Sent:            exportCounts(e.ledger.Sent),
+		Received:        exportCounts(e.ledger.Received),
+		Attempts:        c.scheduler.attempts,
+		DroppedStatuses: c.notifier.dropped,
+	}
+	if e.ledger.Err() == nil {
+		stats.Conns = 1
+	}
+	return stats
 }
 
 // Limits are what the two ends of a connection agreed on.
@@ -249,8 +198,13 @@ type Limits struct {
 
 // Limits returns what was negotiated.
 func (c *Conn) Limits() Limits {
-	l := c.limits
-	return Limits{Layer: l.Layer, MaxDepth: l.Depth, MaxEntitiesPerScope: int64(l.Entities), Window: int(l.Window)}
+	limits := c.engine.limits
+	return Limits{
+		Layer:               limits.Layer,
+		MaxDepth:            limits.Depth,
+		MaxEntitiesPerScope: int64(limits.Entities),
+		Window:              int(limits.Window),
+	}
 }
 
 // Peer says who is at the other end.

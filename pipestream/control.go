@@ -7,106 +7,168 @@ import (
 	"os"
 	"time"
 
+	"github.com/quic-go/quic-go"
+
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-func (c *Conn) readControl() {
+// A controlStream moves frames between stream 0 and the ledger, on one goroutine for each direction.
+type controlStream struct {
+	engine   *engine
+	requests *requests
+	quic     *quic.Conn
+	stream   *quic.Stream
+	frames   *wire.ControlReader
+
+	wake         chan struct{} // tells the writer that the ledger has something for it
+	peerFinished chan struct{} // is closed when a plain peer ends its side of the stream
+}
+
+func newControlStream(e *engine, qc *quic.Conn, stream *quic.Stream, frames *wire.ControlReader, r *requests) *controlStream {
+	return &controlStream{
+		engine:       e,
+		requests:     r,
+		quic:         qc,
+		stream:       stream,
+		frames:       frames,
+		wake:         make(chan struct{}, 1),
+		peerFinished: make(chan struct{}),
+	}
+}
+
+func (c *controlStream) start() {
+	c.engine.tasks.Go(c.readLoop)
+	c.engine.tasks.Go(c.writeLoop)
+	c.engine.tasks.Go(c.refuseSecondStream)
+}
+
+func (c *controlStream) readLoop() {
+	e := c.engine
 	for {
-		if c.opts.HeartbeatTimeout > 0 {
-			_ = c.control.SetReadDeadline(time.Now().Add(c.opts.HeartbeatTimeout)) // it never fails
+		if timeout := e.opts.HeartbeatTimeout; timeout > 0 {
+			_ = c.stream.SetReadDeadline(time.Now().Add(timeout)) // it never fails
 		}
-		f, err := c.frames.Next()
-		c.lock()
-		switch {
-		case err == nil:
-			c.receive(f)
-			for s, ok := c.frames.BufferedStatus(); ok; s, ok = c.frames.BufferedStatus() {
-				c.ledger.ReceiveStatus(s)
-			}
-		case errors.Is(err, os.ErrDeadlineExceeded):
-			c.ledger.Close(wire.Errorf(wire.IdleTimeout, "no status or heartbeat came for %v (Options.HeartbeatTimeout)", c.opts.HeartbeatTimeout))
-		case err != io.EOF:
-			c.ledger.Close(controlFault(err))
-		case c.limits.Extension: // it ends the stream only when both of us are done
-			c.ledger.Close(errClosed)
-		default:
-			c.ledger.PeerFinished()
-			close(c.peerFinished)
-		}
-		c.unlock()
+		frame, err := c.frames.Next()
 		if err != nil {
+			e.update(func() { c.readFailedLocked(err) })
 			return
 		}
+
+		e.Lock()
+		c.receiveLocked(frame)
+		c.receiveBufferedLocked()
+		e.FlushAndUnlock()
 	}
 }
 
-func (c *Conn) receive(f wire.Frame) {
-	switch f := f.(type) {
+func (c *controlStream) receiveLocked(frame wire.Frame) {
+	switch frame := frame.(type) {
 	case wire.Resume:
-		c.answerResume(f)
+		c.requests.answerResumeLocked(frame)
 	case wire.ClaimQuery:
-		c.answerQuery(f)
+		c.requests.answerQueryLocked(frame)
 	case wire.Reply:
-		c.takeReply(f)
+		c.requests.takeReplyLocked(frame)
 	default:
-		c.ledger.Receive(f)
+		c.engine.ledger.Receive(frame)
 	}
 }
 
-// writeControl sends whatever gathered during its last write in one go, so
+// receiveBufferedLocked takes the statuses that have already arrived, so that a burst costs one flush.
+func (c *controlStream) receiveBufferedLocked() {
+	for {
+		status, ok := c.frames.BufferedStatus()
+		if !ok {
+			return
+		}
+		c.engine.ledger.ReceiveStatus(status)
+	}
+}
+
+// readFailedLocked tells the ledger why nothing more can be read.
+func (c *controlStream) readFailedLocked(err error) {
+	e := c.engine
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		e.ledger.Close(wire.Errorf(wire.IdleTimeout, "no status or heartbeat came for %v (Options.HeartbeatTimeout)", e.opts.HeartbeatTimeout))
+	case err != io.EOF:
+		e.ledger.Close(controlFault(err))
+	case e.limits.Extension:
+		// A peer with the extension ends the stream only when both ends are done.
+		e.ledger.Close(errClosed)
+	default:
+		e.ledger.PeerFinished()
+		close(c.peerFinished)
+	}
+}
+
+// wakeWriter never blocks.
+func (c *controlStream) wakeWriter() {
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
+
+// writeLoop sends whatever gathered during its last write in one go, so
 // statuses are batched under load, and a lone one is not delayed.
 //
-// QUIC's own keep-alive does not show on stream 0, and a peer may close after
-// three silent intervals there. Hence the heartbeats.
-func (c *Conn) writeControl() {
-	heartbeat := time.NewTimer(c.opts.Heartbeat)
+// It also sends heartbeats, since QUIC's own keep-alive does not show on
+// stream 0, and a peer may close after three silent intervals there.
+func (c *controlStream) writeLoop() {
+	e := c.engine
+	heartbeat := time.NewTimer(e.opts.Heartbeat)
 	defer heartbeat.Stop()
-	output, ticks := c.output, (<-chan time.Time)(nil)
-	if c.opts.StatusInterval > 0 {
-		ticker := time.NewTicker(c.opts.StatusInterval)
+
+	// With a StatusInterval, only the ticker starts a write.
+	wake := c.wake
+	var ticks <-chan time.Time
+	if e.opts.StatusInterval > 0 {
+		ticker := time.NewTicker(e.opts.StatusInterval)
 		defer ticker.Stop()
-		output, ticks = nil, ticker.C
+		ticks = ticker.C
+		wake = nil
 	}
-	stopped, closed := c.control.Context().Done(), c.ctx.Done()
+
+	stopped := c.stream.Context().Done()
+	closed := e.ctx.Done()
 	var batch []byte
 	for {
 		select {
-		case <-output:
+		case <-wake:
 		case <-ticks:
 		case <-heartbeat.C:
-			c.update(c.ledger.Heartbeat)
+			e.update(e.ledger.Heartbeat)
 			continue
 		case <-stopped:
-			c.fail(controlFault(context.Cause(c.control.Context())))
+			e.fail(controlFault(context.Cause(c.stream.Context())))
 			return
 		case <-closed:
 			return
 		}
-		c.mu.Lock()
-		batch = c.ledger.TakeOutput(batch)
-		drained := c.ledger.Drained()
-		c.mu.Unlock()
+
+		e.mu.Lock()
+		batch = e.ledger.TakeOutput(batch)
+		drained := e.ledger.Drained()
+		e.mu.Unlock()
 		if ticks != nil {
-			batch = wire.Pad(batch, c.opts.StatusPadding, c.limits.Extension)
+			batch = wire.Pad(batch, e.opts.StatusPadding, e.limits.Extension)
 		}
 
-		_, err := c.control.Write(batch)
-		if err == nil && drained {
-			if err = c.control.Close(); err == nil {
-				c.linger()
-				return
-			}
-		}
-		if err != nil {
-			c.fail(controlFault(err))
+		if _, err := c.stream.Write(batch); err != nil {
+			e.fail(controlFault(err))
 			return
 		}
-		heartbeat.Reset(c.opts.Heartbeat)
+		if drained {
+			c.closeGracefully()
+			return
+		}
+		heartbeat.Reset(e.opts.Heartbeat)
 	}
 }
 
-func (c *Conn) refuseSecondControl() {
-	if _, err := c.quic.AcceptStream(c.ctx); err == nil {
-		c.fail(wire.Errorf(wire.EntityInvalid, "the only bidirectional stream is stream 0"))
+func (c *controlStream) refuseSecondStream() {
+	if _, err := c.quic.AcceptStream(c.engine.ctx); err == nil {
+		c.engine.fail(wire.Errorf(wire.EntityInvalid, "the only bidirectional stream is stream 0"))
 	}
 }

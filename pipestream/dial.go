@@ -13,7 +13,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
-	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/redial"
 	"github.com/triwire/triwire/pipestream/internal/udp"
 )
 
@@ -38,12 +38,16 @@ func Dial(ctx context.Context, uri string, tlsConf *tls.Config, opts *Options) (
 	return conn, nil
 }
 
+// dialable parses a URI, and refuses one that has no port.
 func dialable(uri string) (URI, error) {
 	u, err := ParseURI(uri)
-	if err == nil && u.Port == 0 {
-		err = &URIError{URI: uri, Reason: "it needs a port, since the protocol has no default"}
+	if err != nil {
+		return URI{}, err
 	}
-	return u, err
+	if u.Port == 0 {
+		return URI{}, &URIError{URI: uri, Reason: "it needs a port, since the protocol has no default"}
+	}
+	return u, nil
 }
 
 // dialHost tries the host's addresses until one answers.
@@ -53,24 +57,36 @@ func dialHost(ctx context.Context, u URI, tlsConf *tls.Config, opts Options) (*C
 		return nil, err
 	}
 	// A dead address costs a whole timeout over UDP, and IPv4 is the likelier to work.
-	slices.SortStableFunc(addrs, func(a, b netip.Addr) int { return a.Unmap().BitLen() - b.Unmap().BitLen() })
+	slices.SortStableFunc(addrs, func(a, b netip.Addr) int {
+		return cmp.Compare(a.Unmap().BitLen(), b.Unmap().BitLen())
+	})
+
 	var firstErr error
 	for _, addr := range addrs {
 		conn, err := dialAddr(ctx, netip.AddrPortFrom(addr.Unmap(), u.Port), u.Session, tlsConf, opts)
-		if err == nil || !errors.Is(err, CodeIdleTimeout) && firstErr == nil {
-			return conn, err
+		if err == nil {
+			return conn, nil
 		}
-		firstErr = cmp.Or(firstErr, err)
+		if firstErr != nil {
+			continue
+		}
+		// The other addresses are worth trying only if the first was silent.
+		if !errors.Is(err, CodeIdleTimeout) {
+			return nil, err
+		}
+		firstErr = err
 	}
 	return nil, firstErr
 }
 
 func dialAddr(ctx context.Context, addr netip.AddrPort, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
-	network, local := "udp6", &net.UDPAddr{}
+	network := "udp6"
 	if addr.Addr().Is4() {
 		network = "udp4"
 	}
-	if addr.Addr().IsLoopback() { // open no port to the network for a peer on this machine
+	// A peer on this machine needs no port that is open to the network.
+	local := &net.UDPAddr{}
+	if addr.Addr().IsLoopback() {
 		local.IP = addr.Addr().AsSlice()
 	}
 	socket, err := net.ListenUDP(network, local)
@@ -80,7 +96,7 @@ func dialAddr(ctx context.Context, addr netip.AddrPort, session string, tlsConf 
 	return dialOn(ctx, socket, net.UDPAddrFromAddrPort(addr), session, tlsConf, opts)
 }
 
-// dialOn takes over the socket.
+// dialOn connects from socket, which it takes over.
 func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
 	transport := &quic.Transport{Conn: udp.Offload(socket, 1)}
 	release := func() {
@@ -88,11 +104,13 @@ func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session s
 		_ = transport.Close()
 		_ = socket.Close()
 	}
+
 	qc, err := dialUntilAccepted(ctx, transport, addr, tlsConf, opts)
-	var conn *Conn
-	if err == nil {
-		conn, err = handshake(ctx, qc, opts, role{session: session})
+	if err != nil {
+		release()
+		return nil, handshakeError(ctx, err)
 	}
+	conn, err := handshake(ctx, qc, opts, role{session: session})
 	if err != nil {
 		release()
 		return nil, handshakeError(ctx, err)
@@ -101,16 +119,23 @@ func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session s
 	return conn, nil
 }
 
+// dialUntilAccepted tries again while the server is too busy. Any other failure is final.
 func dialUntilAccepted(ctx context.Context, t *quic.Transport, addr net.Addr, tlsConf *tls.Config, opts Options) (*quic.Conn, error) {
-	pause := backoff.Backoff{Min: 50 * time.Millisecond, Max: 2 * time.Second}
-	for deadline := time.Now().Add(opts.Timeout); ; {
-		qc, err := t.Dial(ctx, addr, tlsConf, opts.quicConfig())
-		refusal, ok := errors.AsType[*quic.TransportError](err)
-		if !ok || refusal.ErrorCode != quic.ConnectionRefused || time.Now().After(deadline) {
-			return qc, err
+	loop := redial.Loop{MinWait: 50 * time.Millisecond, MaxWait: 2 * time.Second, RetryFor: opts.Timeout}
+	var qc *quic.Conn
+	err := loop.Run(ctx, func() (redial.Outcome, error) {
+		var err error
+		qc, err = t.Dial(ctx, addr, tlsConf, opts.quicConfig())
+		if isBusy(err) {
+			return redial.Failed, err
 		}
-		if err := pause.Wait(ctx); err != nil {
-			return nil, err
-		}
-	}
+		return redial.Refused, err
+	})
+	return qc, err
+}
+
+// isBusy reports whether err is the refusal of a server that has too many connections.
+func isBusy(err error) bool {
+	refusal, ok := errors.AsType[*quic.TransportError](err)
+	return ok && refusal.ErrorCode == quic.ConnectionRefused
 }

@@ -34,7 +34,7 @@ func FuzzStoredWork(f *testing.F) {
 	opts := (*Options)(nil).withDefaults()
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if work, fault := parseWork(b); fault == nil {
-			j := &job{conn: &Conn{log: opts.Logger}, entity: &Entity{}}
+			j := &job{conn: &Conn{}, engine: &engine{log: opts.Logger}, entity: &Entity{}}
 			j.restore(1, work)
 			require.EqualValues(t, 1, j.entity.Claim)
 			require.LessOrEqual(t, decodePolicy(work.Headers[0].CompletionPolicy).resolved(100).Retries, 100)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"io"
 	"log/slog"
-	"os"
 	"runtime/debug"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -64,15 +63,17 @@ type Entity struct {
 
 // Lookup returns the metadata under key, of the entity or else of the nearest tree above it.
 func (e *Entity) Lookup(key string) (value string, ok bool) {
-	for ; e != nil && !ok; e = e.Parent {
-		value, ok = e.Metadata[key]
+	for ; e != nil; e = e.Parent {
+		if value, ok := e.Metadata[key]; ok {
+			return value, true
+		}
 	}
-	return value, ok
+	return "", false
 }
 
-// guard runs the application's code, and calls crashed if that panics or ends
+// guarded runs the application's code, and calls crashed if that panics or ends
 // its goroutine. The peer does not get to see the panic's value.
-func guard(log *slog.Logger, run func(), crashed func(*wire.Error)) {
+func guarded(log *slog.Logger, run func(), crashed func(*wire.Error)) {
 	returned := false
 	defer func() {
 		if !returned {
@@ -82,23 +83,4 @@ func guard(log *slog.Logger, run func(), crashed func(*wire.Error)) {
 	}()
 	run()
 	returned = true
-}
-
-// A body gives a payload's errors their exported form.
-type body struct {
-	payload *wire.Payload // nil once the Handler has returned
-	ref     wire.Ref
-}
-
-func (b *body) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, b) }
-
-func (b *body) Read(p []byte) (int, error) {
-	if b.payload == nil {
-		return 0, os.ErrClosed
-	}
-	n, err := b.payload.Read(p)
-	if err != nil && err != io.EOF {
-		err = entityError(b.ref, transportFault(err))
-	}
-	return n, err
 }

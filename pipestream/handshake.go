@@ -29,10 +29,21 @@ type Peer struct {
 	TLS tls.ConnectionState
 }
 
-// A role is how one end goes through the handshake: a client has a session, and a server none.
+// A role is how one end goes through the handshake.
 type role struct {
-	session   string
+	session   string // is empty for a server
 	authorize func(context.Context, *Peer) error
+}
+
+func (r role) isServer() bool { return r.session == "" }
+
+// An agreement is the outcome of a handshake.
+type agreement struct {
+	isServer     bool
+	stream       *quic.Stream        // stream 0
+	frames       *wire.ControlReader // reads stream, and has the negotiated limits
+	peer         Peer
+	peerHandlers int
 }
 
 // handshake exchanges capabilities on stream 0, and closes qc if that fails.
@@ -40,9 +51,17 @@ func handshake(ctx context.Context, qc *quic.Conn, opts Options, as role) (*Conn
 	late := wire.Errorf(wire.TimedOut, "the peer's capabilities did not come within %v (Options.Timeout)", opts.Timeout)
 	ctx, cancel := context.WithTimeoutCause(ctx, opts.Timeout, late)
 	defer cancel()
-	stop := context.AfterFunc(ctx, func() { closeQUIC(qc, asFault(context.Cause(ctx), wire.Canceled)) })
+	stop := context.AfterFunc(ctx, func() {
+		closeQUIC(qc, asFault(context.Cause(ctx), wire.Canceled))
+	})
 
-	conn, err := exchangeCapabilities(ctx, qc, opts, as)
+	var agreed agreement
+	var err error
+	if as.isServer() {
+		agreed, err = serverHandshake(ctx, qc, opts, as)
+	} else {
+		agreed, err = clientHandshake(qc, opts, as.session)
+	}
 	if !stop() {
 		err = context.Cause(ctx)
 	}
@@ -50,80 +69,103 @@ func handshake(ctx context.Context, qc *quic.Conn, opts Options, as role) (*Conn
 		closeQUIC(qc, controlFault(err))
 		return nil, err
 	}
-	return conn, nil
+	return newConn(qc, agreed, opts), nil
 }
 
-func exchangeCapabilities(ctx context.Context, qc *quic.Conn, opts Options, as role) (c *Conn, err error) {
-	var control *quic.Stream
-	server := as.session == ""
-	if server {
-		control, err = qc.AcceptStream(qc.Context())
-	} else {
-		control, err = qc.OpenStreamSync(qc.Context())
-	}
+// clientHandshake makes its offer first.
+func clientHandshake(qc *quic.Conn, opts Options, session string) (agreement, error) {
+	stream, err := qc.OpenStreamSync(qc.Context())
 	if err != nil {
-		return nil, err
+		return agreement{}, err
 	}
-	control.SetPriority(0, false)
+	stream.SetPriority(controlUrgency, false)
 
-	local := opts.offer().Capabilities(as.session)
-	if !server {
-		if _, err := control.Write(local.Append(nil)); err != nil {
-			return nil, err
-		}
+	local := opts.offer().Capabilities(session)
+	if _, err := stream.Write(local.Append(nil)); err != nil {
+		return agreement{}, err
 	}
+	agreed, err := readOffer(qc, stream, local)
+	if err != nil {
+		return agreement{}, err
+	}
+	agreed.peer.Session = session
+	return agreed, nil
+}
+
+// serverHandshake answers only a client that it admits, so the Dial of any other fails.
+func serverHandshake(ctx context.Context, qc *quic.Conn, opts Options, as role) (agreement, error) {
+	stream, err := qc.AcceptStream(qc.Context())
+	if err != nil {
+		return agreement{}, err
+	}
+	stream.SetPriority(controlUrgency, false)
+
+	local := opts.offer().Capabilities("")
+	agreed, err := readOffer(qc, stream, local)
+	if err != nil {
+		return agreement{}, err
+	}
+	agreed.isServer = true
+	if fault := as.admit(ctx, agreed.peer, opts.Logger); fault != nil {
+		return agreement{}, fault
+	}
+
+	if agreed.frames.Limits.Extension {
+		local.Offer.Handlers = new(uint32(min(opts.MaxHandlers, math.MaxInt32)))
+	}
+	if _, err := stream.Write(local.Append(nil)); err != nil {
+		return agreement{}, err
+	}
+	return agreed, nil
+}
+
+// readOffer reads the peer's capabilities, and negotiates them against ours.
+func readOffer(qc *quic.Conn, stream *quic.Stream, local wire.Capabilities) (agreement, error) {
 	// Until the limits are agreed nothing is out of bounds, so that any other
 	// first frame is refused for being first.
-	frames := wire.NewControlReader(control, wire.Limits{Layer: 2, Depth: wire.MaxDepth})
+	frames := wire.NewControlReader(stream, wire.Limits{Layer: 2, Depth: wire.MaxDepth})
 	first, err := frames.Next()
 	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
+		return agreement{}, err
 	}
-	offer, ok := first.(wire.Capabilities)
+	remote, ok := first.(wire.Capabilities)
 	if !ok {
-		return nil, wire.Errorf(wire.EntityInvalid, "the control stream must start with CAPABILITIES")
+		return agreement{}, wire.Errorf(wire.EntityInvalid, "the control stream must start with CAPABILITIES")
 	}
-	var fault *wire.Error
-	if frames.Limits, fault = wire.Negotiate(local, offer); fault != nil {
-		return nil, fault
+	limits, fault := wire.Negotiate(local, remote)
+	if fault != nil {
+		return agreement{}, fault
 	}
-	peer := Peer{Session: as.session, Addr: qc.RemoteAddr(), TLS: qc.ConnectionState().TLS}
+	frames.Limits = limits
+
+	peer := Peer{Session: remote.Offer.GetSessionId(), Addr: qc.RemoteAddr(), TLS: qc.ConnectionState().TLS}
 	if len(peer.TLS.PeerCertificates) > 0 {
 		peer.Certificate = peer.TLS.PeerCertificates[0]
 	}
-	if server {
-		// A client that is refused gets no answer, so its Dial fails.
-		peer.Session = offer.Offer.GetSessionId()
-		if fault := as.admit(ctx, peer, opts.Logger); fault != nil {
-			return nil, fault
-		}
-		if frames.Limits.Extension {
-			local.Offer.Handlers = new(uint32(min(opts.MaxHandlers, math.MaxInt32)))
-		}
-		if _, err := control.Write(local.Append(nil)); err != nil {
-			return nil, err
-		}
+	agreed := agreement{stream: stream, frames: frames, peer: peer}
+	if limits.Extension {
+		agreed.peerHandlers = int(min(remote.Offer.GetHandlers(), math.MaxInt32))
 	}
-	c = newConn(frames.Limits, opts, server)
-	c.quic, c.control, c.frames, c.peer, c.log = qc, control, frames, peer, opts.Logger.With("peer", peer.Addr.String())
-	if frames.Limits.Extension {
-		c.peerHandlers = int(min(offer.Offer.GetHandlers(), math.MaxInt32))
-	}
-	return c, nil
+	return agreed, nil
 }
 
-func (r role) admit(ctx context.Context, peer Peer, log *slog.Logger) (fault *wire.Error) {
+// admit returns why Server.Authorize refuses the peer, or nil.
+func (r role) admit(ctx context.Context, peer Peer, log *slog.Logger) *wire.Error {
 	if r.authorize == nil {
 		return nil
 	}
-	guard(log, func() {
+	var fault *wire.Error
+	guarded(log, func() {
 		if err := r.authorize(ctx, &peer); err != nil {
 			fault = &wire.Error{Code: wire.Unauthorized, Reason: err.Error(), Cause: err}
 		}
-	}, func(*wire.Error) { fault = wire.Errorf(wire.Internal, "the authorization hook panicked") })
+	}, func(*wire.Error) {
+		fault = wire.Errorf(wire.Internal, "the authorization hook panicked")
+	})
 	return fault
 }
 
+// handshakeError returns the error to report for a QUIC or PipeStream handshake that failed with err.
 func handshakeError(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -133,13 +175,4 @@ func handshakeError(ctx context.Context, err error) error {
 		fault.Reason = "there was no answer: is a server listening there, on UDP?"
 	}
 	return exportError(fault)
-}
-
-func closeQUIC(qc *quic.Conn, fault *wire.Error) {
-	const maxPhrase = 512 // it has to fit in one packet
-	var phrase string
-	if fault != errClosed {
-		phrase = wire.Reason(fault.Reason[:min(len(fault.Reason), maxPhrase)])
-	}
-	_ = qc.CloseWithError(quic.ApplicationErrorCode(fault.Code), phrase) // it never fails
 }

@@ -201,10 +201,13 @@ func requireIdle(t *testing.T, s *Server, client *Conn) {
 	s.mu.Unlock()
 	for _, c := range conns {
 		eventually(t, func() bool {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			return c.inbound.Len()+c.outbound.Len()+len(c.queue)+len(c.roots)+len(c.waiters)+len(c.families)+len(c.requests)+c.queries+c.handlers+c.chunks == 0 &&
-				c.headerBytes == 0 && c.unsentBytes == 0 && c.sending.Idle() && c.holding.Idle()
+			c.engine.mu.Lock()
+			defer c.engine.mu.Unlock()
+			r, s := c.receiver, c.sender
+			return r.open.Len()+len(r.families)+r.chunks == 0 && r.headerBytes == 0 && r.held.Idle() &&
+				s.unresolved.Len() == 0 && s.unsentBytes == 0 && s.payloads.spool.Idle() &&
+				c.scheduler.queue.Len()+c.scheduler.running == 0 && len(c.requests.pending)+c.requests.answering == 0 &&
+				len(c.documents.roots) == 0 && len(c.engine.waiters.waiters) == 0
 		})
 	}
 }

@@ -2,11 +2,8 @@ package pipestream
 
 import (
 	"cmp"
-	"context"
 
-	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/roster"
-	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -16,191 +13,110 @@ const partOverhead = 1 << 10
 // A part is a leaf or a tree, from when it is sent until its result is taken.
 type part struct {
 	doc    *document
-	parent *Tree // nil for the outermost tree
-	tree   *Tree // if it is one
-	rec    *ledger.Out
-	cancel context.CancelCauseFunc // in place of rec, for a leaf of a Pool
+	parent *Tree // is nil for the outermost tree
+	tree   *Tree // is nil for a leaf
 	input  Header
-	index  int64
-	place  roster.Place // among the parent's open parts
 
-	unsent int64 // its share of Conn.unsentBytes
-	charge int64 // its share of document.undelivered
-
-	resolved, done bool
-	err            error
-	result         *answer // nil if there is none
+	// The mutex guards these until the part is done.
+	ref      wire.Ref     // is zero unless the part is an entity of a Conn
+	transfer transfer     // is set while a carrier has the part
+	index    int64        // counts the parent's parts from 0
+	place    roster.Place // is its place among the parent's open parts
+	charge   int64        // is its share of the document's undelivered bytes
+	resolved bool         // the carrier has had its last word
+	done     bool         // so has every part in it
+	err      error
+	result   *answer
 }
 
-// An answer is all that came back for a part.
-type answer struct {
-	header Header
-	bodies []*spool.Buffer
-}
-
-func (d *document) newPart(parent *Tree, h Header) *part {
-	p := d.conn.spareParts.Get()
-	p.doc, p.parent, p.input = d, parent, h
-	return p
-}
-
-func (p *part) ref() wire.Ref {
-	if p.rec == nil {
-		return wire.Ref{}
-	}
-	return p.rec.Ref
-}
-
-// open waits for the part's turn, and announces it.
-func (p *part) open(ctx context.Context) (o *outbound, err error) {
-	c := p.doc.conn
-	if p.input, err = p.input.checked(c.opts.MaxHeaderBytes); err != nil {
-		return nil, err
-	}
-	o = c.spareOutbounds.Get()
-	o.header, o.part = withTrace(ctx, p.input), p
-	plan := ledger.Plan{IsParent: p.tree != nil}
-	if p.tree != nil {
-		o.header.Policy = p.tree.header.Policy
-	}
-	if t := p.parent; t != nil {
-		// The peer knows only of the trees that it can see.
-		if plan.Parent = t.rec; t.flattened() {
-			o.header = o.header.inherit(t.header)
-			o.header.Policy = cmp.Or(o.header.Policy, t.header.Policy)
-		}
-	}
-	plan.Policy = o.header.Policy.encode()
-	return o, c.open(ctx, o, plan)
-}
-
-// openTree opens a part that has parts.
-func (p *part) openTree(ctx context.Context, flattened bool) (*Tree, error) {
-	c := p.doc.conn
-	header, err := p.input.checked(c.opts.MaxHeaderBytes)
-	if err != nil {
-		return nil, err
-	}
-	t := &Tree{conn: c, self: p, header: header, done: make(chan struct{})}
-	if p.tree = t; p.parent != nil {
-		t.header, t.rec, t.host = header.inherit(p.parent.header), p.parent.rec, p.parent.host
-		t.header.Policy = cmp.Or(header.Policy, p.parent.header.Policy.strict())
-	}
-	if flattened {
-		p.input = header
-		if err := p.openFlattened(ctx); err != nil {
-			return nil, err
-		}
-		return t, nil
-	}
-	t.host = t
-	o, err := p.open(ctx)
-	if err != nil {
-		return nil, err
-	}
-	c.transmitEmpty(o)
-	return t, nil
-}
-
-func (p *part) openFlattened(ctx context.Context) error {
-	c := p.doc.conn
-	if p.input.Policy != nil && c.limits.Layer < 2 {
-		return exportError(c.limits.Need(2, "a policy"))
-	}
-	var fault *wire.Error
-	err := c.await(ctx, func() (ok bool) {
-		ok, fault = p.ready()
-		if fault = cmp.Or(fault, c.ledger.Err()); fault == nil && ok {
-			p.admit(nil)
-			p.doc.diverged = p.doc.diverged || p.tree.host != nil
-		}
-		return ok || fault != nil
-	})
-	return cmp.Or(err, exportError(fault))
-}
-
-// ready reports whether the part's tree can take it now. With an error it never can.
-func (p *part) ready() (bool, *wire.Error) {
+// refusalLocked returns why the part can never be admitted, or nil.
+func (p *part) refusalLocked() *wire.Error {
+	set := p.doc.set
 	switch t := p.parent; {
 	case t == nil:
-		return true, nil
+		return cmp.Or(set.draining, set.closed)
 	case t.stopped != nil:
-		return false, t.stopped
+		return t.stopped
 	case t.sealed:
-		return false, wire.Errorf(wire.ScopeInvalid, "the tree is sealed")
+		return wire.Errorf(wire.ScopeInvalid, "the tree is sealed")
+	default:
+		return set.closed
 	}
-	c := p.doc.conn
-	return p.parent.holds == 0 && p.doc.hasRoom() && c.unsentBytes+p.unsent <= c.maxUnsent(), nil
 }
 
-// admit enters the part in its tree, as the entity rec. A flattened tree has none.
-func (p *part) admit(rec *ledger.Out) {
-	c, t := p.doc.conn, p.parent
-	c.unsentBytes += p.unsent
-	p.addCharge(partOverhead + int64(p.input.size()))
-	if p.rec = rec; p.tree == nil {
-		p.doc.enqueue(p)
-	} else if rec != nil {
-		p.tree.rec = rec
+// hasRoomLocked reports whether the part's tree and document can take it now.
+func (p *part) hasRoomLocked() bool {
+	if p.parent == nil {
+		return true
 	}
+	return p.parent.checkpoints == 0 && p.doc.hasRoomLocked()
+}
+
+// admitLocked enters the part in its tree and its document.
+func (p *part) admitLocked() {
+	p.chargeLocked(partOverhead + int64(p.input.size()))
+	if p.tree == nil {
+		p.doc.enqueueLocked(p)
+	}
+
+	t := p.parent
 	if t == nil {
-		c.roots[p.tree] = struct{}{}
+		p.doc.set.roots[p.tree] = struct{}{}
 		return
 	}
 	t.open.Add(&p.place, p)
 	p.index = t.outcome.Parts
-	if t.outcome.Parts++; p.tree != nil {
+	t.outcome.Parts++
+	if p.tree != nil {
 		t.unclosed++
 	}
 }
 
-func (p *part) addCharge(n int64) {
+// chargeLocked counts n bytes against the document's Options.MaxUndeliveredBytes.
+func (p *part) chargeLocked(n int64) {
 	p.charge += n
 	p.doc.undelivered += n
 }
 
-// resolve takes the ledger's last word on the part.
-func (p *part) resolve(replies []*reply) {
-	p.resolved, p.err = true, entityError(p.rec.Ref, p.rec.Err)
-	if len(replies) > 0 {
-		bodies := appendBodies(nil, replies) // which sorts them
-		p.result = &answer{replies[0].header, bodies}
-	}
-	if p.chargeResult(); p.tree == nil {
-		p.finish()
+// resolveLocked takes the ledger's last word on a part that was sent on a Conn.
+func (p *part) resolveLocked(fault *wire.Error, result *answer) {
+	p.setOutcomeLocked(entityError(p.ref, fault), result)
+	if p.tree == nil {
+		p.finishLocked()
 		return
 	}
-	if p.rec.Err != nil {
-		p.tree.stop(p.rec.Err)
+	if fault != nil {
+		p.tree.stopLocked(fault)
 	}
-	p.tree.advance()
+	p.tree.advanceLocked()
 }
 
-func (p *part) chargeResult() {
-	if p.result == nil {
-		return
-	}
-	p.addCharge(int64(p.result.header.size()))
-	for _, b := range p.result.bodies {
-		p.addCharge(b.Len())
+// setOutcomeLocked takes over what came of the part's transfer.
+func (p *part) setOutcomeLocked(err error, result *answer) {
+	p.transfer = nil
+	p.resolved = true
+	p.err = err
+	p.result = result
+	if result != nil {
+		p.chargeLocked(int64(result.header.size()) + result.size())
 	}
 }
 
-func (p *part) finish() {
+// finishLocked makes the part's result ready to be taken, and tells its tree.
+func (p *part) finishLocked() {
 	p.done = true
 	if p.err != nil || p.doc.discard {
-		p.dropResult()
+		p.dropResultLocked()
 	}
 	if p.parent != nil {
-		p.parent.partFinished(p)
-	} else {
-		p.doc.releaseIfDone()
+		p.parent.partFinishedLocked(p)
+		return
 	}
+	p.doc.set.finishedLocked(p.tree)
+	p.doc.unwatchIfExhaustedLocked()
 }
 
-func (p *part) dropResult() {
-	if p.result != nil {
-		closeBodies(p.result.bodies)
-		p.result = nil
-	}
+func (p *part) dropResultLocked() {
+	p.result.close()
+	p.result = nil
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/internal/framing"
@@ -19,35 +20,48 @@ const writeBuffer = 256 << 10
 // A payload is bytes that are ready to send: their size and checksum are known,
 // as the header that precedes them requires.
 type payload struct {
-	size int64
-	hash wire.Checksum
-	copy *spool.Buffer
-	// source, if set, is read a second time in place of copy.
+	size   int64
+	hash   wire.Checksum
+	buffer *spool.Buffer
+	// source, if set, is read a second time in place of buffer.
 	source io.Reader
-	// borrowed says that copy is somebody else's to close.
+	// borrowed says that buffer is somebody else's to close.
 	borrowed bool
 }
 
-func (c *Conn) newPayload() *payload {
-	if p, ok := c.sparePayloads.Get().(*payload); ok {
-		return p
-	}
-	return &payload{copy: c.sending.NewBuffer()}
+// A payloadStore makes the payloads that one Conn or Pool sends. It is safe for concurrent use.
+type payloadStore struct {
+	spool *spool.Store
+	free  sync.Pool
 }
 
-// recycle is close for a payload that nobody will look at again.
-func (c *Conn) recycle(p *payload) {
-	if !p.borrowed {
-		p.copy.Reset()
-		*p = payload{copy: p.copy}
-		c.sparePayloads.Put(p)
+func newPayloadStore(opts *Options) *payloadStore {
+	return &payloadStore{spool: opts.newSpool()}
+}
+
+// get returns an empty payload.
+func (s *payloadStore) get() *payload {
+	if p, ok := s.free.Get().(*payload); ok {
+		return p
 	}
+	return &payload{buffer: s.spool.NewBuffer()}
+}
+
+// put closes a payload that nobody will look at again, and keeps it for get.
+func (s *payloadStore) put(p *payload) {
+	if p.borrowed {
+		return
+	}
+	p.buffer.Reset()
+	*p = payload{buffer: p.buffer}
+	s.free.Put(p)
 }
 
 func (p *payload) Write(b []byte) (int, error) {
-	n, err := p.copy.Write(b)
+	n, err := p.buffer.Write(b)
 	_, _ = p.hash.Write(b[:n]) // it never fails
-	if p.size += int64(n); err != nil {
+	p.size += int64(n)
+	if err != nil {
 		return n, exportError(asFault(err, wire.Internal))
 	}
 	return n, nil
@@ -55,66 +69,80 @@ func (p *payload) Write(b []byte) (int, error) {
 
 // fill adds up to limit bytes of src, and fewer only at its end.
 func (p *payload) fill(ctx context.Context, src io.Reader, limit int64) error {
+	// Bytes that are in memory need not pass through a buffer.
 	if inMemory, ok := src.(*bytes.Reader); ok && int64(inMemory.Len()) <= limit && ctx.Err() == nil {
-		_, err := inMemory.WriteTo(p) // which saves a copy
+		_, err := inMemory.WriteTo(p)
 		return err
 	}
 	_, err := copyBytes(p, io.LimitReader(source{ctx, src}, limit))
 	return err
 }
 
-// measure takes in the rest of a source that can be rewound, of which p holds
-// the first bytes, and keeps no copy.
+// measure hashes the rest of src, of which p holds the first bytes, and rewinds src
+// to be read again when it is sent. Nothing of it is kept.
 func (p *payload) measure(ctx context.Context, src io.ReadSeeker) error {
 	n, err := copyBytes(&p.hash, source{ctx, src})
 	if err != nil {
 		return err
 	}
-	p.copy.Close()
-	p.size, p.source = p.size+n, source{ctx, src}
+	p.buffer.Close()
+	p.size += n
+	p.source = source{ctx, src}
 	if _, err := src.Seek(-p.size, io.SeekCurrent); err != nil {
 		return sourceError(err)
 	}
 	return nil
 }
 
-// writeTo passes header and then the payload to write, until that returns false. The error is the source's.
-func (p *payload) writeTo(header []byte, write func([]byte) bool) error {
-	if !write(header) { // which QUIC buffers, if it is of a usual size
-		return nil
+// writeTo passes the payload to write in pieces, until that returns false. The error is the source's.
+func (p *payload) writeTo(write func([]byte) bool) error {
+	if p.source != nil {
+		return writePieces(p.source, p.size, write)
 	}
-	src, left := p.source, p.size
-	if src == nil {
-		if !p.borrowed { // or it might be closed meanwhile
-			for segment := range p.copy.Segments {
-				if left -= int64(len(segment)); !write(segment) {
-					return nil
-				}
+
+	// What is in memory is written in place, unless its owner might close it meanwhile.
+	var written int64
+	if !p.borrowed {
+		for segment := range p.buffer.Segments {
+			if !write(segment) {
+				return nil
 			}
+			written += int64(len(segment))
 		}
-		src = io.NewSectionReader(p.copy, p.size-left, left)
 	}
-	buf := bufpool.Get(int(min(left, writeBuffer)))
+	left := p.size - written
+	return writePieces(io.NewSectionReader(p.buffer, written, left), left, write)
+}
+
+// writePieces passes size bytes of src to write, until that returns false.
+func writePieces(src io.Reader, size int64, write func([]byte) bool) error {
+	buf := bufpool.Get(int(min(size, writeBuffer)))
 	defer buf.Release()
-	for left > 0 {
-		n, err := io.ReadFull(src, buf.B[:min(left, writeBuffer)])
-		if err = framing.NoEOF(err); errors.Is(err, io.ErrUnexpectedEOF) {
-			err = sourceError(fmt.Errorf("it became shorter after it was hashed: %w", err))
-		}
-		if left -= int64(n); err != nil || !write(buf.B[:n]) {
+	for left := size; left > 0; {
+		piece := buf.B[:min(left, writeBuffer)]
+		if _, err := io.ReadFull(src, piece); err != nil {
+			err = framing.NoEOF(err)
+			if errors.Is(err, io.ErrUnexpectedEOF) {
+				return sourceError(fmt.Errorf("it became shorter after it was hashed: %w", err))
+			}
 			return err
 		}
+		if !write(piece) {
+			return nil
+		}
+		left -= int64(len(piece))
 	}
 	return nil
 }
 
 func (p *payload) close() {
 	if !p.borrowed {
-		p.copy.Close()
+		p.buffer.Close()
 	}
 }
 
-// rewindable reports whether src can be read twice. A pipe has a Seek method too.
+// rewindable returns src as a seeker, if it can go back over what has been read from it.
+// Having a Seek method is not enough, since a pipe has one too.
 func rewindable(src io.Reader) (io.ReadSeeker, bool) {
 	seeker, ok := src.(io.ReadSeeker)
 	if !ok {
@@ -124,7 +152,7 @@ func rewindable(src io.Reader) (io.ReadSeeker, bool) {
 	return seeker, err == nil && position > 0
 }
 
-// A source is the application's reader. Nil is an empty one.
+// A source reads from the application's reader until ctx ends. A nil reader is an empty one.
 type source struct {
 	ctx context.Context
 	src io.Reader
@@ -144,4 +172,6 @@ func (s source) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func sourceError(err error) error { return fmt.Errorf("pipestream: reading the payload: %w", err) }
+func sourceError(err error) error {
+	return fmt.Errorf("pipestream: reading the payload: %w", err)
+}

@@ -353,7 +353,7 @@ func awaitAllHeaders(t *testing.T, s *Server, n int) (failed bool) {
 		defer s.mu.Unlock()
 		chunks := 0
 		for c := range s.conns {
-			c.update(func() { chunks, failed = c.chunks, c.ledger.Received.Failed > 0 })
+			c.engine.update(func() { chunks, failed = c.receiver.chunks, c.engine.ledger.Received.Failed > 0 })
 		}
 		return chunks == n || failed
 	})

@@ -50,7 +50,7 @@ func (f farm) pool(opts *Options, members ...farmed) *Pool {
 	p := must(DialPool(bounded(f), uris, f.client, opts))
 	f.Cleanup(func() {
 		p.Close()
-		require.True(f, p.trees.sending.Idle(), "all that was kept is given back")
+		require.True(f, p.documents.payloads.spool.Idle(), "all that was kept is given back")
 	})
 	eventually(f.T, func() bool { return p.Stats().Conns == len(members) })
 	return p
@@ -203,7 +203,7 @@ func TestPoolKeepsLittleOfAPipeAndCancels(t *testing.T) {
 func TestPoolThatWasLongEmptyWaitsForANewMember(t *testing.T) {
 	f := newFarm(t)
 	p := f.pool(nil)
-	p.trees.update(func() { p.downSince = time.Now().Add(-time.Hour) })
+	p.balancer.update(func() { p.balancer.downSince = time.Now().Add(-time.Hour) })
 	require.NoError(t, p.Add(f.start(echo, 1).uri))
 	require.Equal(t, "x", <-processing(t, p, "x"))
 

@@ -16,62 +16,52 @@ import (
 type reply struct {
 	rec    *ledger.In
 	header Header
-	body   *spool.Buffer // nil if nobody wants it
+	body   *spool.Buffer // is nil if nobody wants the result
 	parent *reply
 	parts  []*reply
 }
 
-func (c *Conn) beginReply(in, parent *inbound) {
-	input := c.outboundOf(in.rec.ReplyTo)
+// beginReplyLocked attaches a result to the entity that it answers, or to the result
+// that it is a part of. parent may be nil.
+func (r *receiver) beginReplyLocked(in, parent *inbound) {
 	in.reply = &reply{rec: in.rec}
-	if input == nil || !input.keepsResults() {
+	input := r.sender.outboundLocked(in.rec.ReplyTo)
+	if input == nil || !input.keepsResultsLocked() {
 		return
 	}
-	in.reply.body = c.receiving.NewBuffer()
+
+	in.reply.body = r.spool.NewBuffer()
 	if parent != nil && parent.reply != nil {
-		in.reply.parent, parent.reply.parts = parent.reply, append(parent.reply.parts, in.reply)
-	} else {
-		in.reply.header, input.replies = in.entity.Header, append(input.replies, in.reply)
+		in.reply.parent = parent.reply
+		parent.reply.parts = append(parent.reply.parts, in.reply)
+		return
 	}
+	in.reply.header = in.entity.Header
+	input.replies = append(input.replies, in.reply)
 }
 
-func (o *outbound) keepsResults() bool {
-	return o.claim != 0 && !o.redeemed || o.part != nil && !o.part.doc.discard
-}
-
-// dropVoidReplies lets go of what an attempt had sent before it was given up.
-func (o *outbound) dropVoidReplies() {
-	o.replies = slices.DeleteFunc(o.replies, func(r *reply) bool {
-		void := !slices.Contains(o.rec.Results, r.rec)
-		if void {
-			closeBodies(appendBodies(nil, []*reply{r}))
-		}
-		return void
-	})
-}
-
-func closeBodies(bodies []*spool.Buffer) {
-	for _, b := range bodies {
-		b.Close()
+// endLocked drops a part that turned out empty, since only bytes are counted against the spool.
+func (r *reply) endLocked() {
+	if r.parent == nil || len(r.parts) > 0 || r.body.Len() > 0 {
+		return
 	}
+	r.body.Close()
+	r.parent.parts = slices.DeleteFunc(r.parent.parts, func(part *reply) bool { return part == r })
 }
 
-// joinBodies returns a reader of them all, and its length.
-func joinBodies(bodies []*spool.Buffer) (_ io.Reader, size int64) {
-	readers := make([]io.Reader, len(bodies))
-	for i, b := range bodies {
-		readers[i] = b.Reader()
-		size += b.Len()
-	}
-	return pooledCopier{io.MultiReader(readers...)}, size
+// An answer is all that came back for one entity. A nil answer is none.
+type answer struct {
+	header Header          // of the first result
+	bodies []*spool.Buffer // in the order in which they were sent
 }
 
-// end drops an empty part, since only bytes are counted against the spool.
-func (r *reply) end() {
-	if r.parent != nil && len(r.parts) == 0 && r.body.Len() == 0 {
-		r.body.Close()
-		r.parent.parts = slices.DeleteFunc(r.parent.parts, func(part *reply) bool { return part == r })
+// newAnswer takes over the bodies of replies. It returns nil if there are none.
+func newAnswer(replies []*reply) *answer {
+	if len(replies) == 0 {
+		return nil
 	}
+	bodies := appendBodies(nil, replies)
+	return &answer{header: replies[0].header, bodies: bodies}
 }
 
 // appendBodies sorts replies into the order in which they were sent, and
@@ -79,7 +69,35 @@ func (r *reply) end() {
 func appendBodies(bodies []*spool.Buffer, replies []*reply) []*spool.Buffer {
 	slices.SortFunc(replies, func(a, b *reply) int { return ledger.CompareIDs(a.rec, b.rec) })
 	for _, r := range replies {
-		bodies = appendBodies(append(bodies, r.body), r.parts)
+		bodies = append(bodies, r.body)
+		bodies = appendBodies(bodies, r.parts)
 	}
 	return bodies
+}
+
+// size returns the length of all the bodies.
+func (a *answer) size() int64 {
+	var size int64
+	for _, body := range a.bodies {
+		size += body.Len()
+	}
+	return size
+}
+
+// reader returns a reader of one body after the other.
+func (a *answer) reader() io.Reader {
+	readers := make([]io.Reader, len(a.bodies))
+	for i, body := range a.bodies {
+		readers[i] = body.Reader()
+	}
+	return pooledCopier{io.MultiReader(readers...)}
+}
+
+func (a *answer) close() {
+	if a == nil {
+		return
+	}
+	for _, body := range a.bodies {
+		body.Close()
+	}
 }

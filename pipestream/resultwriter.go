@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"os"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -20,14 +21,15 @@ type ResultWriter struct {
 	// Header describes the result. Set it before the first Write.
 	Header Header
 
-	local io.Writer // takes the result in place of a connection, if set
+	// local, if set, takes the result in place of a connection.
+	local io.Writer
 
-	conn    *Conn
+	sender  *sender
 	ctx     context.Context
-	input   *ledger.In
-	attempt int         // of the input
-	part    *payload    // what has not been sent
-	tree    *ledger.Out // the parent of what has
+	input   *ledger.In // is the entity that the result answers
+	attempt int        // is the attempt at input that the result comes from
+	unsent  *payload   // is nil until the first Write
+	tree    *outbound  // is the parent of the parts that have been sent, or nil
 	err     error
 }
 
@@ -43,91 +45,128 @@ func (w *ResultWriter) Write(p []byte) (written int, err error) {
 	}
 	if w.local != nil {
 		written, w.err = w.local.Write(p)
-		return written, w.err
-	}
-	c := w.conn
-	if w.part == nil {
-		w.part = c.newPayload()
-	}
-	inParts := c.limits.Extension && c.limits.Depth >= 1
-	for len(p) > 0 && w.err == nil {
-		n := len(p)
-		if inParts {
-			n = int(min(int64(n), c.opts.PartSize-w.part.size))
-		}
-		if n == 0 {
-			w.err = w.sendPart()
-			continue
-		}
-		n, w.err = w.part.Write(p[:n])
-		p, written = p[n:], written+n
+	} else {
+		written, w.err = w.writeParts(p)
 	}
 	return written, w.err
 }
 
-func (w *ResultWriter) sendPart() (err error) {
-	if w.tree == nil {
-		if w.tree, err = w.send(ledger.Plan{IsParent: true}, w.Header, w.conn.newPayload()); err != nil {
-			return err
+// writeParts adds p to the unsent part. A full part is sent only once there is more to come.
+func (w *ResultWriter) writeParts(p []byte) (int, error) {
+	if w.unsent == nil {
+		w.unsent = w.sender.payloads.get()
+	}
+	partSize := w.partSize()
+	written := 0
+	for written < len(p) {
+		if w.unsent.size == partSize {
+			if err := w.sendPart(); err != nil {
+				return written, err
+			}
+		}
+		rest := p[written:]
+		fits := min(int64(len(rest)), partSize-w.unsent.size)
+		n, err := w.unsent.Write(rest[:fits])
+		written += n
+		if err != nil {
+			return written, err
 		}
 	}
-	part := w.part
-	w.part = w.conn.newPayload()
-	_, err = w.send(ledger.Plan{Parent: w.tree}, Header{}, part)
+	return written, nil
+}
+
+// partSize returns the most that one entity of a result may have.
+func (w *ResultWriter) partSize() int64 {
+	e := w.sender.engine
+	peerJoinsParts := e.limits.Extension && e.limits.Depth >= 1
+	if !peerJoinsParts {
+		return math.MaxInt64
+	}
+	return e.opts.PartSize
+}
+
+// sendPart sends the unsent part, and before the first one their parent.
+func (w *ResultWriter) sendPart() error {
+	if w.tree == nil {
+		tree, err := w.send(ledger.Plan{IsParent: true}, w.Header, w.sender.payloads.get())
+		if err != nil {
+			return err
+		}
+		w.tree = tree
+	}
+	part := w.unsent
+	w.unsent = w.sender.payloads.get()
+	_, err := w.send(ledger.Plan{Parent: w.tree.rec}, Header{}, part)
 	return err
 }
 
 // finish sends the rest. The input's status follows, so its sender knows by
 // then that there is a result to wait for.
-func (w *ResultWriter) finish() (err error) {
-	switch {
-	case w.err != nil || w.part == nil:
+func (w *ResultWriter) finish() error {
+	if w.err != nil {
 		return w.err
-	case w.tree == nil:
-		_, err = w.send(ledger.Plan{}, w.Header, w.part)
-	default:
-		if err = w.sendPart(); err == nil {
-			w.conn.update(func() { w.conn.ledger.Seal(w.tree) })
-		}
 	}
-	return err
+	if w.unsent == nil {
+		return nil // There is no result.
+	}
+	if w.tree == nil {
+		_, err := w.send(ledger.Plan{}, w.Header, w.unsent)
+		return err
+	}
+	if err := w.sendPart(); err != nil {
+		return err
+	}
+	w.sender.engine.update(w.tree.sealLocked)
+	return nil
 }
 
+// close drops what has not been sent, and makes each later Write fail.
 func (w *ResultWriter) close() {
-	if w.err = os.ErrClosed; w.part != nil {
-		w.part.close()
+	w.err = os.ErrClosed
+	if w.unsent != nil {
+		w.unsent.close()
 	}
 }
 
-func (w *ResultWriter) send(plan ledger.Plan, h Header, p *payload) (*ledger.Out, error) {
+// send sends one entity of the result. It takes over p.
+func (w *ResultWriter) send(plan ledger.Plan, h Header, p *payload) (*outbound, error) {
 	defer p.close()
-	h, err := h.checked(w.conn.opts.MaxHeaderBytes)
+	h, err := h.checked(w.sender.engine.opts.MaxHeaderBytes)
 	if err != nil {
 		return nil, err
 	}
-	plan.Answers, plan.Attempt, h.Policy = w.input, w.attempt, nil
-	o := &outbound{header: h}
-	if err := w.open(o, plan); err != nil {
+	h.Policy = nil
+	plan.Answers = w.input
+	plan.Attempt = w.attempt
+
+	o := &outbound{sender: w.sender, plan: plan, header: h}
+	if err := w.open(o); err != nil {
 		return nil, err
 	}
-	return o.rec, w.conn.transmit(o, p)
+	if err := o.transmit(p); err != nil {
+		return nil, err
+	}
+	return o, nil
 }
 
 var errNoRoom = wire.Errorf(wire.WindowExceeded, "the peer left no room for the result: it is not reading or confirming earlier ones (Options.Timeout)")
 
 // open gives up on a peer that takes no results, which would otherwise hold the
 // handler for good. Waiting behind another handler's result is no fault of the peer's.
-func (w *ResultWriter) open(o *outbound, plan ledger.Plan) error {
-	c := w.conn
+func (w *ResultWriter) open(o *outbound) error {
+	e := w.sender.engine
 	for {
-		ctx, cancel := context.WithTimeoutCause(w.ctx, c.opts.Timeout, errNoRoom)
-		err := c.open(ctx, o, plan)
+		ctx, cancel := context.WithTimeoutCause(w.ctx, e.opts.Timeout, errNoRoom)
+		err := w.sender.open(ctx, o)
 		cancel()
 		if !errors.Is(err, errNoRoom) {
 			return err
 		}
-		var ourFault bool
-		if c.update(func() { ourFault = c.ledger.WaitsForResult() }); !ourFault {
+
+		e.mu.Lock()
+		behindOwnResult := e.ledger.WaitsForResult()
+		e.mu.Unlock()
+		if !behindOwnResult {
 			return exportError(errNoRoom)
 		}
 	}

@@ -37,16 +37,20 @@ type Server struct {
 	// which it may use to send to the client. ctx ends with the connection.
 	OnConnect func(ctx context.Context, conn *Conn)
 
-	once             sync.Once
-	opts             Options
-	draining, closed context.Context
-	drain, close     context.CancelCauseFunc
-	serving          sync.WaitGroup
-	admitted         atomic.Int64 // connections, those in the QUIC handshake too
+	// The first use of the Server sets these.
+	once     sync.Once
+	opts     Options
+	draining context.Context // ends on Shutdown or Close
+	closed   context.Context // ends on Close, or when a Shutdown's context does
+	drain    context.CancelCauseFunc
+	close    context.CancelCauseFunc
 
-	mu          sync.Mutex
+	serving  sync.WaitGroup // counts the calls of Serve
+	admitted atomic.Int64   // counts connections, those in the QUIC handshake too
+
+	mu          sync.Mutex // guards the fields below, and is taken before a connection's mutex
 	conns       map[*Conn]struct{}
-	past        Stats
+	past        Stats // of connections that have ended
 	unconfirmed *ShutdownError
 }
 
@@ -55,7 +59,8 @@ func (s *Server) init() {
 		s.closed, s.close = context.WithCancelCause(context.Background())
 		s.draining, s.drain = context.WithCancelCause(s.closed)
 		s.conns = make(map[*Conn]struct{})
-		if s.opts = s.Options.withDefaults(); s.Handler != nil {
+		s.opts = s.Options.withDefaults()
+		if s.Handler != nil {
 			s.opts.Handler = s.Handler
 		}
 	})
@@ -75,7 +80,7 @@ func (s *Server) ListenAndServe(ctx context.Context, addr string) error {
 // Serve returns nil once its connections have ended.
 func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 	defer socket.Close()
-	if c := s.TLSConfig; c == nil || len(c.Certificates) == 0 && c.GetCertificate == nil && c.GetConfigForClient == nil {
+	if !hasCertificate(s.TLSConfig) {
 		return errors.New("pipestream: Server.TLSConfig is required, with a certificate")
 	}
 	if !s.enter() {
@@ -98,18 +103,24 @@ func (s *Server) Serve(ctx context.Context, socket net.PacketConn) error {
 	defer conns.Wait()
 	for {
 		qc, err := listener.Accept(context.Background())
-		switch {
-		case err == nil:
-			conns.Go(func() { s.serveConn(qc, s.opts) })
-		case s.draining.Err() != nil:
-			return nil
-		default:
+		if err != nil {
+			if s.draining.Err() != nil {
+				return nil
+			}
 			return err
 		}
+		conns.Go(func() { s.serveConn(qc) })
 	}
 }
 
-// enter counts a call of Serve, unless the server is shutting down.
+func hasCertificate(conf *tls.Config) bool {
+	if conf == nil {
+		return false
+	}
+	return len(conf.Certificates) > 0 || conf.GetCertificate != nil || conf.GetConfigForClient != nil
+}
+
+// enter counts a call of Serve. It reports false if the server is shutting down.
 func (s *Server) enter() bool {
 	s.init()
 	s.mu.Lock()
@@ -121,6 +132,7 @@ func (s *Server) enter() bool {
 	return true
 }
 
+// transport returns a QUIC transport on socket that keeps to MaxConns.
 func (s *Server) transport(socket net.PacketConn) *quic.Transport {
 	limit := int64(s.MaxConns)
 	option.Default(&limit, 1024)
@@ -139,10 +151,11 @@ func (s *Server) transport(socket net.PacketConn) *quic.Transport {
 	}
 }
 
-func (s *Server) serveConn(qc *quic.Conn, opts Options) {
-	conn, err := handshake(s.draining, qc, opts, role{authorize: s.Authorize})
+// serveConn takes a connection from its handshake to its end.
+func (s *Server) serveConn(qc *quic.Conn) {
+	conn, err := handshake(s.draining, qc, s.opts, role{authorize: s.Authorize})
 	if err != nil {
-		opts.Logger.Warn("pipestream: handshake failed", "peer", qc.RemoteAddr().String(), "error", handshakeError(s.draining, err))
+		s.opts.Logger.Warn("pipestream: handshake failed", "peer", qc.RemoteAddr().String(), "error", handshakeError(s.draining, err))
 		return
 	}
 	s.mu.Lock()
@@ -151,26 +164,36 @@ func (s *Server) serveConn(qc *quic.Conn, opts Options) {
 
 	go conn.run(func() {})
 	if s.OnConnect != nil {
-		go guard(conn.log, func() { s.OnConnect(conn.ctx, conn) }, conn.fail)
+		go guarded(conn.engine.log, func() { s.OnConnect(conn.engine.ctx, conn) }, conn.engine.fail)
 	}
+	var shutdownErr error
 	select {
 	case <-conn.done:
 	case <-s.draining.Done():
-		err = conn.Shutdown(s.closed)
+		shutdownErr = conn.Shutdown(s.closed)
 	}
+	s.remove(conn, shutdownErr)
+}
 
+// remove drops a connection that has ended, and keeps its figures and what its shutdown cut off.
+func (s *Server) remove(conn *Conn, shutdownErr error) {
 	stats := conn.Stats()
+	stats.Conns = 0
+	stats.Handlers = 0
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.conns, conn)
-	stats.Conns, stats.Handlers = 0, 0
 	s.past = s.past.plus(stats)
-	if cut, ok := errors.AsType[*ShutdownError](err); ok {
-		if s.unconfirmed == nil {
-			s.unconfirmed = &ShutdownError{Err: cut.Err}
-		}
-		s.unconfirmed.Unconfirmed = append(s.unconfirmed.Unconfirmed, cut.Unconfirmed...)
+
+	cut, ok := errors.AsType[*ShutdownError](shutdownErr)
+	if !ok {
+		return
 	}
+	if s.unconfirmed == nil {
+		s.unconfirmed = &ShutdownError{Err: cut.Err}
+	}
+	s.unconfirmed.Unconfirmed = append(s.unconfirmed.Unconfirmed, cut.Unconfirmed...)
 }
 
 // Shutdown stops accepting connections, and does a [Conn.Shutdown] of each.
@@ -179,7 +202,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.init()
 	stop := context.AfterFunc(ctx, func() { s.close(context.Cause(ctx)) })
 	defer stop()
-	s.wait()
+	s.drainAndWait()
 	if s.unconfirmed == nil {
 		return nil
 	}
@@ -191,11 +214,12 @@ func (s *Server) Shutdown(ctx context.Context) error {
 func (s *Server) Close() error {
 	s.init()
 	s.close(errServerClosed)
-	s.wait()
+	s.drainAndWait()
 	return nil
 }
 
-func (s *Server) wait() {
+// drainAndWait starts the shutdown of every connection, and waits for each call of Serve to end.
+func (s *Server) drainAndWait() {
 	s.mu.Lock()
 	s.drain(wire.Errorf(wire.Draining, "the server is shutting down"))
 	s.mu.Unlock()

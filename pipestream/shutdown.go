@@ -1,73 +1,9 @@
 package pipestream
 
 import (
-	"context"
 	"fmt"
 	"strings"
-	"time"
 )
-
-// Closing a QUIC connection drops what is still on its way, so the end that has
-// drained only ends its control stream. The peer closes when it reads that end,
-// having read every status before it. These are the waits for a peer that does not.
-const (
-	lingerTime = 5 * time.Second
-	// shortLinger is enough when the peer has ended its own stream and so will
-	// not close, and only our last statuses have to arrive.
-	shortLinger = 200 * time.Millisecond
-)
-
-func (c *Conn) linger() {
-	wait, peerFinished := time.NewTimer(lingerTime), c.peerFinished
-	defer wait.Stop()
-	for {
-		select {
-		case <-peerFinished:
-			peerFinished = nil
-			if c.Stats().Sent.Open == 0 {
-				wait.Reset(min(lingerTime, shortLinger+4*c.quic.ConnectionStats().SmoothedRTT))
-			}
-		case <-wait.C:
-			c.fail(errClosed)
-			return
-		case <-c.ctx.Done():
-			return
-		}
-	}
-}
-
-// Shutdown closes the connection gracefully. From now on neither end starts a
-// new document, and those under way are finished; a [Tree] has to be sealed for
-// that. If ctx is done first, or the connection fails, Shutdown closes it and
-// returns a [*ShutdownError] that names what was cut off.
-func (c *Conn) Shutdown(ctx context.Context) error {
-	c.update(c.ledger.Drain)
-	cause := c.ctx
-	select {
-	case <-c.done:
-	case <-ctx.Done():
-		cause = ctx
-		c.closeNow()
-	}
-	if len(c.unconfirmed) == 0 {
-		return nil
-	}
-	return &ShutdownError{Unconfirmed: c.unconfirmed, Err: context.Cause(cause)}
-}
-
-// Close closes the connection at once. Whatever is open fails, at both ends.
-// Running handlers have their contexts cancelled, and are not waited for.
-// Results that had arrived can still be read. Close may be called more than
-// once, and always returns nil.
-func (c *Conn) Close() error {
-	c.closeNow()
-	return nil
-}
-
-func (c *Conn) closeNow() {
-	c.fail(errClosed)
-	<-c.done
-}
 
 // A ShutdownError names the entities that a shutdown cut off.
 type ShutdownError struct {

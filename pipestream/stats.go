@@ -29,18 +29,6 @@ type Counts struct {
 	Open, Complete, Failed int64
 }
 
-// Stats returns the connection's figures.
-func (c *Conn) Stats() Stats {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s := Stats{Handlers: c.handlers, Sent: exportCounts(c.ledger.Sent), Received: exportCounts(c.ledger.Received)}
-	s.Attempts, s.DroppedStatuses = c.attempts, c.changes.dropped
-	if c.ledger.Err() == nil {
-		s.Conns = 1
-	}
-	return s
-}
-
 func exportCounts(c ledger.Counts) Counts {
 	return Counts{Open: int64(c.Open()), Complete: int64(c.Complete), Failed: int64(c.Failed)}
 }

@@ -4,6 +4,8 @@ import (
 	"crypto/tls"
 
 	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
 // alpn is the protocol's name in the TLS handshake.
@@ -14,6 +16,12 @@ const alpn = "pipestream/1"
 const (
 	initialStreamWindow = 256 << 10
 	maxStreamWindow     = 4 << 20
+)
+
+// QUIC sends the streams of the lowest urgency first. Its default is that of entities.
+const (
+	controlUrgency = 0
+	entityUrgency  = 3
 )
 
 // maxStreams is how many entity streams the peer may have open: half for work, and half for results.
@@ -54,4 +62,14 @@ func secure(conf *tls.Config) *tls.Config {
 		}
 	}
 	return conf
+}
+
+// closeQUIC closes a connection with a fault's code and reason.
+func closeQUIC(qc *quic.Conn, fault *wire.Error) {
+	const maxPhrase = 512 // it has to fit in one packet
+	var phrase string
+	if fault != errClosed {
+		phrase = wire.Reason(fault.Reason[:min(len(fault.Reason), maxPhrase)])
+	}
+	_ = qc.CloseWithError(quic.ApplicationErrorCode(fault.Code), phrase) // it never fails
 }

@@ -5,8 +5,6 @@ import (
 	"context"
 	"io"
 	"math"
-
-	"github.com/triwire/triwire/pipestream/internal/ledger"
 )
 
 // Send adds a part whose payload is all of body, and returns once it has read
@@ -23,18 +21,35 @@ func (t *Tree) Send(ctx context.Context, h Header, body io.Reader) error {
 	if buffer, ok := body.(*bytes.Buffer); ok {
 		body = bytes.NewReader(buffer.Next(buffer.Len()))
 	}
-	c := t.conn
-	p := c.newPayload()
-	err := p.fill(ctx, body, min(c.opts.PartSize, math.MaxInt64-1)+1)
-	if err == nil && p.size > c.opts.PartSize {
-		if seeker, ok := rewindable(body); ok && c.pool == nil {
-			err = p.measure(ctx, seeker)
-		} else if !ok && (t.self.doc.flatten || t.canNest()) {
-			defer p.close()
-			return t.sendAsTree(ctx, h, io.MultiReader(p.copy.Reader(), body))
-		} else {
-			err = p.fill(ctx, body, math.MaxInt64)
-		}
+	set := t.doc.set
+
+	// One byte more than a part shows whether the body is longer.
+	partSize := min(set.opts.PartSize, math.MaxInt64-1)
+	p := set.payloads.get()
+	if err := p.fill(ctx, body, partSize+1); err != nil {
+		p.close()
+		return err
+	}
+	if p.size > partSize {
+		return t.sendLong(ctx, h, p, body)
+	}
+	return t.sendLeaf(ctx, h, p)
+}
+
+// sendLong sends a body that is longer than a part. It takes over p, which holds the first bytes.
+func (t *Tree) sendLong(ctx context.Context, h Header, p *payload, rest io.Reader) error {
+	carrier := t.doc.set.carrier
+	seeker, canRewind := rewindable(rest)
+	if !canRewind && carrier.canNest(t) {
+		defer p.close()
+		return t.sendAsTree(ctx, h, io.MultiReader(p.buffer.Reader(), rest))
+	}
+
+	var err error
+	if canRewind && carrier.canReadTwice() {
+		err = p.measure(ctx, seeker)
+	} else {
+		err = p.fill(ctx, rest, math.MaxInt64)
 	}
 	if err != nil {
 		p.close()
@@ -44,7 +59,8 @@ func (t *Tree) Send(ctx context.Context, h Header, body io.Reader) error {
 }
 
 func (t *Tree) sendAsTree(ctx context.Context, h Header, body io.Reader) error {
-	h.Policy = h.Policy.strict() // to its sender this is one payload, which has to be whole
+	// To its sender this is one payload, which has to be whole.
+	h.Policy = h.Policy.strict()
 	nested, err := t.Dehydrate(ctx, h)
 	if err != nil {
 		return err
@@ -62,91 +78,34 @@ func (t *Tree) sendAsTree(ctx context.Context, h Header, body io.Reader) error {
 //
 // After an error the tree lacks the rest of src, and should be cancelled.
 func (t *Tree) Scatter(ctx context.Context, h Header, src io.Reader) error {
-	size := t.conn.opts.PartSize
-	for first := true; ; first = false {
-		p := t.conn.newPayload()
-		if err := p.fill(ctx, src, size); err != nil || p.size == 0 && !first {
+	set := t.doc.set
+	for sent := 0; ; sent++ {
+		p := set.payloads.get()
+		if err := p.fill(ctx, src, set.opts.PartSize); err != nil {
 			p.close()
 			return err
 		}
-		last := p.size < size
-		if err := t.sendLeaf(ctx, h, p); err != nil || last {
+		if p.size == 0 && sent > 0 {
+			p.close()
+			return nil
+		}
+
+		last := p.size < set.opts.PartSize
+		if err := t.sendLeaf(ctx, h, p); err != nil {
 			return err
+		}
+		if last {
+			return nil
 		}
 	}
 }
 
-// sendLeaf takes over p.
+// sendLeaf adds a leaf to the tree. It takes over p.
 func (t *Tree) sendLeaf(ctx context.Context, h Header, p *payload) error {
-	c, leaf := t.conn, t.self.doc.newPart(t, h)
-	if c.pool != nil {
-		return c.pool.send(ctx, leaf, p)
-	}
-	// A copy is written in the background, so that a part which waits for a
-	// handler does not keep the next from being read.
-	background := p.source == nil && p.size <= max(c.maxUnsent(), smallPayload)
-	if background && p.size > smallPayload {
-		leaf.unsent = p.size
-	}
-	o, err := leaf.open(ctx)
+	leaf, err := t.doc.newPart(t, h)
 	if err != nil {
 		p.close()
 		return err
 	}
-	if background && c.tryTransmit(o, p) {
-		o.released.Store(true)
-		c.recycle(p)
-		return nil
-	}
-	if background {
-		c.spawn(func() {
-			_ = c.transmit(o, p) // it has withdrawn the part, whose outcome has the error
-			p.close()
-			c.update(func() { c.unsentBytes -= leaf.unsent })
-		})
-		return nil
-	}
-	defer p.close()
-	stop := context.AfterFunc(ctx, func() { c.withdraw(o.rec, context.Cause(ctx)) })
-	if err = c.transmit(o, p); !stop() {
-		return context.Cause(ctx)
-	}
-	return err
-}
-
-// maxUnsent leaves half of the memory for parts that are being read, and for results.
-func (c *Conn) maxUnsent() int64 { return c.opts.BufferBytes / 2 }
-
-// spawn runs f in a goroutine that Close waits for. On a closed connection,
-// where f cannot block, it runs f itself.
-func (c *Conn) spawn(f func()) {
-	c.mu.Lock()
-	closed := c.ledger.Err() != nil
-	if !closed {
-		c.start(f)
-	}
-	c.mu.Unlock()
-	if closed {
-		f()
-	}
-}
-
-// Barrier waits until the parts sent so far have finished, well or not. Other
-// goroutines may go on sending, and the tree stays open. A nested tree finishes
-// only once it is sealed. On a flattened tree, Barrier waits for the parts of the
-// tree that the peer sees.
-func (t *Tree) Barrier(ctx context.Context) error {
-	if t.conn.pool != nil {
-		return t.awaitOpenParts(ctx, 0)
-	}
-	return t.conn.sync(ctx, func() *ledger.Sync { return t.conn.ledger.Barrier(t.rec) })
-}
-
-// Checkpoint is like [Tree.Barrier], and also holds back the tree's later parts
-// meanwhile. After [Options.Timeout] it fails with [CodeTimedOut], and lets them go.
-func (t *Tree) Checkpoint(ctx context.Context) error {
-	if t.conn.pool != nil {
-		return t.checkpointHere(ctx)
-	}
-	return t.conn.sync(ctx, func() *ledger.Sync { return t.conn.ledger.Checkpoint(t.rec, t.conn.opts.Timeout) })
+	return t.doc.set.carrier.sendLeaf(ctx, leaf, p)
 }

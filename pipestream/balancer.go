@@ -1,0 +1,202 @@
+package pipestream
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+)
+
+// A balancer keeps a Pool's members connected, and is the carrier of the Pool's trees.
+// Its mutex guards those trees too. No connection's mutex is taken while it is held.
+type balancer struct {
+	tlsConf   *tls.Config
+	opts      Options
+	documents *documentSet
+
+	ctx    context.Context // ends when the Pool is closed
+	cancel context.CancelCauseFunc
+	tasks  sync.WaitGroup // has a goroutine for each member and each delivery
+
+	mu        sync.Mutex // guards the fields below, the members and the documents
+	waiters   waitList
+	members   []*member
+	downSince time.Time // is when the last processor was lost, or zero while there is one
+	past      Stats     // of connections that have ended
+}
+
+func newBalancer(tlsConf *tls.Config, opts Options) *balancer {
+	b := &balancer{tlsConf: tlsConf, opts: opts, downSince: time.Now()}
+	b.ctx, b.cancel = context.WithCancelCause(context.Background())
+	b.waiters.locker = b
+	b.documents = newDocumentSet(b, b, &b.waiters, newPayloadStore(&b.opts), &b.opts, b.opts.offer())
+	return b
+}
+
+// Lock takes the mutex for a change, which has to end with FlushAndUnlock.
+func (b *balancer) Lock() { b.mu.Lock() }
+
+// FlushAndUnlock lets the waiters have what the change has freed, and releases the mutex.
+func (b *balancer) FlushAndUnlock() {
+	for woke := true; woke; {
+		woke = b.waiters.retryLocked()
+	}
+	b.mu.Unlock()
+}
+
+// update calls f between Lock and FlushAndUnlock.
+func (b *balancer) update(f func()) {
+	b.Lock()
+	defer b.FlushAndUnlock()
+	f()
+}
+
+// settleWait is how long a new Pool that has one processor waits for the others,
+// so that the first to answer does not get all of a short document.
+const settleWait = 500 * time.Millisecond
+
+// start adds the first members, and waits until one is connected or all have failed.
+func (b *balancer) start(ctx context.Context, uris []string) error {
+	for _, uri := range uris {
+		if err := b.add(uri); err != nil {
+			return err
+		}
+	}
+
+	var dialErr error
+	err := b.waiters.await(ctx, func() bool {
+		if b.downSince.IsZero() {
+			return true
+		}
+		if !b.allTriedLocked() {
+			return false
+		}
+		dialErr = b.memberErrorsLocked()
+		return true
+	})
+	if err != nil {
+		return err
+	}
+	if dialErr != nil {
+		return dialErr
+	}
+
+	ctx, cancel := context.WithTimeout(ctx, settleWait)
+	defer cancel()
+	_ = b.waiters.await(ctx, b.allTriedLocked) // the Pool works without the rest
+	return nil
+}
+
+// allTriedLocked reports whether every member is connected, or has failed to be.
+func (b *balancer) allTriedLocked() bool {
+	for _, m := range b.members {
+		if m.conn == nil && m.err == nil {
+			return false
+		}
+	}
+	return true
+}
+
+// memberErrorsLocked returns why each member was last down, or nil if none has been.
+func (b *balancer) memberErrorsLocked() error {
+	var errs []error
+	for _, m := range b.members {
+		errs = append(errs, m.err)
+	}
+	return errors.Join(errs...)
+}
+
+// indexLocked returns where the member with that URI is in b.members, or -1.
+func (b *balancer) indexLocked(uri string) int {
+	return slices.IndexFunc(b.members, func(m *member) bool { return m.uri == uri })
+}
+
+// add implements [Pool.Add].
+func (b *balancer) add(uri string) error {
+	if _, err := dialable(uri); err != nil {
+		return err
+	}
+	b.Lock()
+	defer b.FlushAndUnlock()
+	if b.ctx.Err() != nil {
+		return context.Cause(b.ctx)
+	}
+	if b.indexLocked(uri) >= 0 {
+		return nil
+	}
+
+	// A pool that is down gives the newcomer its whole time to answer.
+	if !b.downSince.IsZero() {
+		b.downSince = time.Now()
+	}
+	ctx, stop := context.WithCancel(b.ctx)
+	m := &member{balancer: b, uri: uri, stop: stop, gone: make(chan struct{})}
+	b.members = append(b.members, m)
+	b.tasks.Go(func() { m.keepConnected(ctx) })
+	return nil
+}
+
+// remove implements [Pool.Remove].
+func (b *balancer) remove(ctx context.Context, uri string) {
+	var m *member
+	b.update(func() {
+		if i := b.indexLocked(uri); i >= 0 {
+			m = b.members[i]
+			b.members = slices.Delete(b.members, i, i+1)
+			b.noteIfDownLocked()
+		}
+	})
+	if m != nil {
+		m.leave(ctx)
+	}
+}
+
+// removeAll removes every member at the same time.
+func (b *balancer) removeAll(ctx context.Context) {
+	b.mu.Lock()
+	members := slices.Clone(b.members)
+	b.mu.Unlock()
+
+	var leaving sync.WaitGroup
+	for _, m := range members {
+		leaving.Go(func() { b.remove(ctx, m.uri) })
+	}
+	leaving.Wait()
+}
+
+// noteIfDownLocked starts the clock if no member takes parts any more.
+func (b *balancer) noteIfDownLocked() {
+	anyUp := slices.ContainsFunc(b.members, func(m *member) bool { return m.load != nil })
+	if !anyUp && b.downSince.IsZero() {
+		b.downSince = time.Now()
+	}
+}
+
+// stats implements [Pool.Stats].
+func (b *balancer) stats() Stats {
+	b.mu.Lock()
+	stats := b.past
+	var conns []*Conn
+	for _, m := range b.members {
+		if m.conn != nil {
+			conns = append(conns, m.conn)
+		}
+	}
+	b.mu.Unlock()
+
+	for _, conn := range conns {
+		stats = stats.plus(conn.Stats())
+	}
+	return stats
+}
+
+// close fails whatever is open, and waits for the balancer's goroutines.
+func (b *balancer) close() {
+	b.update(func() {
+		b.cancel(exportError(errClosed))
+		b.documents.closeLocked(errClosed)
+	})
+	b.tasks.Wait()
+}

@@ -1,0 +1,144 @@
+package pipestream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"time"
+
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// This file makes the balancer the carrier of its Pool's trees, which are all flattened.
+
+// canReadTwice is false, since a leaf may be sent again after Send has returned.
+func (b *balancer) canReadTwice() bool { return false }
+
+func (b *balancer) canNest(*Tree) bool { return true }
+
+func (b *balancer) openTree(ctx context.Context, t *Tree) error {
+	return t.openFlattened(ctx)
+}
+
+func (b *balancer) barrier(ctx context.Context, t *Tree) error {
+	return t.awaitOpenParts(ctx, false)
+}
+
+func (b *balancer) checkpoint(ctx context.Context, t *Tree) error {
+	late := wire.Errorf(wire.TimedOut, "the checkpoint was not reached within %v (Options.Timeout)", b.opts.Timeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, b.opts.Timeout, exportError(late))
+	defer cancel()
+	return t.awaitOpenParts(ctx, true)
+}
+
+// sendLeaf keeps the payload until the leaf has ended. A leaf is admitted only
+// once a processor has room for it, which is what bounds all that is kept.
+func (b *balancer) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
+	// The checksum is finished here, since each sending gets a copy of p.
+	p.hash.Sum()
+	d := &delivery{balancer: b, leaf: leaf, header: withTrace(ctx, leaf.standaloneHeader()), payload: p}
+
+	var refusal *wire.Error
+	err := b.awaitProcessor(ctx, func() bool {
+		refusal = leaf.refusalLocked()
+		if refusal != nil {
+			return true
+		}
+		if !leaf.hasRoomLocked() {
+			return false
+		}
+		d.load, refusal = b.reserveLocked()
+		if d.load != nil {
+			d.startLocked()
+		}
+		return d.load != nil || refusal != nil
+	})
+	if err == nil {
+		err = exportError(refusal)
+	}
+	if err != nil {
+		p.close()
+	}
+	return err
+}
+
+// reserve waits for a processor with room, for a leaf that has been admitted before.
+func (b *balancer) reserve(ctx context.Context) (*load, error) {
+	var l *load
+	var refusal *wire.Error
+	err := b.awaitProcessor(ctx, func() bool {
+		l, refusal = b.reserveLocked()
+		return l != nil || refusal != nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return l, exportError(refusal)
+}
+
+// awaitProcessor waits until try returns true, and has it look at the clock now and then.
+func (b *balancer) awaitProcessor(ctx context.Context, try func() bool) error {
+	for {
+		brief, cancel := context.WithTimeout(ctx, max(b.opts.Timeout/8, time.Millisecond))
+		err := b.waiters.await(brief, try)
+		cancel()
+		if err == nil {
+			return nil
+		}
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+	}
+}
+
+var errNoMembers = errors.New("it has no members")
+
+// reserveLocked takes a place at the processor with the smallest share of its handlers taken.
+// If none has room, it returns nil, and a fault too if there is no point in waiting.
+func (b *balancer) reserveLocked() (*load, *wire.Error) {
+	if fault := b.documents.closed; fault != nil {
+		return nil, fault
+	}
+	if l := b.freestLocked(); l != nil {
+		l.parts++
+		return l, nil
+	}
+	if b.downSince.IsZero() || time.Since(b.downSince) < b.opts.Timeout {
+		return nil, nil
+	}
+	cause := cmp.Or(b.memberErrorsLocked(), errNoMembers)
+	return nil, wire.Errorf(wire.TimedOut, "the pool has had no processor for %v (Options.Timeout): %v", b.opts.Timeout, cause)
+}
+
+func (b *balancer) freestLocked() *load {
+	var freest *load
+	for _, m := range b.members {
+		l := m.load
+		if l == nil {
+			continue
+		}
+		lighter := freest == nil || l.lighterLocked(freest)
+		if lighter && l.parts < l.limitLocked() {
+			freest = l
+		}
+	}
+	return freest
+}
+
+// standaloneHeader returns the header that stands for a leaf and the trees above it.
+func (p *part) standaloneHeader() Header {
+	h := p.input.inherit(p.parent.header)
+	h.Policy = cmp.Or(h.Policy, p.parent.header.Policy)
+	h.Metadata = map[string]string{}
+	p.copyMetadata(h.Metadata)
+	return h
+}
+
+// copyMetadata adds the metadata of the trees above p to dst, and then p's own, so that the innermost wins.
+func (p *part) copyMetadata(dst map[string]string) {
+	if p.parent != nil {
+		p.parent.self.copyMetadata(dst)
+	}
+	maps.Copy(dst, p.input.Metadata)
+}

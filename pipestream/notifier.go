@@ -1,0 +1,117 @@
+package pipestream
+
+import (
+	"google.golang.org/protobuf/proto"
+
+	"github.com/triwire/triwire/pipestream/internal/wire"
+	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
+)
+
+// maxWaitingChanges bounds the statuses that wait for Options.OnStatus.
+const maxWaitingChanges = 64 << 10
+
+// A notifier tells the application what happens, through Options.OnStatus, OnYield and
+// Logger. It learns of things under the engine's mutex, and calls none of them with that held.
+type notifier struct {
+	conn   *Conn
+	engine *engine
+
+	// The engine's mutex guards these.
+	changes    []StatusChange // wait for OnStatus
+	delivering bool           // a goroutine is calling OnStatus
+	dropped    int64          // counts the changes that found no room
+	failures   []error        // are logged when the mutex is released
+}
+
+func newNotifier(c *Conn) *notifier {
+	return &notifier{conn: c, engine: c.engine}
+}
+
+// statusLocked queues a change for OnStatus.
+func (n *notifier) statusLocked(change StatusChange) {
+	if n.engine.opts.OnStatus == nil {
+		return
+	}
+	if len(n.changes) == maxWaitingChanges {
+		n.dropped++
+		return
+	}
+	n.changes = append(n.changes, change)
+	if !n.delivering {
+		n.delivering = true
+		go n.deliverChanges()
+	}
+}
+
+// deliverChanges calls OnStatus until no change is waiting.
+func (n *notifier) deliverChanges() {
+	e := n.engine
+	for {
+		e.mu.Lock()
+		batch := n.changes
+		n.changes = nil
+		n.delivering = len(batch) > 0
+		e.mu.Unlock()
+		if len(batch) == 0 {
+			return
+		}
+
+		for _, change := range batch {
+			guarded(e.log, func() { e.opts.OnStatus(change) }, func(*wire.Error) {})
+		}
+	}
+}
+
+// pausedLocked calls OnYield for an entity that the peer has paused. y is nil if the pause is for
+// a retry. One call runs at a time for an entity, and only its latest pause waits for that to end.
+func (n *notifier) pausedLocked(o *outbound, y *wire.Yield) {
+	if o.notifying {
+		o.nextYield = y
+		return
+	}
+	if y == nil || n.engine.opts.OnYield == nil {
+		return
+	}
+	o.notifying = true
+	go n.callOnYield(o, y)
+}
+
+func (n *notifier) callOnYield(o *outbound, y *wire.Yield) {
+	e := n.engine
+	defer e.update(func() {
+		next := o.nextYield
+		o.nextYield = nil
+		o.notifying = false
+		n.pausedLocked(o, next)
+	})
+
+	yielded := Yielded{ID: exportID(o.rec.Ref), Input: o.header, Reason: YieldReason(y.Reason), Token: y.Token}
+	// Another implementation's token may be anything.
+	var token pb.YieldToken
+	if err := proto.Unmarshal(y.Token, &token); err == nil {
+		yielded.At = decodeStoppingPoint(token.Validation, nil)
+	}
+
+	guarded(e.log, func() {
+		e.opts.OnYield(e.ctx, n.conn, yielded)
+	}, func(*wire.Error) {
+		o.withdraw(wire.Errorf(wire.Canceled, "Options.OnYield panicked"))
+	})
+}
+
+// failedLocked has an entity's failure logged once the mutex is released.
+func (n *notifier) failedLocked(err error) {
+	n.failures = append(n.failures, err)
+}
+
+func (n *notifier) takeFailuresLocked() []error {
+	failures := n.failures
+	n.failures = nil
+	return failures
+}
+
+func (n *notifier) logFailures(failures []error) {
+	for _, err := range failures {
+		n.engine.log.Warn("pipestream: entity failed", "error", err)
+	}
+}

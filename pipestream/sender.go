@@ -1,0 +1,175 @@
+package pipestream
+
+import (
+	"context"
+
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/roster"
+	"github.com/triwire/triwire/pipestream/internal/spare"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// A sender gives our entities their streams and IDs, and keeps their records until they are resolved.
+type sender struct {
+	engine   *engine
+	quic     *quic.Conn
+	payloads *payloadStore
+	// free is the connection's own, so that nothing of one peer's passes to another.
+	free spare.Pool[outbound]
+
+	// The engine's mutex guards these.
+	unresolved  roster.Roster[outbound]
+	unsentBytes int64 // of the payloads that are being written in the background
+}
+
+func newSender(e *engine, qc *quic.Conn) *sender {
+	return &sender{engine: e, quic: qc, payloads: newPayloadStore(&e.opts)}
+}
+
+// maxUnsent bounds unsentBytes. It leaves half of the memory for parts that are being read, and for results.
+func (s *sender) maxUnsent() int64 {
+	return s.engine.opts.BufferBytes / 2
+}
+
+// outboundLocked returns the record for rec. That is nil if rec is nil or resolved.
+func (s *sender) outboundLocked(rec *ledger.Out) *outbound {
+	if rec == nil {
+		return nil
+	}
+	return s.unresolved.Get(&rec.Place)
+}
+
+// open waits until the entity may be sent, and gives it a stream and an ID.
+//
+// The stream comes first, so that whatever is announced can be sent at once.
+// But none is held during a wait for anything else, or waiting senders could
+// use up the streams of those they are waiting for.
+func (s *sender) open(ctx context.Context, o *outbound) error {
+	for {
+		if err := s.engine.waiters.await(ctx, o.tryOpenLocked); err != nil {
+			o.dropStream()
+			return err
+		}
+		if o.rec != nil || o.refusal != nil {
+			return exportError(o.refusal)
+		}
+
+		stream, err := s.quic.OpenUniStreamSync(ctx)
+		if err != nil {
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			return exportError(transportFault(err))
+		}
+		o.stream = stream
+	}
+}
+
+// tryOpenLocked reports true once the entity is open, or refused, or lacks nothing but a stream.
+func (o *outbound) tryOpenLocked() bool {
+	s := o.sender
+	ready := true
+	if o.part != nil {
+		o.refusal = o.part.refusalLocked()
+		ready = o.part.hasRoomLocked() && s.unsentBytes+o.unsent <= s.maxUnsent()
+	}
+	if o.refusal == nil {
+		var allowed bool
+		allowed, o.refusal = s.engine.ledger.CanOpen(o.plan)
+		ready = ready && allowed
+	}
+	if !ready || o.refusal != nil {
+		o.dropStream()
+		return o.refusal != nil
+	}
+
+	if o.stream == nil {
+		// Without a stream, open waits for one or meets the error again.
+		o.stream, _ = s.quic.OpenUniStream()
+	}
+	if o.stream != nil {
+		s.admitLocked(o)
+	}
+	return true
+}
+
+func (o *outbound) dropStream() {
+	if o.stream != nil {
+		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
+		o.stream = nil
+	}
+}
+
+// admitLocked announces an entity that has its stream, and that the ledger allows.
+func (s *sender) admitLocked(o *outbound) {
+	// Entities go one after the other, so that the first can be handled the sooner.
+	o.stream.SetPriority(entityUrgency, false)
+	o.rec = s.engine.ledger.Open(o.plan)
+	s.unresolved.Add(&o.rec.Place, o)
+	s.unsentBytes += o.unsent
+
+	if p := o.part; p != nil {
+		p.ref = o.rec.Ref
+		p.transfer = o
+		p.admitLocked()
+	}
+}
+
+// withdrawnLocked resets the stream of an entity that has failed.
+func (s *sender) withdrawnLocked(rec *ledger.Out) {
+	s.outboundLocked(rec).stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
+}
+
+// changedLocked reports a new status of one of our entities.
+func (s *sender) changedLocked(event ledger.Event) {
+	notifier := s.engine.notifier
+	rec := event.Out
+	o := s.outboundLocked(rec)
+	if event.Stat.Pauses() {
+		o.dropVoidRepliesLocked()
+		notifier.pausedLocked(o, event.Yield)
+	}
+
+	change := StatusChange{ID: exportID(rec.Ref), Status: Status(event.Stat), Header: o.header}
+	if event.Stat.Final() {
+		change.Err = entityError(rec.Ref, rec.Err)
+	}
+	notifier.statusLocked(change)
+}
+
+// resolvedLocked takes the ledger's last word on an entity, and passes it on to the entity's tree.
+func (s *sender) resolvedLocked(rec *ledger.Out) {
+	e := s.engine
+	o := s.unresolved.Remove(&rec.Place)
+	if !o.written.Load() {
+		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
+	}
+
+	// The draft does not oblige a peer to confirm results, so only one with the extension owes that.
+	cutOff := rec.Err != nil && e.ledger.Err() != nil
+	confirmationOwed := o.part != nil || e.limits.Extension
+	if cutOff && confirmationOwed {
+		e.unconfirmed = append(e.unconfirmed, Unconfirmed{ID: exportID(rec.Ref), Header: o.header})
+	}
+
+	if o.part != nil {
+		o.part.resolveLocked(rec.Err, newAnswer(o.replies))
+	}
+	if o.released.Load() && !o.notifying {
+		s.reuseLocked(o)
+	}
+}
+
+// reuseLocked keeps the records of a leaf that is resolved, as far as nothing else points to them.
+func (s *sender) reuseLocked(o *outbound) {
+	if o.rec.Reusable() {
+		s.engine.ledger.ReuseOut(o.rec)
+	}
+	// Unless its result is discarded, the part still waits in its document's queue.
+	if doc := o.part.doc; doc.discard {
+		doc.set.freeParts.Put(o.part)
+	}
+	s.free.Put(o)
+}

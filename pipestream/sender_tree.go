@@ -1,0 +1,134 @@
+package pipestream
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+)
+
+// This file makes the sender the carrier of its connection's trees.
+
+func (s *sender) canReadTwice() bool { return true }
+
+func (s *sender) canNest(t *Tree) bool {
+	return t.doc.flatten || s.hasScopeBelow(t)
+}
+
+// hasScopeBelow reports whether the wire has room for a tree in parent, or for a root if that is nil.
+func (s *sender) hasScopeBelow(parent *Tree) bool {
+	s.engine.mu.Lock()
+	defer s.engine.mu.Unlock()
+	return s.engine.ledger.CanNest(wireParent(parent))
+}
+
+// wireParent returns the entity that the parts of t are children of on the wire.
+// That is nil if they are roots, and if t is nil.
+func wireParent(t *Tree) *ledger.Out {
+	if t == nil || t.host == nil {
+		return nil
+	}
+	return t.host.entity.rec
+}
+
+func (s *sender) openTree(ctx context.Context, t *Tree) error {
+	if t.doc.flatten && !s.hasScopeBelow(t.self.parent) {
+		return t.openFlattened(ctx)
+	}
+	o := s.newOutbound(ctx, t.self)
+	t.host = t
+	t.entity = o
+	if err := s.open(ctx, o); err != nil {
+		return err
+	}
+	o.transmitEmpty()
+	return nil
+}
+
+// newOutbound returns the entity that a part is sent as.
+func (s *sender) newOutbound(ctx context.Context, p *part) *outbound {
+	header := withTrace(ctx, p.input)
+	if p.tree != nil {
+		header.Policy = p.tree.header.Policy
+	}
+	// The peer never sees the header of a flattened tree, so its parts carry what they take from it.
+	if p.parent != nil && p.parent.flattened() {
+		header = header.inherit(p.parent.header)
+		header.Policy = cmp.Or(header.Policy, p.parent.header.Policy)
+	}
+
+	o := s.free.Get()
+	o.sender = s
+	o.header = header
+	o.part = p
+	o.plan = ledger.Plan{Parent: wireParent(p.parent), IsParent: p.tree != nil, Policy: header.Policy.encode()}
+	return o
+}
+
+func (s *sender) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
+	// A payload that we hold is written in the background, so that a part which
+	// waits for a handler does not keep the next from being read.
+	background := p.source == nil && p.size <= max(s.maxUnsent(), smallPayload)
+	o := s.newOutbound(ctx, leaf)
+	if background && p.size > smallPayload {
+		o.unsent = p.size
+	}
+	if err := s.open(ctx, o); err != nil {
+		p.close()
+		return err
+	}
+
+	if !background {
+		return s.transmitAndWait(ctx, o, p)
+	}
+	if o.tryTransmit(p) {
+		o.released.Store(true)
+		s.payloads.put(p)
+		return nil
+	}
+	s.engine.startTask(func() {
+		_ = o.transmit(p) // it has withdrawn the part, whose outcome has the error
+		p.close()
+		s.engine.update(func() { s.unsentBytes -= o.unsent })
+	})
+	return nil
+}
+
+// transmitAndWait writes a leaf on the caller's goroutine, and withdraws it if ctx ends first.
+func (s *sender) transmitAndWait(ctx context.Context, o *outbound, p *payload) error {
+	defer p.close()
+	stop := context.AfterFunc(ctx, func() { o.withdraw(canceled(context.Cause(ctx))) })
+	err := o.transmit(p)
+	if !stop() {
+		return context.Cause(ctx)
+	}
+	return err
+}
+
+func (s *sender) barrier(ctx context.Context, t *Tree) error {
+	return s.awaitSync(ctx, func() *ledger.Sync {
+		return s.engine.ledger.Barrier(wireParent(t))
+	})
+}
+
+// checkpoint also takes a nil tree, for the connection's roots.
+func (s *sender) checkpoint(ctx context.Context, t *Tree) error {
+	return s.awaitSync(ctx, func() *ledger.Sync {
+		return s.engine.ledger.Checkpoint(wireParent(t), s.engine.opts.Timeout)
+	})
+}
+
+// awaitSync starts a barrier or a checkpoint by calling beginLocked, and waits for its end.
+func (s *sender) awaitSync(ctx context.Context, beginLocked func() *ledger.Sync) error {
+	var pending *ledger.Sync
+	err := s.engine.waiters.await(ctx, func() bool {
+		if pending == nil {
+			pending = beginLocked()
+		}
+		return pending.Done
+	})
+	if err != nil {
+		return err
+	}
+	return exportError(pending.Err)
+}
