@@ -25,14 +25,22 @@ func (f Barrier) Append(b []byte) []byte {
 	if f.Released {
 		flags = releasedBit
 	}
-	b = binary.BigEndian.AppendUint16(append(b, typeBarrier, flags), f.ID)
+	b = append(b, typeBarrier, flags)
+	b = binary.BigEndian.AppendUint16(b, f.ID)
 	return binary.BigEndian.AppendUint32(b, f.Parent)
 }
 
 func parseBarrier(b []byte, limits Limits) (Frame, *Error) {
-	f := Barrier{Released: b[1]&releasedBit != 0, ID: binary.BigEndian.Uint16(b[2:]), Parent: binary.BigEndian.Uint32(b[4:])}
+	f := Barrier{
+		Released: b[1]&releasedBit != 0,
+		ID:       binary.BigEndian.Uint16(b[2:]),
+		Parent:   binary.BigEndian.Uint32(b[4:]),
+	}
 	if !ValidID(f.Parent) {
 		return nil, Errorf(EntityInvalid, "the barrier's parent %#x is not an entity ID", f.Parent)
 	}
-	return f, limits.Need(1, "BARRIER")
+	if fault := limits.Need(1, "BARRIER"); fault != nil {
+		return nil, fault
+	}
+	return f, nil
 }

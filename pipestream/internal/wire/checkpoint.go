@@ -28,5 +28,8 @@ func parseCheckpoint(b []byte, limits Limits) (Frame, *Error) {
 	if id := c.GetCheckpointEntityId(); !ValidID(id) {
 		return nil, Errorf(EntityInvalid, "checkpoint_entity_id %#x is absent or not an entity ID", id)
 	}
-	return c, limits.CheckScope(c.GetScopeId())
+	if fault := limits.CheckScope(c.GetScopeId()); fault != nil {
+		return nil, fault
+	}
+	return c, nil
 }

@@ -7,30 +7,41 @@ import (
 )
 
 // A Checksum is the SHA-256 of what is written to it. The zero value is ready to use.
-// It borrows its state, which is larger than most of what is kept of an entity.
+// The hash's state comes from a pool, since it is larger than all else that is
+// kept of an entity.
 type Checksum struct {
-	state  hash.Hash
+	state  hash.Hash // held from the first Write until Sum
 	sum    [sha256.Size]byte
 	summed bool
 }
 
-var hashes = sync.Pool{New: func() any { return sha256.New() }}
+var hashPool = sync.Pool{New: func() any { return sha256.New() }}
 
+// Write implements io.Writer. It never fails.
 func (c *Checksum) Write(p []byte) (int, error) {
 	if c.state == nil {
-		c.state = hashes.Get().(hash.Hash)
-		c.state.Reset()
+		c.initState()
 	}
 	return c.state.Write(p)
 }
 
-// Sum ends the writing. It may be called again.
+// Sum ends the writing, and returns the checksum. It may be called again.
 func (c *Checksum) Sum() [sha256.Size]byte {
-	if !c.summed {
-		_, _ = c.Write(nil)
-		c.state.Sum(c.sum[:0])
-		hashes.Put(c.state)
-		c.state, c.summed = nil, true
+	if c.summed {
+		return c.sum
 	}
+	if c.state == nil {
+		c.initState()
+	}
+	c.state.Sum(c.sum[:0])
+	c.summed = true
+
+	hashPool.Put(c.state)
+	c.state = nil
 	return c.sum
+}
+
+func (c *Checksum) initState() {
+	c.state = hashPool.Get().(hash.Hash)
+	c.state.Reset()
 }

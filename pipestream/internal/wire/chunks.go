@@ -7,36 +7,46 @@ import (
 )
 
 // Chunks checks that the streams of a chunked entity make up one payload.
-// They may come in any order. Each repeats the same header, whose length and
-// checksum are those of the whole.
+// The streams may come in any order. Each repeats the same header, whose length
+// and checksum are those of the whole.
 type Chunks struct {
-	shared *pb.EntityHeader // as the first chunk had it
+	// What the first chunk to arrive said.
+	shared *pb.EntityHeader
 	total  uint32
-	chunks map[uint32]span
-	ended  uint32
+
+	spans map[uint32]span // of the chunks that have begun, by index
+	ended uint32          // the number of chunks that have ended
 }
 
-type span struct{ offset, length uint64 }
+// A span is the part of the payload that one chunk has.
+type span struct {
+	offset uint64
+	length uint64 // known once the chunk has ended
+}
 
 // Begin takes note of one stream's header.
 func (c *Chunks) Begin(h Header) *Error {
-	mine, total := shared(h), h.GetChunkInfo().GetTotalChunks()
-	if c.chunks == nil {
-		c.shared, c.total, c.chunks = mine, total, make(map[uint32]span)
+	info := h.GetChunkInfo()
+	shared := sharedFields(h)
+	if c.spans == nil {
+		c.shared = shared
+		c.total = info.GetTotalChunks()
+		c.spans = make(map[uint32]span)
 	}
-	index := h.GetChunkInfo().GetChunkIndex()
-	if _, seen := c.chunks[index]; seen {
+
+	index := info.GetChunkIndex()
+	if _, seen := c.spans[index]; seen {
 		return Errorf(EntityInvalid, "chunk %d came twice", index)
 	}
-	if total != c.total || !proto.Equal(mine, c.shared) {
+	if info.GetTotalChunks() != c.total || !proto.Equal(shared, c.shared) {
 		return Errorf(EntityInvalid, "the header of chunk %d differs from that of an earlier chunk", index)
 	}
-	c.chunks[index] = span{offset: h.GetChunkInfo().GetChunkOffset()}
+	c.spans[index] = span{offset: info.GetChunkOffset()}
 	return nil
 }
 
-// shared returns what all chunks of an entity must agree on.
-func shared(h Header) *pb.EntityHeader {
+// sharedFields returns what all chunks of an entity must agree on.
+func sharedFields(h Header) *pb.EntityHeader {
 	m := proto.CloneOf(h.Whole())
 	m.ChunkInfo = nil
 	return m
@@ -46,18 +56,22 @@ func shared(h Header) *pb.EntityHeader {
 func (c *Chunks) Total() uint32 { return c.total }
 
 // End takes note that a chunk's stream ended after length bytes. It reports
-// whether that was the last, in which case the chunks tile the payload.
+// whether that chunk was the last to end. If so, End has checked that the chunks
+// leave no gap and do not overlap.
 func (c *Chunks) End(index uint32, length int64) (complete bool, fault *Error) {
-	c.chunks[index] = span{c.chunks[index].offset, uint64(length)}
-	if c.ended++; c.ended < c.Total() {
+	c.spans[index] = span{offset: c.spans[index].offset, length: uint64(length)}
+	c.ended++
+	if c.ended < c.total {
 		return false, nil
 	}
-	var next uint64
+
+	var end uint64
 	for i := range c.ended {
-		if c.chunks[i].offset != next {
-			return false, Errorf(EntityInvalid, "chunk %d starts at byte %d, and those before it end at %d", i, c.chunks[i].offset, next)
+		s := c.spans[i]
+		if s.offset != end {
+			return false, Errorf(EntityInvalid, "chunk %d starts at byte %d, and those before it end at %d", i, s.offset, end)
 		}
-		next += c.chunks[i].length
+		end += s.length
 	}
 	return true, nil
 }

@@ -17,7 +17,9 @@ const digestLen = 68
 
 // Append implements Frame.
 func (d Digest) Append(b []byte) []byte {
-	b = binary.BigEndian.AppendUint16(append(b, typeDigest, 0), d.Scope)
+	const flags = 0
+	b = append(b, typeDigest, flags)
+	b = binary.BigEndian.AppendUint16(b, d.Scope)
 	for _, n := range [...]uint64{d.Processed, d.Succeeded, d.Failed, d.Deferred} {
 		b = binary.BigEndian.AppendUint64(b, n)
 	}
@@ -33,7 +35,8 @@ func parseDigest(b []byte, limits Limits) (Frame, *Error) {
 		Deferred:  binary.BigEndian.Uint64(b[28:]),
 		Root:      [32]byte(b[36:]),
 	}
-	// Subtracting cannot overflow, as the sum could.
+
+	// The counters are subtracted, since their sum could overflow.
 	left := d.Processed
 	for _, n := range [...]uint64{d.Succeeded, d.Failed, d.Deferred} {
 		if n > left {
@@ -41,6 +44,7 @@ func parseDigest(b []byte, limits Limits) (Frame, *Error) {
 		}
 		left -= n
 	}
+
 	if fault := limits.Need(1, "SCOPE_DIGEST"); fault != nil {
 		return nil, fault
 	}

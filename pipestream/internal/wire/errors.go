@@ -1,6 +1,12 @@
 package wire
 
-import "fmt"
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/triwire/triwire/internal/framing"
+)
 
 // A Code is an error code, as in CONNECTION_CLOSE, RESET_STREAM and STOP_SENDING.
 type Code uint32
@@ -37,12 +43,27 @@ const (
 const Unknown Code = 1<<32 - 1
 
 var codeNames = map[Code]string{
-	NoError: "NO_ERROR", Internal: "INTERNAL_ERROR", IdleTimeout: "IDLE_TIMEOUT", ControlReset: "CONTROL_RESET",
-	Integrity: "INTEGRITY_ERROR", EntityInvalid: "ENTITY_INVALID", EntityTooLarge: "ENTITY_TOO_LARGE",
-	DepthExceeded: "DEPTH_EXCEEDED", WindowExceeded: "WINDOW_EXCEEDED", ScopeInvalid: "SCOPE_INVALID",
-	ClaimExpired: "CLAIM_EXPIRED", ClaimNotFound: "CLAIM_NOT_FOUND", LayerUnsupported: "LAYER_UNSUPPORTED",
-	HandlerFailed: "HANDLER_FAILED", Canceled: "CANCELED", PolicyNotMet: "POLICY_NOT_MET", TimedOut: "TIMED_OUT",
-	Draining: "DRAINING", PutAside: "DEFERRED", Unauthorized: "UNAUTHORIZED", Unknown: "UNKNOWN",
+	NoError:          "NO_ERROR",
+	Internal:         "INTERNAL_ERROR",
+	IdleTimeout:      "IDLE_TIMEOUT",
+	ControlReset:     "CONTROL_RESET",
+	Integrity:        "INTEGRITY_ERROR",
+	EntityInvalid:    "ENTITY_INVALID",
+	EntityTooLarge:   "ENTITY_TOO_LARGE",
+	DepthExceeded:    "DEPTH_EXCEEDED",
+	WindowExceeded:   "WINDOW_EXCEEDED",
+	ScopeInvalid:     "SCOPE_INVALID",
+	ClaimExpired:     "CLAIM_EXPIRED",
+	ClaimNotFound:    "CLAIM_NOT_FOUND",
+	LayerUnsupported: "LAYER_UNSUPPORTED",
+	HandlerFailed:    "HANDLER_FAILED",
+	Canceled:         "CANCELED",
+	PolicyNotMet:     "POLICY_NOT_MET",
+	TimedOut:         "TIMED_OUT",
+	Draining:         "DRAINING",
+	PutAside:         "DEFERRED",
+	Unauthorized:     "UNAUTHORIZED",
+	Unknown:          "UNKNOWN",
 }
 
 func (c Code) String() string {
@@ -56,20 +77,37 @@ func (c Code) String() string {
 type Error struct {
 	Code   Code
 	Reason string
-	// Remote says that the peer reported it.
+	// Remote says that the peer reported the failure.
 	Remote bool
-	// Cause is the local error behind it, if there is one.
+	// Cause is the local error behind the failure, if there is one.
 	Cause error
-	// Stat is the entity's final status, if that is not FAILED. Claim comes with DEFERRED.
-	Stat  Stat
+	// Stat is the entity's final status, if that is not FAILED.
+	Stat Stat
+	// Claim comes with DEFERRED.
 	Claim *Claim
 }
 
-func (e *Error) Error() string { return e.Code.String() + ": " + e.Reason }
+func (e *Error) Error() string {
+	return e.Code.String() + ": " + e.Reason
+}
 
 func (e *Error) Unwrap() error { return e.Cause }
 
 // Errorf returns an Error with a formatted reason.
 func Errorf(code Code, format string, args ...any) *Error {
 	return &Error{Code: code, Reason: fmt.Sprintf(format, args...)}
+}
+
+// asFault returns the protocol error that err stands for, when err came from
+// reading inside a frame or a header. It returns nil if err is the transport's.
+// limitName names the limit that applied to the length.
+func asFault(err error, limitName string) *Error {
+	if tooLarge, ok := errors.AsType[*framing.TooLargeError](err); ok {
+		return Errorf(EntityTooLarge, "%v (%s)", tooLarge, limitName)
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return &Error{Code: EntityInvalid, Reason: "the stream ends inside it", Cause: io.ErrUnexpectedEOF}
+	}
+	fault, _ := errors.AsType[*Error](err)
+	return fault
 }

@@ -1,14 +1,32 @@
 package wire
 
 import (
-	"cmp"
 	"strings"
 
-	"github.com/triwire/triwire/internal/framing"
+	"google.golang.org/protobuf/proto"
+
 	ext "github.com/triwire/triwire/proto/triwire/pipestream/v1"
 )
 
-// The private frames of our extension.
+// This file has the private frames of our extension.
+
+// extensionParser returns the parser of one of our private frames, or nil.
+func extensionParser(frameType byte) parser {
+	switch frameType {
+	case typeDetail:
+		return parseDetail
+	case typeDrain:
+		return parseDrain
+	case typeResume:
+		return parseResume
+	case typeClaimQuery:
+		return parseClaimQuery
+	case typeReply:
+		return parseReply
+	default:
+		return nil
+	}
+}
 
 // MaxReason is the longest reason that is sent with an error.
 const MaxReason = 1024
@@ -18,7 +36,7 @@ func Reason(s string) string {
 	return strings.ToValidUTF8(s[:min(len(s), MaxReason)], "?")
 }
 
-// A Detail gives the cause of the status that follows it, which has no room for one.
+// A Detail gives the cause of the status that follows it, since a STATUS has no room for one.
 type Detail struct {
 	Ref
 	Code   Code
@@ -27,9 +45,13 @@ type Detail struct {
 
 // Append implements Frame.
 func (d Detail) Append(b []byte) []byte {
-	return appendSized(append(b, typeDetail), &ext.Detail{
-		ScopeId: new(uint32(d.Scope)), EntityId: &d.ID, Code: new(uint32(d.Code)), Message: new(Reason(d.Reason)),
-	})
+	m := &ext.Detail{
+		ScopeId:  new(uint32(d.Scope)),
+		EntityId: &d.ID,
+		Code:     new(uint32(d.Code)),
+		Message:  new(Reason(d.Reason)),
+	}
+	return appendSized(append(b, typeDetail), m)
 }
 
 func parseDetail(b []byte, limits Limits) (Frame, *Error) {
@@ -37,21 +59,43 @@ func parseDetail(b []byte, limits Limits) (Frame, *Error) {
 	if fault := unmarshal(b, &m); fault != nil {
 		return nil, fault
 	}
-	ref := Ref{Scope: uint16(m.GetScopeId()), ID: m.GetEntityId()}
-	return Detail{ref, Code(m.GetCode()), Reason(m.GetMessage())}, limits.CheckScope(m.GetScopeId())
+	if fault := limits.CheckScope(m.GetScopeId()); fault != nil {
+		return nil, fault
+	}
+	return Detail{
+		Ref:    Ref{Scope: uint16(m.GetScopeId()), ID: m.GetEntityId()},
+		Code:   Code(m.GetCode()),
+		Reason: Reason(m.GetMessage()),
+	}, nil
 }
 
 // Drain says that its sender will start no more roots, other than results.
 type Drain struct{}
 
 // Append implements Frame.
-func (Drain) Append(b []byte) []byte { return appendSized(append(b, typeDrain)) }
+func (Drain) Append(b []byte) []byte {
+	return appendSized(append(b, typeDrain))
+}
+
+func parseDrain([]byte, Limits) (Frame, *Error) {
+	return Drain{}, nil
+}
 
 // Resume asks that a yielded entity go on.
 type Resume struct{ *ext.Resume }
 
 // Append implements Frame.
-func (f Resume) Append(b []byte) []byte { return appendSized(append(b, typeResume), f.Resume) }
+func (f Resume) Append(b []byte) []byte {
+	return appendSized(append(b, typeResume), f.Resume)
+}
+
+func parseResume(b []byte, limits Limits) (Frame, *Error) {
+	m := new(ext.Resume)
+	if fault := unmarshalLayer2(b, m, limits, "RESUME"); fault != nil {
+		return nil, fault
+	}
+	return Resume{m}, nil
+}
 
 // ClaimQuery asks about a claim.
 type ClaimQuery struct{ *ext.ClaimQuery }
@@ -61,47 +105,34 @@ func (f ClaimQuery) Append(b []byte) []byte {
 	return appendSized(append(b, typeClaimQuery), f.ClaimQuery)
 }
 
+func parseClaimQuery(b []byte, limits Limits) (Frame, *Error) {
+	m := new(ext.ClaimQuery)
+	if fault := unmarshalLayer2(b, m, limits, "CLAIM_QUERY"); fault != nil {
+		return nil, fault
+	}
+	return ClaimQuery{m}, nil
+}
+
 // Reply answers a Resume or a ClaimQuery.
 type Reply struct{ *ext.Reply }
 
 // Append implements Frame.
-func (f Reply) Append(b []byte) []byte { return appendSized(append(b, typeReply), f.Reply) }
-
-func extensionParser(frameType byte) parser {
-	switch frameType {
-	case typeDetail:
-		return parseDetail
-	case typeDrain:
-		return func([]byte, Limits) (Frame, *Error) { return Drain{}, nil }
-	case typeResume:
-		return func(b []byte, limits Limits) (Frame, *Error) {
-			f := Resume{new(ext.Resume)}
-			return f, cmp.Or(unmarshal(b, f.Resume), limits.Need(2, "RESUME"))
-		}
-	case typeClaimQuery:
-		return func(b []byte, limits Limits) (Frame, *Error) {
-			f := ClaimQuery{new(ext.ClaimQuery)}
-			return f, cmp.Or(unmarshal(b, f.ClaimQuery), limits.Need(2, "CLAIM_QUERY"))
-		}
-	case typeReply:
-		return func(b []byte, limits Limits) (Frame, *Error) {
-			f := Reply{new(ext.Reply)}
-			return f, cmp.Or(unmarshal(b, f.Reply), limits.Need(2, "REPLY"))
-		}
-	}
-	return nil
+func (f Reply) Append(b []byte) []byte {
+	return appendSized(append(b, typeReply), f.Reply)
 }
 
-// Pad fills the frames in b up to a multiple of block bytes, and at least one.
-// A plain peer is sent heartbeats, which may run over by less than their length.
-func Pad(b []byte, block int, extension bool) []byte {
-	const emptyPadding = 1 + framing.PrefixLen
-	size := (len(b) + emptyPadding + block - 1) / block * block
-	if extension {
-		return Skipped{typePadding, size - len(b) - emptyPadding}.Append(b)
+func parseReply(b []byte, limits Limits) (Frame, *Error) {
+	m := new(ext.Reply)
+	if fault := unmarshalLayer2(b, m, limits, "REPLY"); fault != nil {
+		return nil, fault
 	}
-	for len(b) < size {
-		b = Status{Ref: Ref{ID: ConnectionLevel}}.Append(b)
+	return Reply{m}, nil
+}
+
+// unmarshalLayer2 is unmarshal for the body of a frame that needs Layer 2.
+func unmarshalLayer2(b []byte, m proto.Message, limits Limits, frameName string) *Error {
+	if fault := unmarshal(b, m); fault != nil {
+		return fault
 	}
-	return b
+	return limits.Need(2, frameName)
 }

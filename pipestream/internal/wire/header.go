@@ -5,41 +5,67 @@ import (
 	"encoding/binary"
 	"math"
 
-	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/triwire/triwire/internal/framing"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
+// DefaultMaxHeader is the longest header accepted unless an option says otherwise.
+const DefaultMaxHeader = 1 << 20
+
+// maxDataLayer is the highest value of a header's layer field.
+const maxDataLayer = 3
+
 // A Header starts an entity's stream:
 //
 //	length:32  EntityHeader  payload
 type Header struct {
 	*pb.EntityHeader
-	// Partial says that it could not be decoded, and has its name at most.
+	// Partial says that the header could not be decoded, and has the entity's name at most.
 	Partial bool
+
 	// link is an entry that is kept out of Metadata, since most headers then need no map.
 	link struct{ key, value string }
 }
 
-// Whole returns the message as it was sent.
+// Whole returns the message as it was sent, with every entry in its Metadata.
 func (h Header) Whole() *pb.EntityHeader {
-	if text, ok := h.linkAt(h.link.key); ok && h.link.key != "" {
-		h.EntityHeader = proto.CloneOf(h.EntityHeader)
-		h.SetMetadata(h.link.key, text)
+	if h.link.key == "" {
+		return h.EntityHeader
 	}
-	return h.EntityHeader
+	value, _ := h.metadata(h.link.key)
+	whole := Header{EntityHeader: proto.CloneOf(h.EntityHeader)}
+	whole.SetMetadata(h.link.key, value)
+	return whole.EntityHeader
 }
 
-// DefaultMaxHeader is the longest header accepted unless an option says otherwise.
-const DefaultMaxHeader = 1 << 20
+// SetMetadata adds an entry to the header's metadata.
+func (h Header) SetMetadata(key, value string) {
+	if h.Metadata == nil {
+		h.Metadata = make(map[string]string)
+	}
+	h.Metadata[key] = value
+}
 
-const maxDataLayer = 3
+// metadata returns an entry of the metadata, whether that is in the map or in h.link.
+func (h Header) metadata(key string) (value string, ok bool) {
+	// An entry in the map came later on the wire, and so wins.
+	if value, ok := h.Metadata[key]; ok {
+		return value, true
+	}
+	if key == h.link.key {
+		return h.link.value, true
+	}
+	return "", false
+}
 
-// Ref returns the entity that the header names, if it names one.
+// Ref returns the entity that the header names, and whether that name is valid.
 func (h Header) Ref() (Ref, bool) {
-	return Ref{Scope: uint16(h.GetScopeId()), ID: h.GetEntityId()}, ValidID(h.GetEntityId()) && h.GetScopeId() <= MaxScope
+	id := h.GetEntityId()
+	scope := h.GetScopeId()
+	valid := ValidID(id) && scope <= MaxScope
+	return Ref{Scope: uint16(scope), ID: id}, valid
 }
 
 // Size returns the length of the payload, or -1 if it runs to the end of the stream.
@@ -57,65 +83,41 @@ func ReadHeader(in *framing.Reader, maxBytes int, limits Limits) (Header, error)
 	return new(HeaderSpace).Read(in, maxBytes, limits)
 }
 
-// Read is ReadHeader into a space that is zero.
-func (m *HeaderSpace) Read(in *framing.Reader, maxBytes int, limits Limits) (Header, error) {
-	var h Header
+// Read is ReadHeader into space, which must be zero.
+func (space *HeaderSpace) Read(in *framing.Reader, maxBytes int, limits Limits) (Header, error) {
 	b, err := in.Next(binary.BigEndian, min(maxBytes, MaxLength))
 	if err != nil {
+		// Nothing was consumed, so the buffer starts with the length.
 		b = in.Buffered()
-		h.salvage(b[min(len(b), framing.PrefixLen):], false)
+		b = b[min(len(b), framing.PrefixLen):]
+		partial := salvage(b, false)
 		if fault := asFault(err, "Options.MaxHeaderBytes"); fault != nil {
-			return h, inHeader(fault)
+			return partial, headerFault(fault)
 		}
-		return h, err
+		return partial, err
 	}
-	fault := h.decode(m, b)
-	if fault != nil {
-		h.salvage(b, true)
-	} else {
-		fault = h.check(limits)
+
+	var h Header
+	if fault := h.decode(space, b); fault != nil {
+		return salvage(b, true), headerFault(fault)
 	}
-	if fault != nil {
-		return h, inHeader(fault)
+	if fault := h.check(limits); fault != nil {
+		return h, headerFault(fault)
 	}
 	return h, nil
 }
 
-func inHeader(fault *Error) *Error {
+// headerFault makes a fault's reason say that a header is meant.
+func headerFault(fault *Error) *Error {
 	fault.Reason = "entity header: " + fault.Reason
 	return fault
 }
 
-// salvage recovers the entity's name from a header that does not decode.
-// If b is not the whole header, an absent scope is believed only once a later
-// field shows that it was left out.
-func (h *Header) salvage(b []byte, whole bool) {
-	*h = Header{EntityHeader: new(pb.EntityHeader), Partial: true}
-	for sure := whole; ; {
-		field, fieldType, tagLen := protowire.ConsumeTag(b)
-		valueLen := -1
-		if tagLen > 0 {
-			sure = sure || field > scopeField
-			b = b[tagLen:]
-			valueLen = protowire.ConsumeFieldValue(field, fieldType, b)
-		}
-		if valueLen < 0 {
-			if !sure && h.ScopeId == nil {
-				h.EntityId = nil
-			}
-			return
-		}
-		if v, _ := protowire.ConsumeVarint(b); fieldType == protowire.VarintType && field == idField {
-			h.EntityId = new(uint32(v))
-		} else if fieldType == protowire.VarintType && field == scopeField {
-			h.ScopeId = new(uint32(v))
-		}
-		b = b[valueLen:]
-	}
-}
-
+// check returns what is wrong with a header that was decoded, or nil.
 func (h Header) check(limits Limits) *Error {
-	id, parent, chunk := h.GetEntityId(), h.GetParentId(), h.GetChunkInfo()
+	id := h.GetEntityId()
+	parent := h.GetParentId()
+	chunk := h.GetChunkInfo()
 	switch {
 	case !ValidID(id):
 		return Errorf(EntityInvalid, "entity_id %#x is absent or reserved", id)
@@ -130,6 +132,7 @@ func (h Header) check(limits Limits) *Error {
 	case chunk != nil && chunk.GetChunkIndex() >= chunk.GetTotalChunks():
 		return Errorf(EntityInvalid, "chunk_index %d is not below total_chunks %d", chunk.GetChunkIndex(), chunk.GetTotalChunks())
 	}
+
 	if fault := checkPolicy(h.CompletionPolicy, limits); fault != nil {
 		return fault
 	}
@@ -156,9 +159,13 @@ func checkPolicy(p *pb.CompletionPolicy, limits Limits) *Error {
 			return Errorf(EntityInvalid, "failure action %d is unknown", action)
 		}
 	}
+
+	if limits.Layer < 2 || p.GetMode() != pb.CompletionMode_COMPLETION_MODE_QUORUM {
+		return nil
+	}
 	ratio := p.MinSuccessRatio
-	usable := ratio != nil && *ratio >= 0 && *ratio <= 1
-	if limits.Layer >= 2 && p.GetMode() == pb.CompletionMode_COMPLETION_MODE_QUORUM && !usable {
+	inRange := ratio != nil && *ratio >= 0 && *ratio <= 1 // false for NaN too
+	if !inRange {
 		return Errorf(EntityInvalid, "a quorum needs a min_success_ratio from 0 to 1")
 	}
 	return nil

@@ -14,7 +14,9 @@ const (
 )
 
 // ValidID reports whether id can name an entity.
-func ValidID(id uint32) bool { return id >= 1 && id <= MaxID }
+func ValidID(id uint32) bool {
+	return id >= 1 && id <= MaxID
+}
 
 // A Ref names an entity among those of one originator.
 type Ref struct {
@@ -22,17 +24,7 @@ type Ref struct {
 	ID    uint32
 }
 
+// String returns the form "scope/entity", which is also that of a link in a header.
 func (r Ref) String() string {
 	return strconv.Itoa(int(r.Scope)) + "/" + strconv.FormatUint(uint64(r.ID), 10)
-}
-
-// CheckScope judges a scope ID, which a Protobuf field lets have 32 bits.
-func (l Limits) CheckScope(scope uint32) *Error {
-	if scope > MaxScope {
-		return Errorf(ScopeInvalid, "scope %d is above %d", scope, MaxScope)
-	}
-	if scope != 0 {
-		return l.Need(1, "a scope other than 0")
-	}
-	return nil
 }

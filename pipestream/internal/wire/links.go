@@ -8,21 +8,20 @@ import (
 )
 
 // The draft's header cannot say how entities hang together across scopes, or
-// which input a result answers. We say it in metadata, which other peers ignore.
+// which input a result answers. We say both in metadata, which other peers ignore.
 const (
 	// ReservedPrefix starts each key that is ours and not the application's.
 	ReservedPrefix = "ps-"
 	// KeyDocID holds a root's document ID.
 	KeyDocID = "ps-doc-id"
-
 	// KeyOwnership holds a root's OwnershipContext, in base64.
 	KeyOwnership = "ps-ownership"
 	// KeyClaim makes an empty root the redemption of a claim, given in 16 hex digits.
 	KeyClaim = "ps-claim"
 
-	keyScope       = "ps-scope"
-	keyParentScope = "ps-parent-scope"
-	keyReplyTo     = "ps-reply-to"
+	keyScope       = "ps-scope"        // Links.ChildScope
+	keyParentScope = "ps-parent-scope" // Links.Parent.Scope
+	keyReplyTo     = "ps-reply-to"     // Links.ReplyTo
 )
 
 // Links are an entity's ties to others.
@@ -37,52 +36,62 @@ type Links struct {
 	ReplyTo Ref
 }
 
-// SetMetadata adds an entry to the header's metadata.
-func (h Header) SetMetadata(key, value string) {
-	if h.Metadata == nil {
-		h.Metadata = make(map[string]string)
-	}
-	h.Metadata[key] = value
-}
+// Links returns the links that the header has, as [Basics.Append] writes them.
+// With a fault, it returns those that it had read by then.
+func (h Header) Links() (Links, *Error) {
+	var links Links
+	links.Parent.ID = h.GetParentId()
 
-func (h Header) linkAt(key string) (text string, ok bool) {
-	// An entry in the map came later, and so wins.
-	if text, ok = h.Metadata[key]; !ok && key == h.link.key {
-		return h.link.value, true
-	}
-	return text, ok
-}
-
-// Links reads those of [Basics].
-func (h Header) Links() (l Links, fault *Error) {
-	l.Parent.ID = h.GetParentId()
-	if text, ok := h.linkAt(keyReplyTo); ok {
-		scopeText, idText, _ := strings.Cut(text, "/")
-		scope, scopeErr := strconv.ParseUint(scopeText, 10, 16)
-		id, idErr := strconv.ParseUint(idText, 10, 32)
-		if scopeErr != nil || idErr != nil || !ValidID(uint32(id)) {
-			return l, Errorf(EntityInvalid, "%s is %s, not scope/entity", keyReplyTo, printable.Excerpt([]byte(text)))
+	if text, ok := h.metadata(keyReplyTo); ok {
+		ref, ok := parseRef(text)
+		if !ok {
+			return links, Errorf(EntityInvalid, "%s is %s, not scope/entity", keyReplyTo, printable.Excerpt([]byte(text)))
 		}
-		l.ReplyTo = Ref{uint16(scope), uint32(id)}
+		links.ReplyTo = ref
 	}
-	if l.ChildScope, l.IsParent, fault = h.scopeAt(keyScope); fault != nil {
-		return l, fault
+
+	if text, ok := h.metadata(keyScope); ok {
+		scope, fault := parseScope(keyScope, text)
+		if fault != nil {
+			return links, fault
+		}
+		links.IsParent = true
+		links.ChildScope = scope
 	}
-	l.Parent.Scope, l.ParentScoped, fault = h.scopeAt(keyParentScope)
-	if l.ParentScoped && l.Parent.ID == 0 {
-		fault = Errorf(ScopeInvalid, "%s is set, and parent_id is not", keyParentScope)
+
+	if text, ok := h.metadata(keyParentScope); ok {
+		scope, fault := parseScope(keyParentScope, text)
+		if fault != nil {
+			return links, fault
+		}
+		links.Parent.Scope = scope
+		links.ParentScoped = true
+		if links.Parent.ID == 0 {
+			return links, Errorf(ScopeInvalid, "%s is set, and parent_id is not", keyParentScope)
+		}
 	}
-	return l, fault
+	return links, nil
 }
 
-func (h Header) scopeAt(key string) (scope uint16, present bool, fault *Error) {
-	text, ok := h.linkAt(key)
-	if !ok {
-		return 0, false, nil
-	}
-	n, err := strconv.ParseUint(text, 10, 16)
+// parseRef is the inverse of Ref.String. It accepts only a valid entity ID.
+func parseRef(text string) (Ref, bool) {
+	scopeText, idText, _ := strings.Cut(text, "/")
+	scope, err := strconv.ParseUint(scopeText, 10, 16)
 	if err != nil {
-		return 0, false, Errorf(ScopeInvalid, "%s is %s, not a number up to %d", key, printable.Excerpt([]byte(text)), MaxScope)
+		return Ref{}, false
 	}
-	return uint16(n), true, nil
+	id, err := strconv.ParseUint(idText, 10, 32)
+	if err != nil || !ValidID(uint32(id)) {
+		return Ref{}, false
+	}
+	return Ref{Scope: uint16(scope), ID: uint32(id)}, true
+}
+
+// parseScope reads the scope ID that the metadata has under key.
+func parseScope(key, text string) (uint16, *Error) {
+	scope, err := strconv.ParseUint(text, 10, 16)
+	if err != nil {
+		return 0, Errorf(ScopeInvalid, "%s is %s, not a number up to %d", key, printable.Excerpt([]byte(text)), MaxScope)
+	}
+	return uint16(scope), nil
 }

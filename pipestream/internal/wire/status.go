@@ -1,51 +1,9 @@
 package wire
 
 import (
+	"bytes"
 	"encoding/binary"
-	"strconv"
-
-	"github.com/triwire/triwire/internal/framing"
 )
-
-// A Stat is a stage in the life of an entity.
-type Stat uint8
-
-// The statuses of section 6.2.2 of the draft. Those from Yielded up are Layer 2.
-const (
-	Heartbeat Stat = iota
-	Pending
-	Processing
-	Complete
-	Failed
-	Sealed // the draft's CHECKPOINT: a parent has announced its last child
-	Dehydrating
-	Rehydrating
-	Yielded
-	Deferred
-	Retrying
-	SkippedStat
-	Abandoned
-)
-
-var statNames = [...]string{
-	"UNSPECIFIED", "PENDING", "PROCESSING", "COMPLETE", "FAILED", "CHECKPOINT", "DEHYDRATING",
-	"REHYDRATING", "YIELDED", "DEFERRED", "RETRYING", "SKIPPED", "ABANDONED",
-}
-
-func (s Stat) String() string {
-	if int(s) >= len(statNames) {
-		return "status " + strconv.Itoa(int(s))
-	}
-	return statNames[s]
-}
-
-// Final reports whether an entity's life ends with s.
-func (s Stat) Final() bool {
-	return s == Complete || s == Failed || s == Deferred || s == SkippedStat || s == Abandoned
-}
-
-// Pauses reports whether s ends an attempt, and another is to follow.
-func (s Stat) Pauses() bool { return s == Retrying || s == Yielded }
 
 // A Status is a STATUS frame:
 //
@@ -78,23 +36,37 @@ type Claim struct {
 	Expiry uint64
 }
 
+// The sizes of the parts of a STATUS.
 const (
-	statusLen = 12
+	statusLen = 12 // the part that is always there
 	cursorLen = 4
-	yieldLen  = 4
+	yieldLen  = 4 // without the token
 	claimLen  = 16
+)
 
+// The layout of the first 32 bits of a STATUS.
+const (
+	typeShift   = 24
 	statShift   = 20
+	statMask    = 0xF
 	extendedBit = 1 << 19
 	cursorBit   = 1 << 18
 	depthShift  = 15
-
-	maxYieldReason = 5
+	depthMask   = 0x7
 )
+
+// The layout of the first 32 bits of a Yield.
+const (
+	reasonShift  = 24
+	tokenLenMask = 1<<24 - 1
+)
+
+// maxYieldReason is the highest reason that the draft defines. The lowest is 1.
+const maxYieldReason = 5
 
 // Append implements Frame.
 func (s Status) Append(b []byte) []byte {
-	word := typeStatus<<24 | uint32(s.Stat)<<statShift | uint32(s.Depth)<<depthShift
+	word := typeStatus<<typeShift | uint32(s.Stat)<<statShift | uint32(s.Depth)<<depthShift
 	if s.Cursor != 0 {
 		word |= cursorBit
 	}
@@ -103,68 +75,71 @@ func (s Status) Append(b []byte) []byte {
 	}
 	b = binary.BigEndian.AppendUint32(b, word)
 	b = binary.BigEndian.AppendUint32(b, s.ID)
-	b = binary.BigEndian.AppendUint32(b, uint32(s.Scope)<<16)
+	b = binary.BigEndian.AppendUint32(b, uint32(s.Scope)<<16) // with the reserved bits
+
 	if s.Cursor != 0 {
 		b = binary.BigEndian.AppendUint32(b, s.Cursor)
 	}
 	switch {
 	case s.Yield != nil:
-		b = binary.BigEndian.AppendUint32(b, uint32(s.Yield.Reason)<<24|uint32(len(s.Yield.Token)))
+		b = binary.BigEndian.AppendUint32(b, uint32(s.Yield.Reason)<<reasonShift|uint32(len(s.Yield.Token)))
 		b = append(b, s.Yield.Token...)
 	case s.Claim != nil:
-		b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, s.Claim.ID), s.Claim.Expiry)
+		b = binary.BigEndian.AppendUint64(b, s.Claim.ID)
+		b = binary.BigEndian.AppendUint64(b, s.Claim.Expiry)
 	}
 	return b
 }
 
-// statusSize returns the size of the frame that b starts, as far as b shows it.
-// b has at least statusLen bytes.
+// statusSize returns the size of the STATUS that b starts with, as far as b shows
+// that size. b must have at least statusLen bytes.
 func statusSize(b []byte) int {
-	word, size := binary.BigEndian.Uint32(b), statusLen
+	word := binary.BigEndian.Uint32(b)
+	size := statusLen
 	if word&cursorBit != 0 {
 		size += cursorLen
 	}
-	switch stat := Stat(word >> statShift & 0xF); {
-	case word&extendedBit == 0:
-	case stat == Deferred:
+	if word&extendedBit == 0 {
+		return size
+	}
+
+	switch Stat(word >> statShift & statMask) {
+	case Deferred:
 		size += claimLen
-	case stat == Yielded:
-		if size += yieldLen; len(b) >= size {
-			size += int(binary.BigEndian.Uint32(b[size-yieldLen:]) & MaxLength)
+	case Yielded:
+		size += yieldLen
+		if len(b) >= size {
+			size += int(binary.BigEndian.Uint32(b[size-yieldLen:]) & tokenLenMask)
 		}
 	}
 	return size
 }
 
-func readStatus(in *framing.Reader, limits Limits) (Frame, error) {
-	for size := statusLen; ; {
-		b, err := in.Peek(size)
-		if err != nil {
-			return nil, err
-		}
-		if size = statusSize(b); size == len(b) {
-			in.Discard(size)
-			return orFault(parseStatus(b, limits))
-		}
-	}
-}
-
+// parseStatus decodes and checks a STATUS. The length of b must be its statusSize.
 func parseStatus(b []byte, limits Limits) (Status, *Error) {
 	word := binary.BigEndian.Uint32(b)
 	s := Status{
 		Ref:   Ref{ID: binary.BigEndian.Uint32(b[4:]), Scope: binary.BigEndian.Uint16(b[8:])},
-		Stat:  Stat(word >> statShift & 0xF),
-		Depth: uint8(word >> depthShift & MaxDepth),
-	}
-	switch {
-	case s.Stat > Abandoned:
-		return s, Errorf(EntityInvalid, "%v is reserved", s.Stat)
-	case s.Stat == Heartbeat && s.ID != ConnectionLevel, s.Stat != Heartbeat && !ValidID(s.ID):
-		return s, Errorf(EntityInvalid, "%v cannot have the entity ID %#x", s.Stat, s.ID)
+		Stat:  Stat(word >> statShift & statMask),
+		Depth: uint8(word >> depthShift & depthMask),
 	}
 	b = b[statusLen:]
+
+	if s.Stat > Abandoned {
+		return s, Errorf(EntityInvalid, "%v is reserved", s.Stat)
+	}
+	validID := ValidID(s.ID)
+	if s.Stat == Heartbeat {
+		validID = s.ID == ConnectionLevel
+	}
+	if !validID {
+		return s, Errorf(EntityInvalid, "%v cannot have the entity ID %#x", s.Stat, s.ID)
+	}
+
 	if word&cursorBit != 0 {
-		if s.Cursor, b = binary.BigEndian.Uint32(b), b[cursorLen:]; !ValidID(s.Cursor) {
+		s.Cursor = binary.BigEndian.Uint32(b)
+		b = b[cursorLen:]
+		if !ValidID(s.Cursor) {
 			return s, Errorf(EntityInvalid, "the cursor %#x is not an entity ID", s.Cursor)
 		}
 	}
@@ -176,25 +151,30 @@ func parseStatus(b []byte, limits Limits) (Status, *Error) {
 	return s, s.checkLimits(limits)
 }
 
+// parseExtension sets s.Claim or s.Yield from the part of a frame that the E flag adds.
 func (s *Status) parseExtension(b []byte) *Error {
-	switch {
-	case s.Stat == Deferred:
+	switch s.Stat {
+	case Deferred:
 		s.Claim = &Claim{ID: binary.BigEndian.Uint64(b), Expiry: binary.BigEndian.Uint64(b[8:])}
-	case s.Stat != Yielded:
-		return Errorf(EntityInvalid, "%v has no extension, but the E flag is set", s.Stat)
-	case b[0] == 0 || b[0] > maxYieldReason:
-		return Errorf(EntityInvalid, "yield reason %d is reserved", b[0])
+	case Yielded:
+		reason := b[0]
+		if reason == 0 || reason > maxYieldReason {
+			return Errorf(EntityInvalid, "yield reason %d is reserved", reason)
+		}
+		s.Yield = &Yield{Reason: reason, Token: bytes.Clone(b[yieldLen:])}
 	default:
-		s.Yield = &Yield{Reason: b[0], Token: append([]byte{}, b[yieldLen:]...)}
+		return Errorf(EntityInvalid, "%v has no extension, but the E flag is set", s.Stat)
 	}
 	return nil
 }
 
+// checkLimits refuses a status that needs a layer or a depth that the connection lacks.
 func (s *Status) checkLimits(limits Limits) *Error {
-	switch {
-	case s.Stat >= Yielded && limits.Layer < 2:
+	if s.Stat >= Yielded && limits.Layer < 2 {
 		return limits.Need(2, s.Stat.String())
-	case (s.Scope != 0 || s.Depth != 0) && limits.Layer < 1:
+	}
+	nested := s.Scope != 0 || s.Depth != 0
+	if nested && limits.Layer < 1 {
 		return limits.Need(1, "a scope or depth other than 0")
 	}
 	return limits.CheckDepth(int(s.Depth))
