@@ -8,73 +8,27 @@ package family
 
 import (
 	"context"
-	"io"
 	"sync"
 	"sync/atomic"
-
-	"github.com/triwire/triwire/pipestream/internal/spool"
-	"github.com/triwire/triwire/pipestream/internal/wire"
 )
-
-// DefaultMaxHeld is the default of Options.MaxHeldBytes.
-const DefaultMaxHeld = 256 << 20
-
-// A Pool is the space that the held parts of one connection share.
-type Pool struct {
-	*spool.Store
-	limit int64
-	held  atomic.Int64
-}
-
-// NewPool returns a Pool with payloads in store, and up to limit bytes for the rest.
-func NewPool(store *spool.Store, limit int64) *Pool { return &Pool{Store: store, limit: limit} }
-
-// Idle reports whether all space has been given back.
-func (p *Pool) Idle() bool { return p.held.Load() == 0 && p.Store.Idle() }
-
-// Whole returns a payload that is verified, and can be read at any place.
-func (p *Pool) Whole(body io.Reader) (_ *io.SectionReader, release func(), _ error) {
-	if file, ok := body.(interface {
-		io.ReaderAt
-		io.Seeker
-	}); ok {
-		start, startErr := file.Seek(0, io.SeekCurrent)
-		if end, err := file.Seek(0, io.SeekEnd); startErr == nil && err == nil {
-			return io.NewSectionReader(file, start, end-start), func() {}, nil
-		}
-	}
-	buffer := p.NewBuffer()
-	if _, err := io.Copy(buffer, body); err != nil {
-		buffer.Close()
-		return nil, nil, err
-	}
-	return buffer.Reader(), buffer.Close, nil
-}
-
-// PoolOf returns that of the context's Node. Outside a connection it makes one, with a connection's default limits.
-func PoolOf[W, E any](ctx context.Context) *Pool {
-	if n := Current[W, E](ctx); n != nil {
-		return n.Pool
-	}
-	return NewPool(spool.NewStore("", spool.DefaultMemory, spool.DefaultDisk), DefaultMaxHeld)
-}
 
 // A Node is a tree, or one attempt at a leaf.
 type Node[W, E any] struct {
 	Parent *Node[W, E]
 	Pool   *Pool
-	// ID orders it among its siblings, as entity IDs do.
+	// ID orders the Node among its siblings, as entity IDs do.
 	ID uint32
 
 	passed  atomic.Bool
 	missing atomic.Int64
 
-	mu      sync.Mutex
-	holds   []*Hold[W, E]
-	started int // of those
-	closed  bool
+	mu       sync.Mutex // guards the fields below; taken before a Hold's mu
+	holds    []*Hold[W, E]
+	gathered int // how many of the holds, from the first on, Finish has handed to their stages
+	closed   bool
 }
 
+// nodeKey is the context key of the current Node.
 type nodeKey struct{}
 
 // Enter returns a context in which n is the current Node.
@@ -101,15 +55,18 @@ func (n *Node[W, E]) Root() *Node[W, E] {
 	return n
 }
 
-// Miss counts children that did not complete.
-func (n *Node[W, E]) Miss(children int64) { n.missing.Add(children) }
+// Miss adds to the count of children that did not complete.
+func (n *Node[W, E]) Miss(children int64) {
+	n.missing.Add(children)
+}
 
-// Missing returns the parts that did not complete, at any depth below n.
+// Missing returns the number of parts that did not complete, at any depth below n.
 func (n *Node[W, E]) Missing() int64 { return n.missing.Load() }
 
-// Pass says that n is complete, so what was held from it and below it may count.
+// Pass says that n is complete, so the parts that came from n and from below n may count.
 func (n *Node[W, E]) Pass() {
-	if n.passed.Store(true); n.Parent != nil {
+	n.passed.Store(true)
+	if n.Parent != nil {
 		n.Parent.Miss(n.Missing())
 	}
 }
@@ -122,24 +79,30 @@ func (n *Node[W, E]) HasHolds() bool {
 }
 
 // Finish hands each hold's parts to its stage, which may start further holds.
-// ctx must have entered n.
+// n must be the current Node of ctx. The stages are the application's code, so
+// the caller has to guard against a panic.
 func (n *Node[W, E]) Finish(ctx context.Context, w W, e E) error {
-	for h := n.nextHold(); h != nil; h = n.nextHold() {
+	for {
+		h := n.nextHold()
+		if h == nil {
+			return nil
+		}
 		if err := h.stage.Gather(ctx, w, e, h); err != nil {
 			return err
 		}
 	}
-	return nil
 }
 
+// nextHold returns the next hold to gather, or nil. That hold takes no more parts.
 func (n *Node[W, E]) nextHold() *Hold[W, E] {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.started == len(n.holds) {
+	if n.gathered == len(n.holds) {
 		return nil
 	}
-	n.started++
-	return n.holds[n.started-1]
+	h := n.holds[n.gathered]
+	n.gathered++
+	return h
 }
 
 // Close drops all that n holds. It does nothing the second time.
@@ -149,7 +112,7 @@ func (n *Node[W, E]) Close() {
 	for _, h := range n.holds {
 		h.close()
 	}
-	n.holds, n.started, n.closed = nil, 0, true
+	n.holds = nil
+	n.gathered = 0
+	n.closed = true
 }
-
-var errEnded = wire.Errorf(wire.Canceled, "its tree has ended")

@@ -11,7 +11,16 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-// A Stage takes the parts that were held for it. It has to be comparable.
+const (
+	// maxSmallPayload is the largest payload that is copied into a Hold's shared buffer.
+	maxSmallPayload = 256 << 10
+	// partOverhead is the memory that a part is taken to need, beside its header and payload.
+	partOverhead = 512
+)
+
+var errEnded = wire.Errorf(wire.Canceled, "its tree has ended")
+
+// A Stage takes the parts that were held for it. Its type has to be comparable.
 type Stage[W, E any] interface {
 	Gather(ctx context.Context, w W, tree E, parts *Hold[W, E]) error
 }
@@ -21,71 +30,78 @@ type Hold[W, E any] struct {
 	*Node[W, E]
 	stage Stage[W, E]
 
-	mu      sync.Mutex
-	parts   []part[W, E]
-	small   *spool.Buffer // of all small payloads, since each buffer takes a whole block on disk
-	large   []*spool.Buffer
-	charged int64
-	closed  bool
+	mu       sync.Mutex // guards the fields below; taken before a spool.Buffer's lock
+	parts    []part[W, E]
+	small    *spool.Buffer   // has all small payloads, since each buffer takes a whole block on disk
+	large    []*spool.Buffer // one for each of the other payloads
+	reserved int64           // the bytes taken from the Pool's limit
+	closed   bool
 }
 
+// A part is a held entity, whose payload is a section of a buffer.
 type part[W, E any] struct {
-	from         *Node[W, E]
-	entity       E
-	buffer       *spool.Buffer
-	offset, size int64
+	from   *Node[W, E]
+	entity E
+	buffer *spool.Buffer
+	offset int64
+	size   int64
 }
 
-const (
-	smallPayload = 256 << 10
-	partOverhead = 512
-)
-
-// Keep holds a part for a stage, and takes over its payload. The part counts only
-// if the Node that it comes from passes, with all between that and n.
+// Keep holds a part for a stage, and takes over the part's payload. The part
+// counts only if from passes, and so does every Node between from and n.
 func (n *Node[W, E]) Keep(stage Stage[W, E], from *Node[W, E], entity E, headerBytes int, payload *spool.Buffer) error {
-	h := n.holdOf(stage)
+	h := n.holdFor(stage)
 	if h == nil {
 		payload.Close()
 		return errEnded
 	}
-	return h.add(part[W, E]{from: from, entity: entity, buffer: payload, size: payload.Len()}, int64(headerBytes+partOverhead))
+	p := part[W, E]{from: from, entity: entity, buffer: payload, size: payload.Len()}
+	return h.add(p, int64(headerBytes+partOverhead))
 }
 
-func (n *Node[W, E]) holdOf(stage Stage[W, E]) *Hold[W, E] {
+// holdFor returns the stage's hold that is yet to be gathered, making one if need
+// be. It returns nil if n is closed.
+func (n *Node[W, E]) holdFor(stage Stage[W, E]) *Hold[W, E] {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.closed {
 		return nil
 	}
-	for _, h := range n.holds[n.started:] {
+	for _, h := range n.holds[n.gathered:] {
 		if h.stage == stage {
 			return h
 		}
 	}
-	n.holds = append(n.holds, &Hold[W, E]{Node: n, stage: stage, small: n.Pool.NewBuffer()})
-	return n.holds[len(n.holds)-1]
+
+	h := &Hold[W, E]{Node: n, stage: stage, small: n.Pool.NewBuffer()}
+	n.holds = append(n.holds, h)
+	return h
 }
 
-func (h *Hold[W, E]) add(p part[W, E], charge int64) error {
+// add keeps p, which takes cost bytes of the Pool's limit. It takes over p's
+// buffer, even if it fails.
+func (h *Hold[W, E]) add(p part[W, E], cost int64) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	payload := p.buffer
 	if h.closed {
-		p.buffer.Close()
+		payload.Close()
 		return errEnded
 	}
-	if h.Pool.held.Add(charge) > h.Pool.limit {
-		h.Pool.held.Add(-charge)
-		p.buffer.Close()
-		return wire.Errorf(wire.EntityTooLarge, "the parts held for their trees are above the limit of %d bytes (Options.MaxHeldBytes)", h.Pool.limit)
+	if err := h.Pool.reserve(cost); err != nil {
+		payload.Close()
+		return err
 	}
-	if h.charged += charge; p.size > smallPayload {
-		h.large = append(h.large, p.buffer)
+	h.reserved += cost
+
+	if p.size > maxSmallPayload {
+		h.large = append(h.large, payload)
 	} else {
-		own := p.buffer
-		defer own.Close()
-		p.buffer, p.offset = h.small, h.small.Len()
-		if _, err := io.CopyN(h.small, own.Reader(), p.size); err != nil {
+		p.buffer = h.small
+		p.offset = h.small.Len()
+		_, err := io.CopyN(h.small, payload.Reader(), p.size)
+		payload.Close()
+		if err != nil {
 			return err
 		}
 	}
@@ -93,23 +109,13 @@ func (h *Hold[W, E]) add(p part[W, E], charge int64) error {
 	return nil
 }
 
-// Parts returns those that count, in the order in which they were sent.
+// Parts returns the parts that count, in the order in which they were sent.
 func (h *Hold[W, E]) Parts() iter.Seq2[E, *io.SectionReader] {
-	type placed struct {
-		part[W, E]
-		path []uint32
-	}
-	var parts []placed
-	h.mu.Lock()
-	for _, p := range h.parts {
-		if path, ok := h.pathTo(p.from); ok {
-			parts = append(parts, placed{p, path})
-		}
-	}
-	h.mu.Unlock()
-	slices.SortStableFunc(parts, func(a, b placed) int {
-		return slices.CompareFunc(a.path, b.path, func(x, y uint32) int { return int(int32(x - y)) })
+	parts := h.passedParts()
+	slices.SortStableFunc(parts, func(a, b partWithPath[W, E]) int {
+		return slices.CompareFunc(a.path, b.path, compareIDs)
 	})
+
 	return func(yield func(E, *io.SectionReader) bool) {
 		for _, p := range parts {
 			if !yield(p.entity, io.NewSectionReader(p.buffer, p.offset, p.size)) {
@@ -119,7 +125,32 @@ func (h *Hold[W, E]) Parts() iter.Seq2[E, *io.SectionReader] {
 	}
 }
 
-// pathTo returns the IDs on the way down to a Node, if all on that way have passed.
+// compareIDs orders the IDs of siblings, which may have wrapped around.
+func compareIDs(a, b uint32) int {
+	return int(int32(a - b))
+}
+
+// A partWithPath is a part with the IDs on the way down to the Node that it came from.
+type partWithPath[W, E any] struct {
+	part[W, E]
+	path []uint32
+}
+
+// passedParts returns the parts that count, in the order in which they were kept.
+func (h *Hold[W, E]) passedParts() []partWithPath[W, E] {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	var parts []partWithPath[W, E]
+	for _, p := range h.parts {
+		if path, ok := h.pathTo(p.from); ok {
+			parts = append(parts, partWithPath[W, E]{part: p, path: path})
+		}
+	}
+	return parts
+}
+
+// pathTo returns the IDs on the way down from h's Node to n, if every Node on
+// that way has passed.
 func (h *Hold[W, E]) pathTo(n *Node[W, E]) (path []uint32, ok bool) {
 	for ; n != h.Node; n = n.Parent {
 		if !n.passed.Load() {
@@ -131,12 +162,16 @@ func (h *Hold[W, E]) pathTo(n *Node[W, E]) (path []uint32, ok bool) {
 	return path, true
 }
 
+// close drops the parts, and gives their space back. It must be called only once.
 func (h *Hold[W, E]) close() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for _, b := range append(h.large, h.small) {
-		b.Close()
+	h.small.Close()
+	for _, buffer := range h.large {
+		buffer.Close()
 	}
-	h.Pool.held.Add(-h.charged)
-	h.parts, h.large, h.closed = nil, nil, true
+	h.Pool.release(h.reserved)
+	h.parts = nil
+	h.large = nil
+	h.closed = true
 }

@@ -18,22 +18,31 @@ const (
 
 // A Buffer is bytes that are appended, read any number of times, and closed.
 // It is safe for concurrent use, and fails with os.ErrClosed after Close.
+//
+// The first bytes are in memory. Once the store has refused more memory, all the
+// later bytes are in the store's file.
 type Buffer struct {
 	store *Store
 
-	mu       sync.Mutex
-	segments []*bufpool.Buffer  // the first bytes
-	first    [1]*bufpool.Buffer // which spares a small buffer an allocation
-	inMemory int64
-	reserved int64 // of the store's memory
-	file     *os.File
-	blocks   []int // the rest
-	size     int64
-	closed   bool
+	mu     sync.Mutex // guards the fields below; taken before store.mu
+	size   int64
+	closed bool
+
+	// The bytes in memory.
+	segments []*bufpool.Buffer
+	first    [1]*bufpool.Buffer // backs segments at first, to spare a small Buffer an allocation
+	inMemory int64              // the number of bytes in segments
+	reserved int64              // the memory taken from the store's budget
+
+	// The bytes on disk.
+	file   *os.File
+	blocks []int // the file's blocks that hold them, in order
 }
 
 // NewBuffer returns an empty Buffer.
-func (s *Store) NewBuffer() *Buffer { return &Buffer{store: s} }
+func (s *Store) NewBuffer() *Buffer {
+	return &Buffer{store: s}
+}
 
 // Len returns the number of bytes written.
 func (b *Buffer) Len() int64 {
@@ -43,101 +52,147 @@ func (b *Buffer) Len() int64 {
 }
 
 // Write appends p.
-func (b *Buffer) Write(p []byte) (written int, err error) {
+func (b *Buffer) Write(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.closed {
 		return 0, os.ErrClosed
 	}
-	for written < len(p) && err == nil {
-		n := b.writeMemory(p[written:])
+
+	written := 0
+	for written < len(p) {
+		var err error
+		n := b.writeMemoryLocked(p[written:])
 		if n == 0 {
-			n, err = b.writeDisk(p[written:])
+			n, err = b.writeDiskLocked(p[written:])
 		}
 		written += n
 		b.size += int64(n)
+		if err != nil {
+			return written, err
+		}
 	}
-	return written, err
+	return written, nil
 }
 
-func (b *Buffer) writeMemory(p []byte) int {
+// writeMemoryLocked appends as much of p as fits in one segment, and returns how
+// much that was. It returns 0 if p has to go to the disk.
+func (b *Buffer) writeMemoryLocked(p []byte) int {
 	if b.file != nil {
 		return 0
 	}
-	last := len(b.segments) - 1
-	if last < 0 || len(b.segments[last].B) == cap(b.segments[last].B) {
-		want := min(max(int64(len(p)), b.inMemory, minSegment), maxSegment)
-		size := 1 << bits.Len(uint(want-1))
-		if !b.store.takeMemory(size) {
-			return 0
-		}
-		if b.segments == nil {
-			b.segments = b.first[:0]
-		}
-		b.segments, b.reserved, last = append(b.segments, bufpool.Get(size)), b.reserved+int64(size), last+1
+	segment := b.segmentWithRoomLocked(len(p))
+	if segment == nil {
+		return 0
 	}
-	segment := b.segments[last]
+
 	n := min(len(p), cap(segment.B)-len(segment.B))
 	segment.B = append(segment.B, p[:n]...)
 	b.inMemory += int64(n)
 	return n
 }
 
-func (b *Buffer) writeDisk(p []byte) (int, error) {
-	if b.size-b.inMemory == int64(len(b.blocks))*blockSize {
+// segmentWithRoomLocked returns the last segment. If that is full, it adds one
+// that suits a write of n bytes, or returns nil if the store has no memory for it.
+func (b *Buffer) segmentWithRoomLocked(n int) *bufpool.Buffer {
+	if len(b.segments) > 0 {
+		last := b.segments[len(b.segments)-1]
+		if len(last.B) < cap(last.B) {
+			return last
+		}
+	}
+
+	want := min(max(int64(n), b.inMemory, minSegment), maxSegment)
+	size := 1 << bits.Len(uint(want-1)) // want, rounded up to a power of two
+	if ok := b.store.takeMemory(size); !ok {
+		return nil
+	}
+	b.reserved += int64(size)
+
+	if b.segments == nil {
+		b.segments = b.first[:0]
+	}
+	segment := bufpool.Get(size)
+	b.segments = append(b.segments, segment)
+	return segment
+}
+
+// writeDiskLocked appends as much of p as fits in one block, and returns how much that was.
+func (b *Buffer) writeDiskLocked(p []byte) (int, error) {
+	onDisk := b.size - b.inMemory
+	if onDisk == int64(len(b.blocks))*blockSize {
 		file, block, err := b.store.takeBlock()
 		if err != nil {
 			return 0, err
 		}
-		b.file, b.blocks = file, append(b.blocks, block)
+		b.file = file
+		b.blocks = append(b.blocks, block)
 	}
-	at, room := b.locate(b.size)
+
+	at, room := b.locateLocked(b.size)
 	return b.file.WriteAt(p[:min(len(p), room)], at)
 }
 
-// locate returns where in the file an offset lies, and how much of its block follows.
-func (b *Buffer) locate(offset int64) (at int64, room int) {
+// locateLocked returns where in the file an offset of the Buffer lies, and how
+// many bytes its block has from there on.
+func (b *Buffer) locateLocked(offset int64) (at int64, room int) {
 	offset -= b.inMemory
+	block := b.blocks[offset/blockSize]
 	within := offset % blockSize
-	return int64(b.blocks[offset/blockSize])*blockSize + within, int(blockSize - within)
+	return int64(block)*blockSize + within, int(blockSize - within)
 }
 
 // ReadAt implements io.ReaderAt.
-func (b *Buffer) ReadAt(p []byte, offset int64) (n int, err error) {
+func (b *Buffer) ReadAt(p []byte, offset int64) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.closed {
 		return 0, os.ErrClosed
 	}
-	want := int(min(int64(len(p)), max(0, b.size-offset)))
-	skip := offset
-	for _, segment := range b.segments {
-		if n == want {
-			break
-		}
-		if skip < int64(len(segment.B)) {
-			n += copy(p[n:want], segment.B[skip:])
-		}
-		skip = max(0, skip-int64(len(segment.B)))
-	}
-	for n < want && err == nil {
-		at, room := b.locate(offset + int64(n))
-		var read int
-		read, err = b.file.ReadAt(p[n:min(want, n+room)], at)
+
+	available := max(0, b.size-offset)
+	want := int(min(int64(len(p)), available))
+	n := b.readMemoryLocked(p[:want], offset)
+	for n < want {
+		at, room := b.locateLocked(offset + int64(n))
+		read, err := b.file.ReadAt(p[n:min(want, n+room)], at)
 		n += read
+		if err != nil {
+			return n, err
+		}
 	}
-	if err == nil && n < len(p) {
-		err = io.EOF
+
+	if n < len(p) {
+		return n, io.EOF
 	}
-	return n, err
+	return n, nil
 }
 
-// Segments yields the first bytes in place, as far as they are in memory. They
-// are valid until Close, which so must not be called meanwhile.
+// readMemoryLocked fills p from offset on, as far as the bytes are in memory, and
+// returns how many it copied.
+func (b *Buffer) readMemoryLocked(p []byte, offset int64) int {
+	n := 0
+	for _, segment := range b.segments {
+		if n == len(p) {
+			break
+		}
+		if size := int64(len(segment.B)); offset >= size {
+			offset -= size
+			continue
+		}
+		n += copy(p[n:], segment.B[offset:])
+		offset = 0
+	}
+	return n
+}
+
+// Segments yields the Buffer's first bytes in place, as far as they are in memory.
+// The slices are valid until Close, so Close must not be called meanwhile.
 func (b *Buffer) Segments(yield func([]byte) bool) {
 	b.mu.Lock()
 	segments := b.segments
 	b.mu.Unlock()
+
 	for _, segment := range segments {
 		if !yield(segment.B) {
 			return
@@ -146,23 +201,38 @@ func (b *Buffer) Segments(yield func([]byte) bool) {
 }
 
 // Reader returns a reader of the bytes written so far.
-func (b *Buffer) Reader() *io.SectionReader { return io.NewSectionReader(b, 0, b.Len()) }
+func (b *Buffer) Reader() *io.SectionReader {
+	return io.NewSectionReader(b, 0, b.Len())
+}
 
 // Close gives the buffer's space back to its store. It does nothing the second time.
-func (b *Buffer) Close() { b.empty(true) }
-
-// Reset is like Close, but leaves the buffer as new.
-func (b *Buffer) Reset() { b.empty(false) }
-
-func (b *Buffer) empty(closed bool) {
+func (b *Buffer) Close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.releaseLocked()
+	b.closed = true
+}
+
+// Reset is like Close, but leaves the buffer as new.
+func (b *Buffer) Reset() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.releaseLocked()
+	b.file = nil
+	b.inMemory = 0
+	b.size = 0
+	b.closed = false
+}
+
+// releaseLocked gives the buffer's segments and blocks back.
+func (b *Buffer) releaseLocked() {
 	for _, segment := range b.segments {
 		segment.Release()
 	}
-	b.store.giveBack(b.reserved, b.blocks)
-	b.segments, b.first[0], b.reserved, b.blocks = nil, nil, 0, nil
-	if b.closed = closed; !closed {
-		b.file, b.inMemory, b.size = nil, 0, 0
-	}
+	b.segments = nil
+	b.first[0] = nil
+
+	b.store.release(b.reserved, b.blocks)
+	b.reserved = 0
+	b.blocks = nil
 }

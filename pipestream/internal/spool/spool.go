@@ -22,17 +22,18 @@ const (
 var ErrFull = errors.New("the spool is full")
 
 // A Store shares its budgets among buffers. It has a file only while some
-// buffer is using it, so there is nothing to close.
+// buffer is using one, so a Store need not be closed.
 type Store struct {
-	dir                string
-	maxMemory, maxDisk int64
+	dir       string
+	maxMemory int64
+	maxDisk   int64
 
-	mu       sync.Mutex
-	memory   int64 // in use
+	mu       sync.Mutex // guards the fields below
+	memory   int64      // the bytes of memory that buffers have taken
 	file     *os.File
-	unlinked bool
-	blocks   int   // in the file
-	free     []int // of those
+	unlinked bool  // the file's name is removed already
+	blocks   int   // the number of blocks in the file
+	free     []int // the blocks that no buffer has
 }
 
 // NewStore returns a Store whose file goes in dir, or in the system's temporary
@@ -48,6 +49,7 @@ func (s *Store) Idle() bool {
 	return s.memory == 0 && s.file == nil
 }
 
+// takeMemory takes n bytes from the memory budget, and reports whether it had them.
 func (s *Store) takeMemory(n int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -58,6 +60,7 @@ func (s *Store) takeMemory(n int) bool {
 	return true
 }
 
+// takeBlock returns the file, and a block in it for the caller alone.
 func (s *Store) takeBlock() (*os.File, int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -66,6 +69,7 @@ func (s *Store) takeBlock() (*os.File, int, error) {
 		s.free = s.free[:n-1]
 		return s.file, block, nil
 	}
+
 	if int64(s.blocks+1)*blockSize > s.maxDisk {
 		return nil, 0, fmt.Errorf("%w, at %d bytes on disk", ErrFull, s.maxDisk)
 	}
@@ -74,24 +78,32 @@ func (s *Store) takeBlock() (*os.File, int, error) {
 		if err != nil {
 			return nil, 0, err
 		}
+		s.file = file
 		// Where an open file can be removed, not even a crash leaves it behind.
-		s.file, s.unlinked = file, os.Remove(file.Name()) == nil
+		err = os.Remove(file.Name())
+		s.unlinked = err == nil
 	}
+	block := s.blocks
 	s.blocks++
-	return s.file, s.blocks - 1, nil
+	return s.file, block, nil
 }
 
-func (s *Store) giveBack(memory int64, blocks []int) {
+// release takes back a buffer's memory and blocks, and drops the file if no block is in use.
+func (s *Store) release(memory int64, blocks []int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.memory -= memory
-	if s.free = append(s.free, blocks...); s.file == nil || len(s.free) < s.blocks {
+	s.free = append(s.free, blocks...)
+	if s.file == nil || len(s.free) < s.blocks {
 		return
 	}
+
 	// Nothing in the file is wanted any more, so an error here loses nothing.
 	_ = s.file.Close()
 	if !s.unlinked {
 		_ = os.Remove(s.file.Name())
 	}
-	s.file, s.blocks, s.free = nil, 0, nil
+	s.file = nil
+	s.blocks = 0
+	s.free = nil
 }

@@ -5,4 +5,6 @@ package udp
 import "net"
 
 // Offload returns socket, since only Linux has receive offload.
-func Offload(socket net.PacketConn, _ int) net.PacketConn { return socket }
+func Offload(socket net.PacketConn, _ int) net.PacketConn {
+	return socket
+}
