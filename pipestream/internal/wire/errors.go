@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // A Code is an error code, as in CONNECTION_CLOSE, RESET_STREAM and STOP_SENDING.
@@ -96,6 +97,15 @@ func (e *Error) Unwrap() error { return e.Cause }
 // Errorf returns an Error with a formatted reason.
 func Errorf(code Code, format string, args ...any) *Error {
 	return &Error{Code: code, Reason: fmt.Sprintf(format, args...)}
+}
+
+// limitError returns an Error for a limit that an option sets. The reason ends
+// with the option's name, which is also the cause, so that option.Of finds it.
+func limitError(code Code, name option.Name, format string, args ...any) *Error {
+	fault := Errorf(code, format, args...)
+	fault.Reason += " (" + string(name) + ")"
+	fault.Cause = name
+	return fault
 }
 
 // asFault returns the protocol error that err stands for, when err came from

@@ -34,7 +34,7 @@ func (l Limits) CheckDepth(depth int) *Error {
 	if depth <= l.Depth {
 		return nil
 	}
-	return Errorf(DepthExceeded, "depth %d is above the negotiated limit of %d (Options.MaxDepth)", depth, l.Depth)
+	return limitError(DepthExceeded, "Options.MaxDepth", "depth %d is above the negotiated limit of %d", depth, l.Depth)
 }
 
 // CheckScope refuses a scope ID that the connection cannot have. The ID may come

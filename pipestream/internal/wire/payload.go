@@ -33,7 +33,7 @@ func CheckSize(size, limit int64) *Error {
 	if limit <= 0 || size <= limit {
 		return nil
 	}
-	return Errorf(EntityTooLarge, "the payload is above the limit of %d bytes (Options.MaxEntityBytes)", limit)
+	return limitError(EntityTooLarge, "Options.MaxEntityBytes", "the payload is above the limit of %d bytes", limit)
 }
 
 // Read implements io.Reader. With any error but io.EOF, it returns no bytes.

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/vectors"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 	ext "github.com/triwire/triwire/proto/triwire/pipestream/v1"
@@ -209,6 +210,23 @@ func TestReadFullCannotMissABadChecksum(t *testing.T) {
 	h.PayloadLength = nil
 	requireCode(t, EntityTooLarge, new(NewPayload(strings.NewReader("good"), h, 3)).Verify())
 	require.NoError(t, new(NewPayload(strings.NewReader("good"), h, 4)).Verify())
+}
+
+func TestALimitCarriesItsOption(t *testing.T) {
+	tests := []struct {
+		fault  *Error
+		option option.Name
+		reason string
+	}{
+		{CheckSize(4, 3), "Options.MaxEntityBytes", "the payload is above the limit of 3 bytes (Options.MaxEntityBytes)"},
+		{Limits{Depth: 1}.CheckDepth(2), "Options.MaxDepth", "depth 2 is above the negotiated limit of 1 (Options.MaxDepth)"},
+	}
+	for _, test := range tests {
+		name, ok := option.Of(test.fault)
+		require.True(t, ok)
+		require.Equal(t, test.option, name)
+		require.Equal(t, test.reason, test.fault.Reason)
+	}
 }
 
 func FuzzControl(f *testing.F) {
