@@ -1,12 +1,3 @@
-// Package shm carries lazily's large values between processes in shared memory,
-// so that only a reference to each is encoded and sent.
-//
-// Give both ends a [Dir] as their Options.SharedMemory. An [Arena] has the layout
-// of the Rust and Python implementations.
-//
-// Memory is reached by reads and writes of its file, and not by a mapping. A value
-// has to be copied in and out anyway, and so a file that is cut short, or a file
-// system that is full, gives an error and never a SIGBUS.
 package shm
 
 import (
@@ -43,13 +34,14 @@ type Memory interface {
 // An Arena is a ring of blobs, in which new ones overwrite the oldest without notice.
 // One process writes it. It is a [lazily.Arena], and safe for concurrent use.
 type Arena struct {
-	memory   Memory
-	capacity uint64
-	close    func() error
+	memory    Memory
+	capacity  uint64
+	closeOnce func() error
 
+	// mu guards the fields below, and is held for a whole Put. Get takes no lock.
 	mu         sync.Mutex
-	cursor     uint64
-	generation uint64 // of the last write
+	cursor     uint64 // The next record goes at this offset, if it fits before the end.
+	generation uint64 // This is the generation of the last write.
 }
 
 // NewArena returns an Arena in the first capacity bytes of memory, of which each blob takes 40 more than its length.
@@ -57,7 +49,11 @@ func NewArena(memory Memory, capacity int64) (*Arena, error) {
 	if capacity <= headerSize {
 		return nil, fmt.Errorf("shm: an arena needs more than %d bytes, and has %d", headerSize, capacity)
 	}
-	return &Arena{memory: memory, capacity: uint64(capacity), close: sync.OnceValue(memory.Close)}, nil
+	return &Arena{
+		memory:    memory,
+		capacity:  uint64(capacity),
+		closeOnce: sync.OnceValue(memory.Close),
+	}, nil
 }
 
 // Put implements [lazily.Arena]. It leaves out a payload that is too large, that
@@ -65,56 +61,77 @@ func NewArena(memory Memory, capacity int64) (*Arena, error) {
 func (a *Arena) Put(epoch uint64, payloads ...[]byte) []*lazily.BlobRef {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+
 	refs := make([]*lazily.BlobRef, len(payloads))
-	var used uint64 // of the ring, from this call's first record on
+	var used uint64 // This much of the ring lies between this call's first record and the cursor.
 	for i, payload := range payloads {
-		at, size := a.cursor, headerSize+uint64(len(payload))
-		end := used + size
-		if at+size > a.capacity { // a record is never split
-			if at = 0; used > 0 {
-				end += a.capacity - a.cursor
+		size := headerSize + uint64(len(payload))
+		offset := a.cursor
+		needed := size
+		if offset+size > a.capacity {
+			// A record is never split, so the rest of the ring is skipped.
+			offset = 0
+			if used > 0 {
+				needed += a.capacity - a.cursor
 			}
 		}
-		if end > a.capacity || a.generation == math.MaxUint64 {
+		if used+needed > a.capacity || a.generation == math.MaxUint64 {
 			continue
 		}
+
 		a.generation++
-		ref := lazily.BlobRef{Offset: at, Len: uint64(len(payload)), Generation: a.generation, Epoch: epoch, Checksum: checksum(payload)}
-		if a.write(ref, payload) == nil {
-			refs[i], used, a.cursor = &ref, end, (at+size)%a.capacity
+		ref := lazily.BlobRef{
+			Offset:     offset,
+			Len:        uint64(len(payload)),
+			Generation: a.generation,
+			Epoch:      epoch,
+			Checksum:   checksum(payload),
 		}
+		if err := a.write(ref, payload); err != nil {
+			continue
+		}
+		refs[i] = &ref
+		used += needed
+		a.cursor = (offset + size) % a.capacity
 	}
 	return refs
 }
 
+// write stores one record where ref says.
 func (a *Arena) write(ref lazily.BlobRef, payload []byte) error {
-	_, err := a.memory.WriteAt(header(ref), int64(ref.Offset))
-	if err == nil {
-		_, err = a.memory.WriteAt(payload, int64(ref.Offset+headerSize))
+	if _, err := a.memory.WriteAt(header(ref), int64(ref.Offset)); err != nil {
+		return err
 	}
+	_, err := a.memory.WriteAt(payload, int64(ref.Offset+headerSize))
 	return err
 }
 
 // Get implements [lazily.Arena]. Together the blobs cannot be larger than the arena.
 func (a *Arena) Get(refs ...lazily.BlobRef) ([][]byte, error) {
-	payloads, room := make([][]byte, len(refs)), a.capacity
+	payloads := make([][]byte, len(refs))
+	room := a.capacity
 	for i, ref := range refs {
-		var err error
-		if payloads[i], err = a.read(ref, room); err != nil {
+		payload, err := a.read(ref, room)
+		if err != nil {
 			return nil, fmt.Errorf("%w: at byte %d, generation %d: %w", ErrLost, ref.Offset, ref.Generation, err)
 		}
+		payloads[i] = payload
 		room -= ref.Len
 	}
 	return payloads, nil
 }
 
+// read returns a checked copy of one payload, which may take at most room bytes.
 func (a *Arena) read(ref lazily.BlobRef, room uint64) ([]byte, error) {
 	if ref.Backend != lazily.BackendShm {
 		return nil, fmt.Errorf("it is in the backend %v", ref.Backend)
 	}
-	if last := a.capacity - headerSize; ref.Offset > last || ref.Len > last-ref.Offset || ref.Len > room {
+	lastOffset := a.capacity - headerSize
+	inBounds := ref.Offset <= lastOffset && ref.Len <= lastOffset-ref.Offset
+	if !inBounds || ref.Len > room {
 		return nil, errors.New("it does not fit the arena")
 	}
+
 	var found [headerSize]byte
 	if n, err := a.memory.ReadAt(found[:], int64(ref.Offset)); n < headerSize {
 		return nil, fmt.Errorf("the arena is cut short: %v", err)
@@ -122,6 +139,7 @@ func (a *Arena) read(ref lazily.BlobRef, room uint64) ([]byte, error) {
 	if !bytes.Equal(found[:], header(ref)) {
 		return nil, errors.New("its header is not there")
 	}
+
 	// The copy is what is checked, since the writer may be overwriting the original.
 	payload := make([]byte, ref.Len)
 	if n, err := a.memory.ReadAt(payload, int64(ref.Offset+headerSize)); n < len(payload) {
@@ -134,15 +152,18 @@ func (a *Arena) read(ref lazily.BlobRef, room uint64) ([]byte, error) {
 }
 
 // Close closes the memory. It may be called more than once.
-func (a *Arena) Close() error { return a.close() }
+func (a *Arena) Close() error { return a.closeOnce() }
 
+// header returns the header of the record that ref refers to.
 func header(ref lazily.BlobRef) []byte {
-	le := binary.LittleEndian
-	b := le.AppendUint16(le.AppendUint16(le.AppendUint32(make([]byte, 0, headerSize), magic), version), headerSize)
-	for _, field := range [...]uint64{ref.Generation, ref.Epoch, ref.Len, ref.Checksum} {
-		b = le.AppendUint64(b, field)
-	}
-	return b
+	b := make([]byte, 0, headerSize)
+	b = binary.LittleEndian.AppendUint32(b, magic)
+	b = binary.LittleEndian.AppendUint16(b, version)
+	b = binary.LittleEndian.AppendUint16(b, headerSize)
+	b = binary.LittleEndian.AppendUint64(b, ref.Generation)
+	b = binary.LittleEndian.AppendUint64(b, ref.Epoch)
+	b = binary.LittleEndian.AppendUint64(b, ref.Len)
+	return binary.LittleEndian.AppendUint64(b, ref.Checksum)
 }
 
 func checksum(payload []byte) uint64 {

@@ -1,27 +1,30 @@
 package shm
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 
 	"github.com/triwire/triwire/internal/filelock"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/lazily"
 )
 
-const suffix = ".arena"
+const (
+	arenaSuffix     = ".arena"
+	defaultCapacity = 64 << 20
+)
 
 // A Dir is a folder in which processes of one user hand over arenas. It is a
 // [lazily.SharedMemory], and its zero value gives the defaults.
 //
 // A Replica creates a file named after its peer ID, and the Server opens and at once
-// unlinks it, so that it ends with the two. One that a crash left in between is
-// removed by the next Create. Off Unix both fail, and values go inline.
+// unlinks it, so that the memory is freed when both have closed it. A file that a crash
+// left in between is removed by the next Create. Off Unix, Create and Open fail, and
+// values go inline.
 type Dir struct {
 	// Path is created if need be, and refused unless it is this user's alone.
 	// The default is lazily-UID in /dev/shm, or else in the temporary folder.
@@ -31,112 +34,172 @@ type Dir struct {
 	Capacity int64
 }
 
-func (d Dir) capacity() int64 { return cmp.Or(max(d.Capacity, 0), 64<<20) }
-
-func (d Dir) open() (*os.Root, error) {
-	if os.Geteuid() < 0 {
-		return nil, fmt.Errorf("shm: %w on this system", errors.ErrUnsupported)
-	}
-	if d.Path == "" {
-		parent := "/dev/shm"
-		if _, err := os.Stat(parent); err != nil {
-			parent = os.TempDir()
-		}
-		d.Path = filepath.Join(parent, fmt.Sprint("lazily-", os.Geteuid()))
-	}
-	if err := os.MkdirAll(d.Path, 0o700); err != nil {
-		return nil, err
-	}
-	root, err := os.OpenRoot(d.Path)
-	if err != nil {
-		return nil, err
-	}
-	// Another user may have put a folder there first, or a link to one of ours.
-	opened, err := root.Stat(".")
-	named, linkErr := os.Lstat(d.Path)
-	if err != nil || linkErr != nil || !os.SameFile(opened, named) || !private(opened) {
-		return nil, cmp.Or(root.Close(), fmt.Errorf("shm: %s has to be a folder that only this user can enter", d.Path))
-	}
-	return root, nil
-}
-
 // Create implements [lazily.SharedMemory].
 func (d Dir) Create(id lazily.PeerID) (lazily.Arena, error) {
-	root, err := d.open()
+	root, err := d.openRoot()
 	if err != nil {
 		return nil, err
 	}
-	sweep(root)
-	name := fmt.Sprint(id, suffix)
+	removeAbandoned(root)
+
+	name := arenaName(id)
 	file, err := root.OpenFile(name, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
-		return nil, cmp.Or(err, root.Close())
+		_ = root.Close()
+		return nil, err
 	}
-	filelock.Try(file) // if a sweep was quicker, the Server finds nothing, and sends inline
-	memory := &ownFile{File: file}
-	memory.close = sync.OnceValue(func() error {
-		removeIfSame(root, name, file)
-		return cmp.Or(file.Close(), root.Close())
-	})
+	// The lock shows that the creator is alive. If another process was quicker, and took
+	// the file for abandoned, the Server finds nothing and sends values inline.
+	filelock.Try(file)
+	memory := &createdFile{File: file, root: root, name: name}
+
 	arena, err := NewArena(memory, d.capacity())
-	if err == nil {
-		err = file.Truncate(d.capacity())
-	}
 	if err != nil {
-		return nil, cmp.Or(err, memory.Close())
+		_ = memory.Close()
+		return nil, err
+	}
+	if err := file.Truncate(d.capacity()); err != nil {
+		_ = memory.Close()
+		return nil, err
 	}
 	return arena, nil
 }
 
-// An ownFile takes its name with it, if no Server has.
-type ownFile struct {
+// A createdFile is the locked file of an arena that this process created.
+type createdFile struct {
 	*os.File
-	close func() error
+	root *os.Root
+	name string
 }
 
-func (f *ownFile) Close() error { return f.close() }
-
-func removeIfSame(root *os.Root, name string, file *os.File) (removed bool) {
-	opened, err := file.Stat()
-	named, nameErr := root.Lstat(name)
-	return err == nil && nameErr == nil && os.SameFile(opened, named) && root.Remove(name) == nil
-}
-
-// sweep removes the arenas whose creators are gone, as their locks show.
-func sweep(root *os.Root) {
-	entries, _ := fs.ReadDir(root.FS(), ".") // the next one will try again
-	for _, entry := range entries {
-		if !strings.HasSuffix(entry.Name(), suffix) || !entry.Type().IsRegular() {
-			continue
-		}
-		if file, err := root.Open(entry.Name()); err == nil {
-			if filelock.Try(file) {
-				removeIfSame(root, entry.Name(), file)
-			}
-			_ = file.Close()
-		}
-	}
+// Close removes the file's name, unless a Server has, and closes the file and its folder.
+func (f *createdFile) Close() error {
+	removeIfSame(f.root, f.name, f.File)
+	fileErr := f.File.Close()
+	rootErr := f.root.Close()
+	return errors.Join(fileErr, rootErr)
 }
 
 // Open implements [lazily.SharedMemory]. Only one call gets each arena.
 func (d Dir) Open(id lazily.PeerID) (lazily.Arena, error) {
-	root, err := d.open()
+	root, err := d.openRoot()
 	if err != nil {
 		return nil, err
 	}
 	defer root.Close()
-	name := fmt.Sprint(id, suffix)
+
+	name := arenaName(id)
 	file, err := root.OpenFile(name, os.O_RDWR, 0)
 	if err != nil {
 		return nil, err
 	}
-	info, err := file.Stat()
-	if err != nil || !info.Mode().IsRegular() || !removeIfSame(root, name, file) {
-		return nil, cmp.Or(err, file.Close(), fmt.Errorf("shm: %s is no arena, or has been taken", name))
-	}
-	arena, err := NewArena(file, min(info.Size(), d.capacity()))
+	arena, err := d.claim(root, name, file)
 	if err != nil {
-		return nil, cmp.Or(err, file.Close())
+		_ = file.Close()
+		return nil, err
 	}
 	return arena, nil
+}
+
+// claim removes the name of an open file, which only one caller can do, and returns the arena in it.
+func (d Dir) claim(root *os.Root, name string, file *os.File) (*Arena, error) {
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	claimed := false
+	if info.Mode().IsRegular() {
+		claimed = removeIfSame(root, name, file)
+	}
+	if !claimed {
+		return nil, fmt.Errorf("shm: %s is no arena, or has been taken", name)
+	}
+	return NewArena(file, min(info.Size(), d.capacity()))
+}
+
+func arenaName(id lazily.PeerID) string { return fmt.Sprint(id, arenaSuffix) }
+
+func (d Dir) capacity() int64 {
+	capacity := d.Capacity
+	option.Default(&capacity, defaultCapacity)
+	return capacity
+}
+
+func (d Dir) path() string {
+	if d.Path != "" {
+		return d.Path
+	}
+	parent := "/dev/shm"
+	if _, err := os.Stat(parent); err != nil {
+		parent = os.TempDir()
+	}
+	return filepath.Join(parent, fmt.Sprint("lazily-", os.Geteuid()))
+}
+
+// openRoot opens the folder, and makes it if need be. Nothing here is synced to a disk,
+// since an arena is of no use once its processes have ended.
+func (d Dir) openRoot() (*os.Root, error) {
+	if hasUserIDs := os.Geteuid() >= 0; !hasUserIDs {
+		return nil, fmt.Errorf("shm: %w on this system", errors.ErrUnsupported)
+	}
+	path := d.path()
+	if err := os.MkdirAll(path, 0o700); err != nil {
+		return nil, err
+	}
+	root, err := os.OpenRoot(path)
+	if err != nil {
+		return nil, err
+	}
+	if !isOwnFolder(root, path) {
+		_ = root.Close()
+		return nil, fmt.Errorf("shm: %s has to be a folder that only this user can enter", path)
+	}
+	return root, nil
+}
+
+// isOwnFolder reports whether root is private, and is at path itself. Another user may
+// have put a folder there first, or a link to one of ours.
+func isOwnFolder(root *os.Root, path string) bool {
+	opened, err := root.Stat(".")
+	if err != nil {
+		return false
+	}
+	named, err := os.Lstat(path)
+	if err != nil {
+		return false
+	}
+	return os.SameFile(opened, named) && isPrivate(opened)
+}
+
+// removeAbandoned removes the arenas whose creators are gone, as their locks show.
+// What it cannot remove is left for the next call.
+func removeAbandoned(root *os.Root) {
+	entries, _ := fs.ReadDir(root.FS(), ".")
+	for _, entry := range entries {
+		name := entry.Name()
+		if !strings.HasSuffix(name, arenaSuffix) || !entry.Type().IsRegular() {
+			continue
+		}
+		file, err := root.Open(name)
+		if err != nil {
+			continue
+		}
+		if abandoned := filelock.Try(file); abandoned {
+			removeIfSame(root, name, file)
+		}
+		_ = file.Close()
+	}
+}
+
+// removeIfSame removes name if it is still the name of file, and reports whether it did.
+func removeIfSame(root *os.Root, name string, file *os.File) (removed bool) {
+	opened, err := file.Stat()
+	if err != nil {
+		return false
+	}
+	named, err := root.Lstat(name)
+	if err != nil || !os.SameFile(opened, named) {
+		return false
+	}
+	return root.Remove(name) == nil
 }

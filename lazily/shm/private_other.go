@@ -4,4 +4,5 @@ package shm
 
 import "io/fs"
 
-func private(fs.FileInfo) bool { return false }
+// isPrivate reports false, since only Unix says who may enter a folder.
+func isPrivate(fs.FileInfo) bool { return false }

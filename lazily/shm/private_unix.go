@@ -8,7 +8,12 @@ import (
 	"syscall"
 )
 
-func private(info fs.FileInfo) bool {
+// isPrivate reports whether a file belongs to this user, and is closed to all others.
+func isPrivate(info fs.FileInfo) bool {
 	stat, ok := info.Sys().(*syscall.Stat_t)
-	return ok && int(stat.Uid) == os.Geteuid() && info.Mode().Perm()&0o077 == 0
+	if !ok || int(stat.Uid) != os.Geteuid() {
+		return false
+	}
+	const groupAndOthers = 0o077
+	return info.Mode().Perm()&groupAndOthers == 0
 }
