@@ -12,35 +12,40 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/triwire/triwire/internal/fifo"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/lazily"
 )
 
 func main() {}
 
-// What the caller holds is looked up and never followed, so that a stale one does no harm.
+// A handle or an address from the caller is looked up and never followed, so that a
+// stale one does no harm.
 var (
-	channels    sync.Map       // handle to *channel
-	lastChannel atomic.Uintptr // no handle is given out twice
-	buffers     sync.Map       // address to unsafe.Pointer
+	channels   sync.Map       // This maps a handle to its *channel.
+	buffers    sync.Map       // This maps an address to the unsafe.Pointer that calloc returned.
+	lastHandle atomic.Uintptr // No handle is given out twice.
 )
 
+// handleStep is the distance between handles, which makes each look like an aligned pointer.
+const handleStep = 16
+
+// A channel is a queue of decoded messages.
 type channel struct {
 	mu    sync.Mutex
-	queue []lazily.Message
+	queue fifo.Queue[lazily.Message]
 }
 
 type status = C.LazilyFfiStatus
 
-// guard keeps a panic from crossing the ABI.
-func guard(f func() status) (result status) {
-	defer func() {
-		if recover() != nil {
-			result = C.LazilyFfiStatus_Panic
-		}
-	}()
-	return f()
+// guarded returns the status of f, and keeps a panic in f from crossing the ABI.
+func guarded(f func() status) status {
+	var result status
+	guard.Run("the C ABI", func() { result = f() }, func(*guard.PanicError) { result = C.LazilyFfiStatus_Panic })
+	return result
 }
 
+// withChannel calls f with the channel that has a handle, and holds the channel's lock meanwhile.
 func withChannel(handle C.uintptr_t, f func(c *channel) status) status {
 	found, ok := channels.Load(uintptr(handle))
 	if !ok {
@@ -49,11 +54,12 @@ func withChannel(handle C.uintptr_t, f func(c *channel) status) status {
 	c := found.(*channel)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return guard(func() status { return f(c) })
+	return guarded(func() status { return f(c) })
 }
 
+// withMessage decodes the caller's bytes, and calls f with the message.
 func withMessage(codec C.int, ptr *C.uint8_t, length C.size_t, f func(m lazily.Message) status) status {
-	return guard(func() status {
+	return guarded(func() status {
 		if ptr == nil && length > 0 {
 			return C.LazilyFfiStatus_NullPointer
 		}
@@ -68,30 +74,36 @@ func withMessage(codec C.int, ptr *C.uint8_t, length C.size_t, f func(m lazily.M
 	})
 }
 
+// encode puts the encoding of m in C memory, which the caller frees with lazily_ffi_bytes_free.
 func encode(codec C.int, m lazily.Message, out *C.LazilyFfiBytes) status {
 	b, err := lazily.Codec(codec).Append(nil, m)
 	if err != nil {
 		return C.LazilyFfiStatus_EncodeFailed
 	}
-	ptr := C.calloc(C.size_t(len(b)), 1) // cgo's malloc would end the process if memory ran out
+
+	// C.malloc would end the process if memory ran out, where C.calloc returns nil.
+	ptr := C.calloc(C.size_t(len(b)), 1)
 	if ptr == nil {
 		return C.LazilyFfiStatus_EncodeFailed
 	}
 	copy(unsafe.Slice((*byte)(ptr), len(b)), b)
 	buffers.Store(uintptr(ptr), ptr)
-	out.ptr, out.len = (*C.uint8_t)(ptr), C.size_t(len(b))
+	out.ptr = (*C.uint8_t)(ptr)
+	out.len = C.size_t(len(b))
 	return C.LazilyFfiStatus_Ok
 }
 
 //export triwireNew
 func triwireNew() C.uintptr_t {
-	handle := lastChannel.Add(16) // aligned as a pointer would be
+	handle := lastHandle.Add(handleStep)
 	channels.Store(handle, new(channel))
 	return C.uintptr_t(handle)
 }
 
 //export triwireFree
-func triwireFree(handle C.uintptr_t) { channels.Delete(uintptr(handle)) }
+func triwireFree(handle C.uintptr_t) {
+	channels.Delete(uintptr(handle))
+}
 
 //export triwireFreeBytes
 func triwireFreeBytes(address C.uintptr_t) {
@@ -106,7 +118,7 @@ func triwireLen(handle C.uintptr_t, out *C.size_t) C.LazilyFfiStatus {
 		return C.LazilyFfiStatus_NullPointer
 	}
 	return withChannel(handle, func(c *channel) status {
-		*out = C.size_t(len(c.queue))
+		*out = C.size_t(c.queue.Len())
 		return C.LazilyFfiStatus_Ok
 	})
 }
@@ -115,7 +127,7 @@ func triwireLen(handle C.uintptr_t, out *C.size_t) C.LazilyFfiStatus {
 func triwireSend(codec C.int, handle C.uintptr_t, ptr *C.uint8_t, length C.size_t) C.LazilyFfiStatus {
 	return withChannel(handle, func(c *channel) status {
 		return withMessage(codec, ptr, length, func(m lazily.Message) status {
-			c.queue = append(c.queue, m)
+			c.queue.Push(m)
 			return C.LazilyFfiStatus_Ok
 		})
 	})
@@ -127,12 +139,13 @@ func triwireRecv(codec C.int, handle C.uintptr_t, out *C.LazilyFfiBytes) C.Lazil
 		return C.LazilyFfiStatus_NullPointer
 	}
 	return withChannel(handle, func(c *channel) status {
-		if len(c.queue) == 0 {
+		if c.queue.Len() == 0 {
 			return C.LazilyFfiStatus_Empty
 		}
-		result := encode(codec, c.queue[0], out)
+		// A message that this codec cannot carry stays in the queue.
+		result := encode(codec, c.queue.At(0), out)
 		if result == C.LazilyFfiStatus_Ok {
-			c.queue[0], c.queue = lazily.Message{}, c.queue[1:]
+			c.queue.Pop()
 		}
 		return result
 	})
@@ -163,5 +176,7 @@ func triwireClone(codec C.int, ptr *C.uint8_t, length C.size_t, out *C.LazilyFfi
 	if out == nil {
 		return C.LazilyFfiStatus_NullPointer
 	}
-	return withMessage(codec, ptr, length, func(m lazily.Message) status { return encode(codec, m, out) })
+	return withMessage(codec, ptr, length, func(m lazily.Message) status {
+		return encode(codec, m, out)
+	})
 }
