@@ -1,11 +1,9 @@
 package lazilynats
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
-	"sync"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -17,165 +15,190 @@ var ErrReplaced = errors.New("lazilynats: the graph has a newer owner")
 
 // An Owner publishes a graph, and applies the writes that relays pass on. It never holds up the graph.
 type Owner struct {
-	c        channel
+	channel  channel
 	producer lazily.Producer
-	run      uint64
-	ctx      context.Context
+	run      uint64 // This is the Run of the Owner's positions.
+	backlog  *backlog
+
+	ctx      context.Context // This ends with the Owner, and has the reason as its cause.
 	end      context.CancelCauseFunc
-	finish   context.CancelFunc
-	wake     chan struct{}
-	done     chan struct{}
+	shutDown context.CancelFunc // This asks the Owner to store its backlog, and then to end.
+	done     chan struct{}      // This is closed once the Owner has ended and cleaned up.
 
-	mu        sync.Mutex
-	count     uint64
-	backlog   []*lazily.Delta // the last of which has that count
-	bytes     int
-	startOver bool // a Snapshot is due in place of the backlog
-
-	// Only the publishing goroutine has these.
-	last, lastSnapshot  uint64 // records' numbers
-	snapshotSize, since int
+	// Only the goroutine that publishes uses these.
+	lastRecord    uint64 // This is the number of the last record in the log.
+	lastSnapshot  uint64 // This is the number of the last Snapshot's record.
+	snapshotBytes int    // This is the size of that record.
+	deltaBytes    int    // This is the size of all the records after it.
 }
 
 // Own publishes a graph under a name of letters, digits, - and _, in place of any earlier
 // owner. It returns once the first Snapshot is stored. ctx bounds only this call.
 func Own(ctx context.Context, js jetstream.JetStream, name string, producer lazily.Producer, opts *Options) (*Owner, error) {
-	c, err := open(ctx, js, name, opts)
+	c, err := openChannel(ctx, js, name, opts)
 	if err != nil {
 		return nil, err
 	}
-	o := &Owner{c: c, producer: producer, run: rand.Uint64(), wake: make(chan struct{}, 1), done: make(chan struct{})}
-	unsubscribe := producer.Subscribe(o.queue)
-	for err = ErrReplaced; errors.Is(err, ErrReplaced); {
-		if o.last, err = o.c.End(ctx); err == nil {
-			o.lastSnapshot = o.last // all of the last owner's can go
-			err = o.publishSnapshot(ctx, false)
-		}
+	o := &Owner{
+		channel:  c,
+		producer: producer,
+		run:      rand.Uint64(),
+		backlog:  newBacklog(c.opts.BacklogBytes),
+		done:     make(chan struct{}),
 	}
+
+	unsubscribe := producer.Subscribe(o.backlog.add)
+	if err := o.takeOver(ctx); err != nil {
+		unsubscribe()
+		return nil, err
+	}
+
 	o.ctx, o.end = context.WithCancelCause(context.Background())
-	var stopWrites func()
-	if err == nil {
-		stopWrites, err = o.takeWrites()
-	}
+	writes, err := serveWrites(o)
 	if err != nil {
 		unsubscribe()
 		o.end(err)
 		return nil, err
 	}
-	var finishing context.Context
-	finishing, o.finish = context.WithCancel(o.ctx)
+
+	shuttingDown, shutDown := context.WithCancel(o.ctx)
+	o.shutDown = shutDown
 	go func() {
 		defer close(o.done)
-		defer unsubscribe()
-		defer stopWrites()
-		if o.end(o.publish(finishing)); !errors.Is(context.Cause(o.ctx), lazily.ErrClosed) {
-			o.c.opts.Logger.Error("lazilynats: the graph is published no more", "error", context.Cause(o.ctx))
+		err := o.publish(shuttingDown)
+		o.end(err)
+		if cause := context.Cause(o.ctx); !errors.Is(cause, lazily.ErrClosed) {
+			c.opts.Logger.Error("lazilynats: the graph is published no more", "error", cause)
 		}
+		writes.stop()
+		unsubscribe()
 	}()
 	return o, nil
 }
 
-// opOverhead is about what an op takes in memory, beside its bytes.
-const opOverhead = 128
-
-func (o *Owner) queue(d *lazily.Delta) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.count++; d == nil || o.startOver || o.bytes > o.c.opts.BacklogBytes {
-		o.startOver, o.backlog, o.bytes = true, nil, 0
-	} else {
-		o.backlog = append(o.backlog, d)
-		for i := range d.Ops {
-			o.bytes += opOverhead + len(d.Ops[i].Node.Value.Payload)
-		}
-	}
-	select {
-	case o.wake <- struct{}{}:
-	default:
-	}
-}
-
-// take returns the backlog, and the count before its first.
-func (o *Owner) take() (deltas []*lazily.Delta, count uint64, startOver bool) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	deltas, count, startOver = o.backlog, o.count-uint64(len(o.backlog)), o.startOver
-	o.backlog, o.bytes, o.startOver = nil, 0, false
-	return deltas, count, startOver
-}
-
-func (o *Owner) publish(finishing context.Context) error {
+// takeOver stores the Owner's first Snapshot at the end of the log, which ends any earlier
+// owner. It tries again whenever that owner stores a record first.
+func (o *Owner) takeOver(ctx context.Context) error {
 	for {
-		last := finishing.Err() != nil
-		deltas, count, startOver := o.take()
-		err := o.publishDeltas(o.ctx, deltas, count)
-		if err == nil && (startOver || o.since > max(o.c.opts.SnapshotBytes, o.snapshotSize)) {
-			err = o.publishSnapshot(o.ctx, !startOver)
-		}
-		if err != nil || last {
-			return cmp.Or(err, lazily.ErrClosed)
-		}
-		select {
-		case <-o.wake:
-		case <-finishing.Done():
-		}
-	}
-}
-
-func (o *Owner) publishDeltas(ctx context.Context, deltas []*lazily.Delta, count uint64) error {
-	for i, d := range deltas {
-		size, err := o.append(ctx, count+uint64(i)+1, lazily.Message{Delta: d})
-		if o.since += size; err != nil {
+		if err := o.tryTakeOver(ctx); !errors.Is(err, ErrReplaced) {
 			return err
 		}
+	}
+}
+
+func (o *Owner) tryTakeOver(ctx context.Context) error {
+	end, err := o.channel.End(ctx)
+	if err != nil {
+		return err
+	}
+	o.lastRecord = end
+	o.lastSnapshot = end // This has the earlier owner's records trimmed.
+	return o.publishSnapshot(ctx, false)
+}
+
+// publish stores the backlog as it fills, and returns the reason why the Owner ends.
+func (o *Owner) publish(shuttingDown context.Context) error {
+	for {
+		// This is read first, so that the last round has all that came before Shutdown.
+		isLastRound := shuttingDown.Err() != nil
+		if err := o.publishBacklog(o.ctx); err != nil {
+			return err
+		}
+		if isLastRound {
+			return lazily.ErrClosed
+		}
+
+		select {
+		case <-o.backlog.wake:
+		case <-shuttingDown.Done():
+		}
+	}
+}
+
+// publishBacklog stores what is in the backlog, and then a Snapshot if one is due.
+func (o *Owner) publishBacklog(ctx context.Context) error {
+	span, needSnapshot := o.backlog.take()
+	if needSnapshot {
+		return o.publishSnapshot(ctx, false)
+	}
+	if err := o.publishDeltas(ctx, span); err != nil {
+		return err
+	}
+	if o.deltaBytes > max(o.channel.opts.SnapshotBytes, o.snapshotBytes) {
+		return o.publishSnapshot(ctx, true)
 	}
 	return nil
 }
 
-// publishSnapshot first publishes the Deltas that it covers, if relays are in step, so that they can pass over it.
+func (o *Owner) publishDeltas(ctx context.Context, span deltaSpan) error {
+	count := span.base
+	for _, d := range span.deltas {
+		count++
+		size, err := o.store(ctx, count, lazily.Message{Delta: d})
+		if err != nil {
+			return err
+		}
+		o.deltaBytes += size
+	}
+	return nil
+}
+
+// publishSnapshot stores a Snapshot, and trims the log to the one before it.
+//
+// inStep says that the log has every Delta that has left the backlog. Then the Deltas that
+// the Snapshot covers are stored ahead of it, so that a Relay which follows them can skip it.
 func (o *Owner) publishSnapshot(ctx context.Context, inStep bool) error {
 	if !inStep {
-		o.take() // so that what comes next is of the graph in the Snapshot
+		// The Snapshot covers these Deltas, which may be of a graph that was replaced.
+		o.backlog.take()
 	}
 	snapshot := o.producer.Snapshot()
-	deltas, count, startOver := o.take()
-	if startOver {
-		return o.publishSnapshot(ctx, false)
+	span, needSnapshot := o.backlog.take()
+	if needSnapshot {
+		return o.publishSnapshot(ctx, false) // This Snapshot is out of date already.
 	}
-	covered := 0
-	for covered < len(deltas) && deltas[covered].Epoch <= snapshot.Epoch {
-		covered++
-	}
-	var err error
+
+	covered, later := span.splitAt(snapshot.Epoch)
 	if inStep {
-		err = o.publishDeltas(ctx, deltas[:covered], count)
+		if err := o.publishDeltas(ctx, covered); err != nil {
+			return err
+		}
 	}
-	if count += uint64(covered); err == nil {
-		o.snapshotSize, err = o.append(ctx, count, lazily.Message{Snapshot: snapshot})
-	}
+	size, err := o.store(ctx, later.base, lazily.Message{Snapshot: snapshot})
 	if err != nil {
 		return err
 	}
+
 	if o.lastSnapshot != 0 {
-		o.c.Trim(ctx, o.lastSnapshot)
+		o.channel.Trim(ctx, o.lastSnapshot)
 	}
-	o.lastSnapshot, o.since = o.last, 0
-	return o.publishDeltas(ctx, deltas[covered:], count)
+	o.lastSnapshot = o.lastRecord
+	o.snapshotBytes = size
+	o.deltaBytes = 0
+	return o.publishDeltas(ctx, later)
 }
 
-func (o *Owner) append(ctx context.Context, count uint64, m lazily.Message) (size int, _ error) {
-	record, err := encodeRecord(mark{o.run, count}, m)
+// store appends a record to the log, and returns its size. It fails with ErrReplaced if
+// another owner has appended one since this Owner's last.
+func (o *Owner) store(ctx context.Context, count uint64, m lazily.Message) (int, error) {
+	record, err := encodeRecord(position{Run: o.run, Count: count}, m)
 	if err != nil {
 		return 0, err
 	}
-	if o.last, err = o.c.Append(ctx, o.last, record); err == nil && o.last == 0 {
-		err = ErrReplaced
+	number, err := o.channel.Append(ctx, o.lastRecord, record)
+	if err != nil {
+		return 0, err
 	}
-	return len(record), err
+	if number == 0 {
+		return 0, ErrReplaced
+	}
+	o.lastRecord = number
+	return len(record), nil
 }
 
-// Wait returns why the Owner has ended, once it has: [lazily.ErrClosed], [ErrReplaced] or a lasting fault of the broker.
-// It learns of the last two only when it next has something to store.
+// Wait returns why the Owner has ended, once it has: [lazily.ErrClosed], [ErrReplaced]
+// or a lasting fault of the broker. The Owner learns of the last two only when it next
+// has something to store.
 func (o *Owner) Wait(ctx context.Context) error {
 	select {
 	case <-o.done:
@@ -185,20 +208,24 @@ func (o *Owner) Wait(ctx context.Context) error {
 	}
 }
 
-// Close ends the Owner at once, and drops what it has not stored. It may be called more than once, and always returns nil.
+// Close ends the Owner at once, and drops what it has not stored. It may be called more
+// than once, and always returns nil.
 func (o *Owner) Close() error {
 	o.end(lazily.ErrClosed)
-	_ = o.Shutdown(context.Background()) // Wait tells of a fault that came first
+	<-o.done
 	return nil
 }
 
 // Shutdown stores what the graph has published, and ends the Owner. If ctx ends first, the
 // rest is dropped. Relays go on serving the last graph that they have.
 func (o *Owner) Shutdown(ctx context.Context) error {
-	defer context.AfterFunc(ctx, func() { o.end(context.Cause(ctx)) })()
-	o.finish()
-	if <-o.done; errors.Is(context.Cause(o.ctx), lazily.ErrClosed) {
-		return nil
+	stop := context.AfterFunc(ctx, func() { o.end(context.Cause(ctx)) })
+	defer stop()
+
+	o.shutDown()
+	<-o.done
+	if cause := context.Cause(o.ctx); !errors.Is(cause, lazily.ErrClosed) {
+		return cause
 	}
-	return context.Cause(o.ctx)
+	return nil
 }

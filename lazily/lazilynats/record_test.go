@@ -9,7 +9,7 @@ import (
 )
 
 func FuzzRecord(f *testing.F) {
-	seed, err := encodeRecord(mark{1, 2}, lazily.Message{Snapshot: &lazily.Snapshot{Nodes: []lazily.Node{{ID: 1, Key: "a"}}}})
+	seed, err := encodeRecord(position{1, 2}, lazily.Message{Snapshot: &lazily.Snapshot{Nodes: []lazily.Node{{ID: 1, Key: "a"}}}})
 	require.NoError(f, err)
 	f.Add(seed)
 	f.Fuzz(func(t *testing.T, b []byte) {

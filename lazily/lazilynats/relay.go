@@ -1,8 +1,8 @@
 package lazilynats
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"sync"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -13,75 +13,119 @@ import (
 // A Relay is a [lazily.Producer] of a graph that is owned elsewhere. It reads only from the
 // broker, so starting late or falling behind costs the owner nothing.
 //
-// A Delta cannot say that a new node is a cell, so one may be missing from the roots until it is set.
+// A Delta cannot say that a new node is a cell, so a cell may be missing from the roots until it is set.
 type Relay struct {
-	c     channel
-	state lazily.State
-	ctx   context.Context
-	end   context.CancelCauseFunc
-	done  chan struct{}
+	channel channel
+	state   lazily.State
 
-	mu      sync.Mutex
-	at      mark
-	number  uint64        // of the last record
-	changed chan struct{} // closed and replaced with each
+	ctx  context.Context // This ends with the Relay, and has the reason as its cause.
+	end  context.CancelCauseFunc
+	done chan struct{} // This is closed once the Relay has stopped following the log.
+
+	// mu guards the fields below, which only the goroutine that follows the log changes.
+	// No other lock is held with it.
+	mu       sync.Mutex
+	progress progress
+	advanced chan struct{} // This is closed and replaced with each record.
 }
 
-// OpenRelay returns a Relay of the graph with that name, once it has caught up. Until
-// that has had an owner, it is empty. ctx bounds only this call.
+// A progress says how far a Relay has got.
+type progress struct {
+	at     position // The Relay's graph is as of this position.
+	record uint64   // This is the number of the last record that it read.
+}
+
+// OpenRelay returns a Relay of the graph with that name, once the Relay has caught up.
+// Until the graph has had an owner, it is empty. ctx bounds only this call.
 func OpenRelay(ctx context.Context, js jetstream.JetStream, name string, opts *Options) (*Relay, error) {
-	c, err := open(ctx, js, name, opts)
+	c, err := openChannel(ctx, js, name, opts)
 	if err != nil {
 		return nil, err
 	}
-	r := &Relay{c: c, done: make(chan struct{}), changed: make(chan struct{})}
-	r.ctx, r.end = context.WithCancelCause(context.Background())
-	go func() {
-		defer close(r.done)
-		if r.end(r.c.Follow(r.ctx, r.apply)); context.Cause(r.ctx) != lazily.ErrClosed {
-			r.c.opts.Logger.Error("lazilynats: the relay follows no more", "error", context.Cause(r.ctx))
-		}
-	}()
-	end, err := r.c.End(ctx)
-	if err == nil {
-		err = r.await(ctx, func() bool { return r.number >= end })
+	r := &Relay{
+		channel:  c,
+		done:     make(chan struct{}),
+		advanced: make(chan struct{}),
 	}
-	if err != nil {
-		return nil, cmp.Or(err, r.Close())
+	r.ctx, r.end = context.WithCancelCause(context.Background())
+	go r.follow()
+
+	if err := r.catchUp(ctx); err != nil {
+		_ = r.Close()
+		return nil, err
 	}
 	return r, nil
 }
 
-func (r *Relay) apply(number uint64, record []byte) error {
-	at, m, err := decodeRecord(record)
-	switch {
-	case err != nil:
-	case m.Snapshot != nil && at != r.at:
-		err = r.state.Replace(m.Snapshot)
-	case m.Delta != nil && at == mark{r.at.Run, r.at.Count + 1}:
-		err = r.state.Apply(m.Delta.Ops...)
-	default: // a Snapshot of what it has, or a Delta whose forerunners were trimmed
-		at = r.at
+// catchUp waits until the Relay has read every record that the log has at the time of the call.
+func (r *Relay) catchUp(ctx context.Context) error {
+	end, err := r.channel.End(ctx)
+	if err != nil {
+		return err
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if err == nil {
-		close(r.changed)
-		r.at, r.number, r.changed = at, number, make(chan struct{})
-	}
-	return err
+	return r.await(ctx, func(p progress) bool { return p.record >= end })
 }
 
-func (r *Relay) await(ctx context.Context, done func() bool) error {
+// follow applies the records of the log until the Relay ends.
+func (r *Relay) follow() {
+	defer close(r.done)
+	err := r.channel.Follow(r.ctx, r.apply)
+	r.end(err)
+	if cause := context.Cause(r.ctx); !errors.Is(cause, lazily.ErrClosed) {
+		r.channel.opts.Logger.Error("lazilynats: the relay follows no more", "error", cause)
+	}
+}
+
+// apply takes one record from the log. It skips a Snapshot of the graph that the Relay
+// has already, and a Delta whose forerunners were trimmed.
+func (r *Relay) apply(number uint64, record []byte) error {
+	at, m, err := decodeRecord(record)
+	if err != nil {
+		return err
+	}
+
+	p, _ := r.watchProgress()
+	switch {
+	case m.Snapshot != nil && at != p.at:
+		err = r.state.Replace(m.Snapshot)
+		p.at = at
+	case m.Delta != nil && at == p.at.next():
+		err = r.state.Apply(m.Delta.Ops...)
+		p.at = at
+	}
+	if err != nil {
+		return err
+	}
+
+	p.record = number
+	r.setProgress(p)
+	return nil
+}
+
+func (r *Relay) setProgress(p progress) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.progress = p
+	close(r.advanced)
+	r.advanced = make(chan struct{})
+}
+
+// watchProgress returns the Relay's progress, and a channel that is closed when that changes.
+func (r *Relay) watchProgress() (progress, <-chan struct{}) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.progress, r.advanced
+}
+
+// await waits until reached is true of the Relay's progress. It fails if the Relay or ctx ends first.
+func (r *Relay) await(ctx context.Context, reached func(progress) bool) error {
 	for {
-		r.mu.Lock()
-		ok, changed := done(), r.changed
-		r.mu.Unlock()
-		if ok {
+		p, advanced := r.watchProgress()
+		if reached(p) {
 			return nil
 		}
 		select {
-		case <-changed:
+		case <-advanced:
 		case <-r.done:
 			return context.Cause(r.ctx)
 		case <-ctx.Done():
@@ -100,7 +144,14 @@ func (r *Relay) Subscribe(publish func(*lazily.Delta)) (cancel func()) {
 
 // Wait returns why the Relay has ended, once it has: [lazily.ErrClosed] or a lasting fault of
 // the broker. It still has its last graph then, so close the Server that serves it.
-func (r *Relay) Wait(ctx context.Context) error { return r.await(ctx, func() bool { return false }) }
+func (r *Relay) Wait(ctx context.Context) error {
+	select {
+	case <-r.done:
+		return context.Cause(r.ctx)
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
 
 // Close ends the Relay. It may be called more than once, and always returns nil.
 func (r *Relay) Close() error {
