@@ -72,10 +72,10 @@ type createdFile struct {
 	name string
 }
 
-// Close removes the file's name, unless a Server has, and closes the file and its folder.
+// Close removes the file's name, unless a Server has, releases the file, and closes its folder.
 func (f *createdFile) Close() error {
 	removeIfSame(f.root, f.name, f.File)
-	fileErr := f.File.Close()
+	fileErr := filelock.Release(f.File)
 	rootErr := f.root.Close()
 	return errors.Join(fileErr, rootErr)
 }
@@ -187,7 +187,7 @@ func removeAbandoned(root *os.Root) {
 		if abandoned := filelock.Try(file); abandoned {
 			removeIfSame(root, name, file)
 		}
-		_ = file.Close()
+		_ = filelock.Release(file)
 	}
 }
 
