@@ -3,10 +3,12 @@ package lazilynats
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -71,7 +73,9 @@ func Own(ctx context.Context, js jetstream.JetStream, name string, producer lazi
 			c.opts.Logger.Error("lazilynats: the graph is published no more", "error", cause)
 		}
 		writes.stop()
-		unsubscribe()
+		guard.Run("the cancel function of Producer.Subscribe", unsubscribe, func(crash *guard.PanicError) {
+			c.opts.Logger.Error("lazilynats: the producer cannot be unsubscribed from", "error", crash)
+		})
 	}()
 	return o, nil
 }
@@ -152,7 +156,10 @@ func (o *Owner) publishSnapshot(ctx context.Context, inStep bool) error {
 		// The Snapshot covers these Deltas, which may be of a graph that was replaced.
 		o.backlog.take()
 	}
-	snapshot := o.producer.Snapshot()
+	snapshot, err := o.takeSnapshot()
+	if err != nil {
+		return err
+	}
 	span, needSnapshot := o.backlog.take()
 	if needSnapshot {
 		return o.publishSnapshot(ctx, false) // This Snapshot is out of date already.
@@ -178,6 +185,22 @@ func (o *Owner) publishSnapshot(ctx context.Context, inStep bool) error {
 	return o.publishDeltas(ctx, later)
 }
 
+// takeSnapshot asks the producer for a Snapshot, and returns a panic in it as an error.
+func (o *Owner) takeSnapshot() (*lazily.Snapshot, error) {
+	var snapshot *lazily.Snapshot
+	err := guard.Isolate("Producer.Snapshot", func() error {
+		snapshot = o.producer.Snapshot()
+		if snapshot == nil {
+			return errors.New("Producer.Snapshot returned nil")
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("lazilynats: %w", err)
+	}
+	return snapshot, nil
+}
+
 // store appends a record to the log, and returns its size. It fails with ErrReplaced if
 // another owner has appended one since this Owner's last.
 func (o *Owner) store(ctx context.Context, count uint64, m lazily.Message) (int, error) {
@@ -196,9 +219,9 @@ func (o *Owner) store(ctx context.Context, count uint64, m lazily.Message) (int,
 	return len(record), nil
 }
 
-// Wait returns why the Owner has ended, once it has: [lazily.ErrClosed], [ErrReplaced]
-// or a lasting fault of the broker. The Owner learns of the last two only when it next
-// has something to store.
+// Wait returns why the Owner has ended, once it has: [lazily.ErrClosed], [ErrReplaced],
+// a lasting fault of the broker, or a panic in the producer's Snapshot. The Owner learns
+// of all but the first only when it next has something to store.
 func (o *Owner) Wait(ctx context.Context) error {
 	select {
 	case <-o.done:

@@ -3,13 +3,14 @@ package lazilynats
 import (
 	"context"
 	"encoding/json"
-	"fmt"
 	"io"
 	"sync"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/triwire/triwire/internal/fifo"
+	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/lazily"
 )
 
 // maxRemembered is how many replies are kept, for writes that a Relay repeats.
@@ -73,13 +74,7 @@ func (s *writeServer) rememberLocked(id string, reply []byte) {
 }
 
 // applyWrite gives a write to the producer, and returns the encoded writeReply.
-func (o *Owner) applyWrite(msg *nats.Msg) (_ []byte, err error) {
-	defer func() {
-		if v := recover(); v != nil {
-			err = fmt.Errorf("the producer panicked: %v", v)
-		}
-	}()
-
+func (o *Owner) applyWrite(msg *nats.Msg) ([]byte, error) {
 	body, err := io.ReadAll(o.channel.Unpack(o.ctx, msg.Header, msg.Data))
 	if err != nil {
 		return nil, err
@@ -92,11 +87,24 @@ func (o *Owner) applyWrite(msg *nats.Msg) (_ []byte, err error) {
 		return nil, err
 	}
 
-	var reply writeReply
-	refused := o.producer.Write(o.ctx, cells)
-	for _, r := range refused[:min(len(refused), maxRefusals)] {
-		reply.Refused = append(reply.Refused, encodeRefusal(r))
+	refused, err := o.writeCells(cells)
+	if err != nil {
+		return nil, err
 	}
-	reply.After = position{Run: o.run, Count: o.backlog.latestCount()}
-	return json.Marshal(reply)
+	after := position{Run: o.run, Count: o.backlog.latestCount()}
+	return json.Marshal(writeReply{After: after, Refused: refused})
+}
+
+// writeCells calls the producer's Write, and returns a panic in it as an error. The call
+// is isolated, since a runtime.Goexit would end the goroutine that delivers every write.
+func (o *Owner) writeCells(cells []lazily.Node) ([]refusal, error) {
+	var encoded []refusal
+	err := guard.Isolate("Producer.Write", func() error {
+		refused := o.producer.Write(o.ctx, cells)
+		for _, r := range refused[:min(len(refused), maxRefusals)] {
+			encoded = append(encoded, encodeRefusal(r))
+		}
+		return nil
+	})
+	return encoded, err
 }

@@ -3,10 +3,12 @@ package lazilynats
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -69,7 +71,17 @@ func (r *Relay) catchUp(ctx context.Context) error {
 // follow applies the records of the log until the Relay ends.
 func (r *Relay) follow() {
 	defer close(r.done)
-	err := r.channel.Follow(r.ctx, r.apply)
+	guard.Run("a subscriber of the Relay", func() {
+		err := r.channel.Follow(r.ctx, r.apply)
+		r.endWith(err)
+	}, func(crash *guard.PanicError) {
+		// Other subscribers may have missed the Delta, so the Relay cannot go on.
+		r.endWith(fmt.Errorf("lazilynats: %w", crash))
+	})
+}
+
+// endWith ends the Relay, and logs the reason unless the Relay was closed.
+func (r *Relay) endWith(err error) {
 	r.end(err)
 	if cause := context.Cause(r.ctx); !errors.Is(cause, lazily.ErrClosed) {
 		r.channel.opts.Logger.Error("lazilynats: the relay follows no more", "error", cause)
@@ -142,8 +154,9 @@ func (r *Relay) Subscribe(publish func(*lazily.Delta)) (cancel func()) {
 	return r.state.Subscribe(publish)
 }
 
-// Wait returns why the Relay has ended, once it has: [lazily.ErrClosed] or a lasting fault of
-// the broker. It still has its last graph then, so close the Server that serves it.
+// Wait returns why the Relay has ended, once it has: [lazily.ErrClosed], a lasting fault of
+// the broker, or a panic in a subscriber. The Relay still has its last graph then, so close
+// the Server that serves it.
 func (r *Relay) Wait(ctx context.Context) error {
 	select {
 	case <-r.done:
