@@ -1,7 +1,6 @@
 package lazilynats
 
 import (
-	"cmp"
 	"log/slog"
 	"time"
 
@@ -35,9 +34,9 @@ type Options struct {
 // withDefaults leaves Prefix and Replicas to package broker, which shares their defaults.
 func (o *Options) withDefaults() Options {
 	opts := option.Copy(o)
-	opts.BacklogBytes = cmp.Or(opts.BacklogBytes, defaultBacklogBytes)
-	opts.SnapshotBytes = cmp.Or(opts.SnapshotBytes, defaultSnapshotBytes)
-	opts.Timeout = cmp.Or(opts.Timeout, defaultTimeout)
+	option.Default(&opts.BacklogBytes, defaultBacklogBytes)
+	option.Default(&opts.SnapshotBytes, defaultSnapshotBytes)
+	option.Default(&opts.Timeout, defaultTimeout)
 	option.DefaultLogger(&opts.Logger)
 	return opts
 }
