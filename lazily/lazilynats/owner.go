@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/internal/redial"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -50,7 +52,8 @@ func Own(ctx context.Context, js jetstream.JetStream, name string, producer lazi
 	}
 
 	unsubscribe := producer.Subscribe(o.backlog.add)
-	if err := o.takeOver(ctx); err != nil {
+	err = retryTakeOver(ctx, func() error { return o.takeOver(ctx) })
+	if err != nil {
 		unsubscribe()
 		return nil, err
 	}
@@ -80,17 +83,26 @@ func Own(ctx context.Context, js jetstream.JetStream, name string, producer lazi
 	return o, nil
 }
 
-// takeOver stores the Owner's first Snapshot at the end of the log, which ends any earlier
-// owner. It tries again whenever that owner stores a record first.
-func (o *Owner) takeOver(ctx context.Context) error {
-	for {
-		if err := o.tryTakeOver(ctx); !errors.Is(err, ErrReplaced) {
-			return err
+// retryTakeOver calls takeOver again whenever an earlier owner has stored a record first.
+//
+// Each attempt takes and sends a whole Snapshot, hence the pauses. They stay short, since
+// waiting longer makes a gap between that owner's records no more likely.
+func retryTakeOver(ctx context.Context, takeOver func() error) error {
+	loop := redial.Loop{MinWait: time.Millisecond, MaxWait: 20 * time.Millisecond}
+	return loop.Run(ctx, func() (redial.Outcome, error) {
+		err := takeOver()
+		if !errors.Is(err, ErrReplaced) {
+			return redial.Refused, err
 		}
-	}
+		if ctx.Err() != nil {
+			return redial.Refused, context.Cause(ctx)
+		}
+		return redial.Failed, err
+	})
 }
 
-func (o *Owner) tryTakeOver(ctx context.Context) error {
+// takeOver stores the Owner's first Snapshot at the end of the log, which ends any earlier owner.
+func (o *Owner) takeOver(ctx context.Context) error {
 	end, err := o.channel.End(ctx)
 	if err != nil {
 		return err
