@@ -1,7 +1,6 @@
 package signaling
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -15,16 +14,26 @@ import (
 	"github.com/triwire/triwire/lazily"
 )
 
+const (
+	// inboxSize is how many messages a Client reads ahead of Recv.
+	inboxSize = 16
+
+	// forwardingSlack is how much a message may grow at the server, which replaces its
+	// "to" with a "from".
+	forwardingSlack = 64
+)
+
 // A Client is one peer of a session. It is safe for concurrent use. Keep calling
 // [Client.Recv]: a Client that leaves many messages waiting is taken for dead.
 type Client struct {
-	ws      *wsock.Conn
-	limit   int
-	peers   []lazily.PeerID
-	inbox   chan Message
-	ctx     context.Context // ends with the connection
-	fail    context.CancelCauseFunc
-	running sync.WaitGroup
+	ws    *wsock.Conn
+	opts  Options
+	peers []lazily.PeerID
+	inbox chan Message // This is closed after ctx has ended.
+
+	ctx        context.Context // This ends with the connection, and has the reason as its cause.
+	fail       context.CancelCauseFunc
+	background sync.WaitGroup
 }
 
 // Join connects to a URL such as wss://host/session/room, and joins as id.
@@ -37,40 +46,54 @@ func Join(ctx context.Context, url string, id lazily.PeerID, opts *Options) (*Cl
 	if err != nil {
 		return nil, fmt.Errorf("signaling: %w", err)
 	}
-	c := &Client{ws: ws, limit: o.MaxMessageBytes, inbox: make(chan Message, 16)}
+
+	c := &Client{ws: ws, opts: o, inbox: make(chan Message, inboxSize)}
 	c.ctx, c.fail = context.WithCancelCause(context.Background())
-	c.running.Go(func() { keepAlive(c.ctx, c.fail, ws, o.Timeout) })
-	c.running.Go(func() {
-		defer close(c.inbox)
-		c.fail(c.receive())
+	c.background.Go(func() { keepAlive(c.ctx, c.fail, ws, o.Timeout) })
+	c.background.Go(func() {
+		err := c.readLoop()
+		c.fail(err)
+		close(c.inbox)
 	})
 
-	var welcome Message
-	if err = c.Send(ctx, Message{Type: typeJoin, Peer: id}); err == nil {
-		welcome, err = c.Recv(ctx)
+	if err := c.join(ctx, id); err != nil {
+		_ = c.Close()
+		return nil, err
 	}
-	if err == nil && (welcome.Type != typeWelcome || welcome.Peer != id) {
-		err = fmt.Errorf("signaling: the server answers a join with %s", welcome.Type)
-	}
-	if err != nil {
-		return nil, cmp.Or(err, c.Close())
-	}
-	c.peers = welcome.peers
 	return c, nil
 }
 
-func (c *Client) receive() error {
+// join asks to be the peer id, and waits for the server's welcome.
+func (c *Client) join(ctx context.Context, id lazily.PeerID) error {
+	if err := c.Send(ctx, Message{Type: typeJoin, Peer: id}); err != nil {
+		return err
+	}
+	answer, err := c.Recv(ctx)
+	if err != nil {
+		return err
+	}
+	if answer.Type != typeWelcome || answer.Peer != id {
+		return fmt.Errorf("signaling: the server answers a join with %s", answer.Type)
+	}
+	c.peers = answer.peers
+	return nil
+}
+
+// readLoop fills the inbox, and returns the reason why the connection ended.
+func (c *Client) readLoop() error {
 	for {
-		b, err := read(c.ws, c.limit+64) // a "from" may be longer than its "to" was
+		b, err := readMessage(c.ws, c.opts.MaxMessageBytes+forwardingSlack)
 		if wsock.ClosedCleanly(err) {
 			return io.EOF
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		m, err := fromServer.decode(b)
 		if err != nil {
 			return fmt.Errorf("signaling: a message of the server's: %w", err)
 		}
+
 		select {
 		case c.inbox <- m:
 		case <-c.ctx.Done():
@@ -89,8 +112,8 @@ func (c *Client) Send(ctx context.Context, m Message) error {
 		return fmt.Errorf("signaling: %w", err)
 	}
 	b := fromClient.encode(m)
-	if len(b) > c.limit {
-		return fmt.Errorf("signaling: the message has %d bytes, above the limit of %d (Options.MaxMessageBytes)", len(b), c.limit)
+	if limit := c.opts.MaxMessageBytes; len(b) > limit {
+		return fmt.Errorf("signaling: the message has %d bytes, above the limit of %d (Options.MaxMessageBytes)", len(b), limit)
 	}
 	return c.ws.Write(ctx, websocket.MessageText, b)
 }
@@ -100,8 +123,9 @@ func (c *Client) Recv(ctx context.Context) (Message, error) {
 	select {
 	case m, ok := <-c.inbox:
 		if !ok {
-			return m, context.Cause(c.ctx)
-		} else if m.Type == typeError {
+			return Message{}, context.Cause(c.ctx)
+		}
+		if m.Type == typeError {
 			return Message{}, &m.refusal
 		}
 		return m, nil
@@ -112,9 +136,10 @@ func (c *Client) Recv(ctx context.Context) (Message, error) {
 
 // Close leaves the session. It may be called more than once, and always returns nil.
 func (c *Client) Close() error {
-	defer time.AfterFunc(time.Second, c.ws.Abort).Stop()
-	_ = c.ws.Close(websocket.StatusNormalClosure, "") // fails if the server has gone first
+	timeout := time.AfterFunc(time.Second, c.ws.Abort)
+	defer timeout.Stop()
+	_ = c.ws.Close(websocket.StatusNormalClosure, "") // It fails if the server has gone first.
 	c.fail(lazily.ErrClosed)
-	c.running.Wait()
+	c.background.Wait()
 	return nil
 }

@@ -8,74 +8,105 @@ import (
 	"github.com/triwire/triwire/lazily"
 )
 
-// A hub has the server's rules, and none of its I/O.
+// A hub has the server's rules, and none of its I/O. It is not safe for concurrent use.
 type hub struct {
-	allow    map[lazily.PeerID][]lazily.PeerID
-	sessions map[string]map[lazily.PeerID]*member
+	allow    map[lazily.PeerID][]lazily.PeerID // This is Options.Allow.
+	sessions map[string]session                // A session is here only while it has members.
 }
+
+// A session has the members that have joined it.
+type session map[lazily.PeerID]*member
 
 // A member is one connection to a session.
 type member struct {
 	session string
-	id      lazily.PeerID
-	joined  bool
-	deliver func(Message) // does not block
+	deliver func(Message) // It must not block.
+
+	joined bool
+	id     lazily.PeerID // It is set once the member has joined.
 }
 
+// refuse sends the member an error.
 func (m *member) refuse(code Code, format string, args ...any) {
-	m.deliver(Message{Type: typeError, refusal: Error{code, fmt.Sprintf(format, args...)}})
+	refusal := Error{Code: code, Message: fmt.Sprintf(format, args...)}
+	m.deliver(Message{Type: typeError, refusal: refusal})
 }
 
-// handle takes a decoded message. vouched says that the application lets the member have the ID that it joins with.
-func (h *hub) handle(from *member, m Message, vouched bool) {
-	switch {
-	case m.Type == typeJoin:
-		h.join(from, m.Peer, vouched)
-	case m.Type == typeLeave:
-		h.leave(from)
-	case !from.joined:
-		from.refuse(CodeNotJoined, "join first")
-	case h.allow != nil && !slices.Contains(h.allow[from.id], m.To):
-		from.refuse(CodePermissionDenied, "peer %d may not address peer %d", from.id, m.To)
-	case h.sessions[from.session][m.To] == nil:
-		from.refuse(CodeUnknownTarget, "this session has no peer %d", m.To)
-	default:
-		m.From = from.id
-		h.sessions[from.session][m.To].deliver(m)
-	}
-}
-
-func (h *hub) join(m *member, id lazily.PeerID, vouched bool) {
-	others := h.sessions[m.session]
-	switch _, listed := h.allow[id]; {
-	case m.joined:
+// join adds m to its session as the peer id, and tells the others. authenticated says
+// that the application lets m have that ID.
+func (h *hub) join(m *member, id lazily.PeerID, authenticated bool) {
+	if m.joined {
 		m.refuse(CodeAlreadyJoined, "this connection is peer %d", m.id)
-	case !vouched || h.allow != nil && !listed:
-		m.refuse(CodePermissionDenied, "peer %d may not join", id)
-	case others[id] != nil:
-		m.refuse(CodeDuplicatePeer, "this session has a peer %d", id)
-	default:
-		m.deliver(Message{Type: typeWelcome, Peer: id, peers: slices.Sorted(maps.Keys(others))})
-		for _, other := range others {
-			other.deliver(Message{Type: PeerJoined, Peer: id})
-		}
-		if others == nil {
-			h.sessions[m.session] = map[lazily.PeerID]*member{}
-		}
-		m.id, m.joined, h.sessions[m.session][id] = id, true, m
+		return
 	}
+	if !authenticated || !h.mayJoin(id) {
+		m.refuse(CodePermissionDenied, "peer %d may not join", id)
+		return
+	}
+	members := h.sessions[m.session]
+	if members[id] != nil {
+		m.refuse(CodeDuplicatePeer, "this session has a peer %d", id)
+		return
+	}
+
+	m.deliver(Message{Type: typeWelcome, Peer: id, peers: slices.Sorted(maps.Keys(members))})
+	members.broadcast(Message{Type: PeerJoined, Peer: id})
+
+	if members == nil {
+		members = make(session)
+		h.sessions[m.session] = members
+	}
+	members[id] = m
+	m.id = id
+	m.joined = true
 }
 
+// leave takes m out of its session, if it has joined, and tells the others.
 func (h *hub) leave(m *member) {
 	if !m.joined {
 		return
 	}
-	others := h.sessions[m.session]
-	if delete(others, m.id); len(others) == 0 {
+	m.joined = false
+
+	members := h.sessions[m.session]
+	delete(members, m.id)
+	if len(members) == 0 {
 		delete(h.sessions, m.session)
 	}
-	m.joined = false
-	for _, other := range others {
-		other.deliver(Message{Type: PeerLeft, Peer: m.id})
+	members.broadcast(Message{Type: PeerLeft, Peer: m.id})
+}
+
+// forward passes a message from one member to the peer that it is addressed to.
+func (h *hub) forward(from *member, m Message) {
+	if !from.joined {
+		from.refuse(CodeNotJoined, "join first")
+		return
+	}
+	if !h.mayAddress(from.id, m.To) {
+		from.refuse(CodePermissionDenied, "peer %d may not address peer %d", from.id, m.To)
+		return
+	}
+	to := h.sessions[from.session][m.To]
+	if to == nil {
+		from.refuse(CodeUnknownTarget, "this session has no peer %d", m.To)
+		return
+	}
+
+	m.From = from.id
+	to.deliver(m)
+}
+
+func (h *hub) mayJoin(id lazily.PeerID) bool {
+	_, listed := h.allow[id]
+	return h.allow == nil || listed
+}
+
+func (h *hub) mayAddress(from, to lazily.PeerID) bool {
+	return h.allow == nil || slices.Contains(h.allow[from], to)
+}
+
+func (s session) broadcast(m Message) {
+	for _, member := range s {
+		member.deliver(m)
 	}
 }
