@@ -21,7 +21,8 @@ type Options struct {
 	// with those that it may address. By default anyone may join, and address anyone.
 	Allow map[lazily.PeerID][]lazily.PeerID
 	// Authenticate, if set, decides whether a request may join as that peer.
-	// Without it, an ID is only a claim, whatever Allow says.
+	// Without it, an ID is only a claim, whatever Allow says. A panic in it refuses
+	// that join, and is logged.
 	Authenticate func(r *http.Request, session string, id lazily.PeerID) error
 	// OriginPatterns names other hosts whose pages may connect, as for [path.Match].
 	OriginPatterns []string

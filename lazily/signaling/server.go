@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/wsock"
 	"github.com/triwire/triwire/lazily"
 )
@@ -127,7 +128,12 @@ func (s *Server) authenticate(r *http.Request, sessionName string, id lazily.Pee
 	if s.opts.Authenticate == nil {
 		return true
 	}
-	err := s.opts.Authenticate(r, sessionName, id)
+	err := guard.Call("Options.Authenticate", func() error {
+		return s.opts.Authenticate(r, sessionName, id)
+	})
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		s.opts.Logger.Error("signaling: a join is refused", "addr", r.RemoteAddr, "error", crash)
+	}
 	return err == nil
 }
 

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -149,6 +150,31 @@ func TestClient(t *testing.T) {
 	require.NoError(t, two.Send(r.ctx, Message{Type: Offer, To: 1, SDP: strings.Repeat("x", 1000)}))
 	require.Equal(t, Message{Type: PeerJoined, Peer: 2}, must(one.Recv(r.ctx)))
 	require.Equal(t, Message{Type: PeerLeft, Peer: 2}, must(one.Recv(r.ctx)))
+}
+
+// A logLines passes on each record that a slog handler writes to it.
+type logLines chan string
+
+func (l logLines) Write(p []byte) (int, error) {
+	l <- string(p)
+	return len(p), nil
+}
+
+func TestPanicInAuthenticateRefusesOneJoin(t *testing.T) {
+	logged := make(logLines, 10)
+	r := newRoom(t, &Options{
+		Logger: slog.New(slog.NewTextHandler(logged, nil)),
+		Authenticate: func(_ *http.Request, _ string, id lazily.PeerID) error {
+			if id == 1 {
+				panic("secret")
+			}
+			return nil
+		},
+	})
+	_, err := Join(r.ctx, r.url, 1, nil)
+	require.Equal(t, &Error{Code: CodePermissionDenied, Message: "peer 1 may not join"}, err)
+	require.Regexp(t, `Options.Authenticate panicked: secret.*signaling_test.go`, <-logged)
+	require.Empty(t, r.join(2, nil).Peers())
 }
 
 func TestPeerThatDoesNotReadLosesOnlyItself(t *testing.T) {
