@@ -2,14 +2,12 @@ package pipenats
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -19,8 +17,10 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
-// A claimStore has a record for each claim in a Key-Value bucket, and changes one only by
-// compare-and-set. Payloads and work are objects. All of it expires by TTL, so nobody sweeps.
+// A claimStore is the [pipestream.ClaimStore] that all gateways share. It has a record for each claim in
+// a Key-Value bucket. Payloads and work are objects. All of it expires by TTL, so nobody sweeps.
+//
+// The store has no lock. Its fields do not change, and a record changes only by compare-and-set.
 type claimStore struct {
 	blobs     *broker.Blobs
 	bucket    string
@@ -39,52 +39,62 @@ type claimRecord struct {
 	// LeasedUntil is by its holder's clock. If clocks differ, two may run the claim, and only the later can spend it.
 	LeasedUntil time.Time `json:",omitzero"`
 
+	// These are not in the JSON.
 	id       pipestream.ClaimID
-	revision uint64
+	revision uint64 // the record's sequence in the stream, or 0 if it is new
 }
 
-func openClaims(ctx context.Context, b *broker.Broker, leaseTime time.Duration) (s *claimStore, err error) {
-	s = &claimStore{bucket: b.Name("claims"), leaseTime: leaseTime}
-	if s.blobs, err = b.Blobs(ctx, s.bucket, 0); err != nil {
+func (r *claimRecord) hasExpired() bool {
+	return !time.Now().Before(r.Expiry)
+}
+
+// isAvailable reports whether the claim is neither spent, leased nor forgotten. It may have expired.
+func (r *claimRecord) isAvailable() bool {
+	now := time.Now()
+	leased := now.Before(r.LeasedUntil)
+	forgotten := !now.Before(r.Forget)
+	return !r.Spent && !leased && !forgotten
+}
+
+func openClaimStore(ctx context.Context, b *broker.Broker, leaseTime time.Duration) (*claimStore, error) {
+	bucket := b.Name("claims")
+	blobs, err := b.Blobs(ctx, bucket, 0)
+	if err != nil {
 		return nil, err
 	}
-	// Made as a stream, since the client library would let a replica that is behind answer reads.
-	s.records, err = b.Stream(ctx, jetstream.StreamConfig{
-		Name: "KV_" + s.bucket, Subjects: []string{"$KV." + s.bucket + ".>"}, MaxMsgsPerSubject: 1, AllowRollup: true, DenyDelete: true, AllowMsgTTL: true,
+	// The bucket is made as a stream, since the client library would let a replica that is behind answer reads.
+	records, err := b.Stream(ctx, jetstream.StreamConfig{
+		Name:              "KV_" + bucket,
+		Subjects:          []string{"$KV." + bucket + ".>"},
+		MaxMsgsPerSubject: 1,
+		AllowRollup:       true,
+		DenyDelete:        true,
+		AllowMsgTTL:       true,
 	})
-	return s, err
+	if err != nil {
+		return nil, err
+	}
+	return &claimStore{blobs: blobs, bucket: bucket, records: records, leaseTime: leaseTime}, nil
 }
 
-func (s *claimStore) subject(id pipestream.ClaimID) string {
-	return "$KV." + s.bucket + "." + id.String()
-}
-
-// swap stores r if nobody has changed it since it was read.
-func (s *claimStore) swap(ctx context.Context, r *claimRecord) (err error) {
-	msg := nats.NewMsg(s.subject(r.id))
-	if msg.Data, err = json.Marshal(r); err != nil {
+// Add stores the objects first, so that no record names one that is not there.
+func (s *claimStore) Add(ctx context.Context, c pipestream.StoredClaim, payload io.Reader) error {
+	r := &claimRecord{
+		Owner:   c.Owner,
+		Expiry:  c.Expiry,
+		Forget:  c.Forget,
+		Size:    c.Size,
+		Payload: rand.Text(),
+		Work:    rand.Text(),
+		id:      c.ID,
+	}
+	if err := s.putObject(ctx, r.Payload, payload, c.Size, c.Expiry); err != nil {
 		return err
 	}
-	revision, err := s.blobs.Swap(ctx, s.records, msg, r.revision, broker.TTL(r.Forget))
+
+	err := s.putWork(ctx, r.Work, c.Work, c.Expiry)
 	if err == nil {
-		r.revision = revision
-	}
-	return err
-}
-
-// put keeps an object a little past the expiry, for a lease that is taken just before.
-func (s *claimStore) put(ctx context.Context, expiry time.Time, src io.Reader, size int64) (name string, _ error) {
-	name = rand.Text()
-	return name, s.blobs.Put(ctx, name, src, size, broker.TTL(expiry.Add(s.leaseTime)))
-}
-
-func (s *claimStore) Add(ctx context.Context, c pipestream.StoredClaim, payload io.Reader) (err error) {
-	r := &claimRecord{Owner: c.Owner, Expiry: c.Expiry, Forget: c.Forget, Size: c.Size, id: c.ID}
-	if r.Payload, err = s.put(ctx, c.Expiry, payload, c.Size); err != nil {
-		return err
-	}
-	if r.Work, err = s.put(ctx, c.Expiry, bytes.NewReader(c.Work), int64(len(c.Work))); err == nil {
-		err = s.swap(ctx, r)
+		err = s.swapRecord(ctx, r)
 	}
 	if err != nil {
 		s.deleteObjects(ctx, r)
@@ -93,141 +103,113 @@ func (s *claimStore) Add(ctx context.Context, c pipestream.StoredClaim, payload 
 	return nil
 }
 
-func (s *claimStore) deleteObjects(ctx context.Context, r *claimRecord) {
-	s.blobs.Delete(ctx, r.Payload)
-	s.blobs.Delete(ctx, r.Work)
-}
-
-// available returns a claim that is neither leased nor spent, with its work unless it has expired.
-func (s *claimStore) available(ctx context.Context, id pipestream.ClaimID) (r *claimRecord, work []byte, _ error) {
-	msg, err := s.blobs.Last(ctx, s.records, s.subject(id))
-	if msg == nil || len(msg.Data) == 0 { // which an operator's delete leaves
-		return nil, nil, cmp.Or(err, error(pipestream.CodeClaimNotFound))
-	}
-	r = &claimRecord{id: id, revision: msg.Sequence}
-	switch err, now := json.Unmarshal(msg.Data, r), time.Now(); {
-	case err != nil:
-		return nil, nil, fmt.Errorf("%w: claim %v: %w", pipestream.CodeIntegrity, id, err)
-	case r.Spent || now.Before(r.LeasedUntil) || !now.Before(r.Forget):
-		return nil, nil, pipestream.CodeClaimNotFound
-	case !now.Before(r.Expiry):
-		return r, nil, nil
-	}
-	if work, err = io.ReadAll(s.blobs.Open(ctx, r.Work)); errors.Is(err, broker.ErrMissing) {
-		err = pipestream.CodeClaimNotFound // another has taken it meanwhile
-	}
-	return r, work, err
-}
-
 func (s *claimStore) Get(ctx context.Context, id pipestream.ClaimID) (pipestream.StoredClaim, error) {
-	r, work, err := s.available(ctx, id)
+	r, work, err := s.loadAvailable(ctx, id)
 	if err != nil {
 		return pipestream.StoredClaim{}, err
 	}
-	return pipestream.StoredClaim{ID: id, Owner: r.Owner, Expiry: r.Expiry, Forget: r.Forget, Size: r.Size, Work: work}, nil
+	return pipestream.StoredClaim{
+		ID:     id,
+		Owner:  r.Owner,
+		Expiry: r.Expiry,
+		Forget: r.Forget,
+		Size:   r.Size,
+		Work:   work,
+	}, nil
 }
 
 func (s *claimStore) Lease(ctx context.Context, id pipestream.ClaimID) (pipestream.ClaimLease, error) {
-	r, work, err := s.available(ctx, id)
+	r, work, err := s.loadAvailable(ctx, id)
 	if err != nil {
 		return nil, err
-	} else if !time.Now().Before(r.Expiry) {
+	}
+	if r.hasExpired() {
 		return nil, pipestream.CodeClaimExpired
 	}
-	l := &claimLease{Reader: s.blobs.Open(ctx, r.Payload), store: s, record: *r, work: work}
-	if err := l.change(ctx, l.extend); err != nil {
+
+	l := &claimLease{
+		store:   s,
+		payload: s.blobs.Open(ctx, r.Payload),
+		work:    work,
+		record:  *r,
+	}
+	if err := l.acquire(ctx); err != nil {
 		return nil, err
 	}
-	l.ctx, l.end = context.WithCancel(context.WithoutCancel(ctx))
-	l.renewing.Go(l.renew)
 	return l, nil
 }
 
-type claimLease struct {
-	io.Reader
-	store    *claimStore
-	work     []byte
-	ctx      context.Context // ends with the lease
-	end      context.CancelFunc
-	renewing sync.WaitGroup
+// loadAvailable returns the record of a claim that is available, with its work unless it has expired.
+func (s *claimStore) loadAvailable(ctx context.Context, id pipestream.ClaimID) (*claimRecord, []byte, error) {
+	r, err := s.loadRecord(ctx, id)
+	if err != nil {
+		return nil, nil, err
+	}
+	if !r.isAvailable() {
+		return nil, nil, pipestream.CodeClaimNotFound
+	}
+	if r.hasExpired() {
+		return r, nil, nil
+	}
 
-	mu     sync.Mutex
-	record claimRecord
+	work, err := io.ReadAll(s.blobs.Open(ctx, r.Work))
+	if errors.Is(err, broker.ErrMissing) {
+		// Another gateway has taken the claim since its record was read.
+		return nil, nil, pipestream.CodeClaimNotFound
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return r, work, nil
 }
 
-func (l *claimLease) extend(r *claimRecord) { r.LeasedUntil = time.Now().Add(l.store.leaseTime) }
-
-// change fails with CodeClaimNotFound if another has taken the claim. It is not cut short by
-// ctx, since the lease would then not know its own revision.
-func (l *claimLease) change(ctx context.Context, edit func(*claimRecord)) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	r := l.record
-	if edit(&r); r == l.record {
-		return nil
+func (s *claimStore) loadRecord(ctx context.Context, id pipestream.ClaimID) (*claimRecord, error) {
+	msg, err := s.blobs.Last(ctx, s.records, s.subject(id))
+	if err != nil {
+		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), changeTime)
-	defer cancel()
-	err := l.store.swap(ctx, &r)
-	if err == nil {
-		l.record = r
-	} else if errors.Is(err, broker.ErrConflict) {
-		return pipestream.CodeClaimNotFound
+	// When an operator deletes a key, an empty message is left in its place.
+	if msg == nil || len(msg.Data) == 0 {
+		return nil, pipestream.CodeClaimNotFound
 	}
-	return err
+	r := &claimRecord{id: id, revision: msg.Sequence}
+	if err := json.Unmarshal(msg.Data, r); err != nil {
+		return nil, fmt.Errorf("%w: claim %v: %w", pipestream.CodeIntegrity, id, err)
+	}
+	return r, nil
 }
 
-// changeTime is how long a lease waits for the broker.
-const changeTime = time.Minute
-
-func (l *claimLease) renew() {
-	for tick := time.Tick(l.store.leaseTime / 4); ; {
-		select {
-		case <-tick:
-			_ = l.change(l.ctx, l.extend) // Spend finds out whether it is still the holder
-		case <-l.ctx.Done():
-			return
-		}
+// swapRecord stores r and gives it its new revision. It fails with broker.ErrConflict
+// if somebody has changed the record since r was read.
+func (s *claimStore) swapRecord(ctx context.Context, r *claimRecord) error {
+	data, err := json.Marshal(r)
+	if err != nil {
+		return err
 	}
+	msg := nats.NewMsg(s.subject(r.id))
+	msg.Data = data
+	revision, err := s.blobs.Swap(ctx, s.records, msg, r.revision, broker.TTL(r.Forget))
+	if err != nil {
+		return err
+	}
+	r.revision = revision
+	return nil
 }
 
-func (l *claimLease) Work() []byte { return l.work }
-
-func (l *claimLease) Save(ctx context.Context, work []byte) error {
-	l.mu.Lock()
-	expiry, old := l.record.Expiry, l.record.Work
-	l.mu.Unlock()
-	if !time.Now().Before(expiry) {
-		return pipestream.CodeClaimExpired
-	}
-	name, err := l.store.put(ctx, expiry, bytes.NewReader(work), int64(len(work)))
-	if err == nil {
-		err = l.change(ctx, func(r *claimRecord) { r.Work = name })
-	}
-	if err == nil {
-		l.store.blobs.Delete(ctx, old)
-	}
-	return err
+func (s *claimStore) subject(id pipestream.ClaimID) string {
+	return "$KV." + s.bucket + "." + id.String()
 }
 
-func (l *claimLease) Spend(ctx context.Context) error {
-	var spent claimRecord
-	err := l.change(ctx, func(r *claimRecord) {
-		r.Spent, r.LeasedUntil = true, time.Time{}
-		spent = *r
-	})
-	if err == nil {
-		l.store.deleteObjects(ctx, &spent)
-	}
-	return err
+// putObject stores an object until a little past its claim's expiry, for a lease that is taken just before that.
+func (s *claimStore) putObject(ctx context.Context, name string, src io.Reader, size int64, expiry time.Time) error {
+	return s.blobs.Put(ctx, name, src, size, broker.TTL(expiry.Add(s.leaseTime)))
 }
 
-func (l *claimLease) Close() error {
-	l.end()
-	l.renewing.Wait()
-	return l.change(l.ctx, func(r *claimRecord) {
-		if !r.Spent {
-			r.LeasedUntil = time.Time{}
-		}
-	})
+func (s *claimStore) putWork(ctx context.Context, name string, work []byte, expiry time.Time) error {
+	return s.putObject(ctx, name, bytes.NewReader(work), int64(len(work)), expiry)
+}
+
+func (s *claimStore) deleteObjects(ctx context.Context, r *claimRecord) {
+	s.blobs.Delete(ctx, r.Payload)
+	s.blobs.Delete(ctx, r.Work)
 }

@@ -1,13 +1,11 @@
 package pipenats
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"io"
-	"log/slog"
 	"strings"
 	"sync"
 	"time"
@@ -15,77 +13,105 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/triwire/triwire/internal/backoff"
-	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 )
 
 const (
+	// askInterval is how often a worker asks whether a job under way is still wanted.
 	askInterval = time.Second
 	// gatewayGrace is how long the gateway of a job under way may be missing, as it is while it reconnects.
 	gatewayGrace = 5 * time.Second
+	// renewalsPerTerm is how often a job or a lease is renewed in the time after which it would be lost.
+	renewalsPerTerm = 4
 )
 
-var errUnwanted = errors.New("pipenats: the part is wanted no more")
-
-// errPanicked is all that a gateway and its client learn of a panic.
-var errPanicked = errors.New("the handler panicked")
-
 // A delivery is one job at one worker.
+//
+// One goroutine runs it from start to end. A job that takes long gets two more: one keeps
+// it from being delivered again, and one watches its gateway. They share only these
+// fields, which do not change, so there is no lock.
 type delivery struct {
-	*Queue
+	queue   *Queue
+	handler pipestream.Handler
 	msg     jetstream.Msg
-	name    string
-	gateway string          // the subject for its requests
-	worker  context.Context // ends with the call of Work
+	name    string // the job's
+	gateway string // the subject for requests about the job
 }
 
-func (q *Queue) deliver(ctx context.Context, h pipestream.Handler, msg jetstream.Msg) {
+func newDelivery(q *Queue, h pipestream.Handler, msg jetstream.Msg) *delivery {
+	// The path is GATEWAY.JOB.
 	path := strings.TrimPrefix(msg.Subject(), q.blobs.Subject("work", ""))
-	d := &delivery{Queue: q, worker: ctx, msg: msg, name: path[strings.LastIndexByte(path, '.')+1:], gateway: q.blobs.Subject("gateway", path)}
-	ctx, cancel := context.WithCancelCause(ctx)
-	var watchers sync.WaitGroup
-	// Most jobs are over before either is due.
-	watchers.Add(1)
-	watch := time.AfterFunc(min(askInterval, d.beat()), func() {
-		defer watchers.Done()
-		watchers.Go(func() { d.keepAlive(ctx) })
-		cancel(d.watchGateway(ctx))
-	})
+	return &delivery{
+		queue:   q,
+		handler: h,
+		msg:     msg,
+		name:    path[strings.LastIndexByte(path, '.')+1:],
+		gateway: q.blobs.Subject("gateway", path),
+	}
+}
 
-	err := d.ask(ctx, nats.NewMsg(d.gateway), 0)
-	if err == nil {
-		err = d.process(ctx, h)
-	}
-	if cancel(err); watch.Stop() {
-		watchers.Done()
-	}
-	watchers.Wait()
-	// If one of these is lost, the job comes again, and is found unwanted.
+// run does the job, and then removes it from the queue or gives it back. workerCtx ends with the call of Work.
+func (d *delivery) run(workerCtx context.Context) {
+	// jobCtx also ends if the gateway stops wanting the job.
+	jobCtx, cancel := context.WithCancelCause(workerCtx)
+	waitForWatchers := d.watch(jobCtx, cancel)
+	err := d.process(workerCtx, jobCtx)
+	cancel(err)
+	waitForWatchers()
+
+	// If a Nak or an Ack is lost, the job comes again after AckWait. One that is done is then found unwanted.
 	if err != nil && !errors.Is(err, errUnwanted) {
-		_ = msg.Nak()
+		_ = d.msg.Nak()
 		return
 	}
-	_ = msg.Ack()
-	q.blobs.Release(ctx, msg.Headers())
+	_ = d.msg.Ack()
+	d.queue.blobs.Release(workerCtx, d.msg.Headers())
 }
 
-func (d *delivery) beat() time.Duration { return d.consumer.CachedInfo().Config.AckWait / 4 }
+// watch keeps the job with this worker until ctx ends, and calls cancel if the gateway stops
+// wanting it. Call the function that it returns once ctx has ended, to wait for its goroutines.
+func (d *delivery) watch(ctx context.Context, cancel context.CancelCauseFunc) (wait func()) {
+	// Most jobs are over before either watcher has anything to do, so a timer starts the two.
+	var watchers sync.WaitGroup
+	watchers.Add(1)
+	timer := time.AfterFunc(min(askInterval, d.keepAliveInterval()), func() {
+		defer watchers.Done()
+		watchers.Go(func() { d.keepAlive(ctx) })
+		err := d.watchGateway(ctx)
+		cancel(err)
+	})
+	return func() {
+		neverStarted := timer.Stop()
+		if neverStarted {
+			watchers.Done()
+		}
+		watchers.Wait()
+	}
+}
 
+// keepAliveInterval goes by the consumer's AckWait, which another process may have chosen.
+func (d *delivery) keepAliveInterval() time.Duration {
+	return d.queue.consumer.CachedInfo().Config.AckWait / renewalsPerTerm
+}
+
+// keepAlive tells the broker that the job is in progress, until ctx ends.
 func (d *delivery) keepAlive(ctx context.Context) {
-	for tick := time.Tick(d.beat()); ctx.Err() == nil; {
+	ticks := time.Tick(d.keepAliveInterval())
+	for ctx.Err() == nil {
 		_ = d.msg.InProgress() // the next may get through
 		select {
-		case <-tick:
+		case <-ticks:
 		case <-ctx.Done():
+			return
 		}
 	}
 }
 
+// watchGateway waits until the job should be given up, and returns why.
 func (d *delivery) watchGateway(ctx context.Context) error {
 	for {
-		if err := d.ask(ctx, nats.NewMsg(d.gateway), gatewayGrace); err != nil {
+		if err := d.checkWanted(ctx, gatewayGrace); err != nil {
 			return err
 		}
 		select {
@@ -96,167 +122,91 @@ func (d *delivery) watchGateway(ctx context.Context) error {
 	}
 }
 
-// ask fails with errUnwanted if the gateway says no, or is missing for longer than grace.
-// While it is this end that is cut off, it waits.
-func (d *delivery) ask(ctx context.Context, msg *nats.Msg, grace time.Duration) error {
-	conn, waits := d.blobs.JS.Conn(), backoff.Backoff{Min: 50 * time.Millisecond, Max: 500 * time.Millisecond}
-	for deadline := time.Now().Add(grace); ; {
-		attempt, cancel := context.WithTimeout(ctx, gatewayGrace)
-		answer, err := conn.RequestMsgWithContext(attempt, msg)
-		switch cancel(); {
-		case err == nil && string(answer.Data) == taken:
-			return nil
-		case err == nil, errors.Is(err, nats.ErrNoResponders) && !time.Now().Before(deadline):
-			return errUnwanted
-		case conn.IsClosed():
-			return err
-		case !errors.Is(err, nats.ErrNoResponders):
-			deadline = time.Now().Add(grace)
-		}
-		if err := waits.Wait(ctx); err != nil {
-			return err
-		}
-	}
+// checkWanted fails with errUnwanted if the gateway no longer awaits the job, or is missing for longer than grace.
+func (d *delivery) checkWanted(ctx context.Context, grace time.Duration) error {
+	return askGateway(ctx, d.queue.blobs.JS.Conn(), nats.NewMsg(d.gateway), grace)
 }
 
-// process returns nil once the gateway has the outcome.
-func (d *delivery) process(ctx context.Context, h pipestream.Handler) error {
-	result := d.spool.NewBuffer()
-	defer result.Close()
-	var o outcome
-	if meta, err := d.msg.Metadata(); err == nil && meta.NumDelivered > uint64(d.opts.MaxDeliveries) {
-		o = outcomeOf(d.giveUp(ctx))
-	} else {
-		o = d.run(ctx, h, result)
-	}
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
+// process finds the job's outcome, and returns nil once the gateway has taken that.
+func (d *delivery) process(workerCtx, jobCtx context.Context) error {
+	// A job that has not begun gets no grace. If its gateway is only reconnecting, the audit queues it again.
+	if err := d.checkWanted(jobCtx, 0); err != nil {
+		return err
 	}
 
-	id := rand.Text()
-	reply, err := d.packOutcome(ctx, id, o, result)
-	if err != nil && ctx.Err() == nil {
-		reply, err = d.packOutcome(ctx, id, outcomeOf(brokerFault(ctx, err)), result)
+	result := d.queue.spool.NewBuffer()
+	defer result.Close()
+	o := d.findOutcome(jobCtx, result)
+	if jobCtx.Err() != nil {
+		return context.Cause(jobCtx)
 	}
+	reply, err := d.packReply(jobCtx, o, result)
 	if err != nil {
 		return err
 	}
-	reply.Header.Set(headerDelivery, id)
-	// Once the gateway has it, the job is unwanted, and that must not be taken for a refusal.
-	err = d.ask(d.worker, reply, gatewayGrace)
+
+	// A gateway that has taken the outcome no longer wants the job, which can end jobCtx
+	// before its answer is here. That is no refusal, so this request goes by workerCtx.
+	err = askGateway(workerCtx, d.queue.blobs.JS.Conn(), reply, gatewayGrace)
 	if errors.Is(err, errUnwanted) {
-		d.blobs.Release(ctx, reply.Header)
+		d.queue.blobs.Release(jobCtx, reply.Header)
 	}
 	return err
 }
 
-func (d *delivery) packOutcome(ctx context.Context, name string, o outcome, result *spool.Buffer) (*nats.Msg, error) {
-	head, err := json.Marshal(o)
-	if err != nil {
-		return nil, err
+// findOutcome runs the Handler, which writes to result, unless the job has used up its deliveries.
+func (d *delivery) findOutcome(ctx context.Context, result io.Writer) outcome {
+	if d.deliveredTooOften() {
+		return outcomeOf(d.giveUp(ctx))
 	}
-	body := result.Reader()
-	if o.Result == nil {
-		body = io.NewSectionReader(result, 0, 0)
-	}
-	return d.pack(ctx, d.gateway, name, head, body)
-}
 
-func (d *delivery) run(ctx context.Context, h pipestream.Handler, result *spool.Buffer) outcome {
-	payload := d.spool.NewBuffer()
+	payload := d.queue.spool.NewBuffer()
 	defer payload.Close()
-	e, err := d.load(ctx, d.msg.Headers(), d.msg.Data(), payload)
+	e, err := d.queue.unpackEntity(ctx, d.msg.Headers(), d.msg.Data(), payload)
 	if errors.Is(err, spool.ErrFull) {
 		return outcomeOf(err)
-	} else if err != nil {
-		return outcomeOf(brokerFault(ctx, err))
 	}
+	if err != nil {
+		return outcomeOf(brokerError(ctx, err))
+	}
+
 	if parent, ok := e.Lookup("traceparent"); ok {
 		state, _ := e.Lookup("tracestate")
 		ctx = pipestream.WithTrace(ctx, pipestream.Trace{Parent: parent, State: state})
 	}
-
-	return runHandler(ctx, h, e, result, d.blobs.Log)
+	return runHandler(ctx, d.handler, e, result, d.queue.blobs.Log)
 }
 
-// runHandler returns how h ends for e, and writes its result to result. It runs h on a
-// goroutine of its own, so that even a runtime.Goexit fails only this part.
-func runHandler(ctx context.Context, h pipestream.Handler, e *pipestream.Entity, result io.Writer, log *slog.Logger) outcome {
-	var o outcome
-	// The methods of the Handler's error are the application's code too.
-	err := guard.Isolate("the handler", func() error {
-		var err error
-		o, err = callHandler(ctx, h, e, result)
-		if crash, ok := errors.AsType[*guard.PanicError](err); ok {
-			return crash
-		}
-		if err != nil {
-			o = outcomeOf(err)
-		}
-		return nil
-	})
-	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
-		log.Error("pipenats: panic", "value", crash.Value, "stack", string(crash.Stack))
-		return outcomeOf(errPanicked)
-	}
-	return o
+func (d *delivery) deliveredTooOften() bool {
+	meta, err := d.msg.Metadata()
+	return err == nil && meta.NumDelivered > uint64(d.queue.opts.MaxDeliveries)
 }
 
-func callHandler(ctx context.Context, h pipestream.Handler, e *pipestream.Entity, result io.Writer) (outcome, error) {
-	out := &notingWriter{dst: result}
-	w := pipestream.NewResultWriter(out)
-	err := h.ServeEntity(ctx, w, e)
-	err = cmp.Or(err, out.err)
-	if y, ok := errors.AsType[*pipestream.Yield](err); ok && y.Until != nil {
-		err = waitOut(ctx, *y)
-	}
-	switch {
-	case err != nil:
-		return outcome{}, err
-	case out.written:
-		w.Header.Policy = nil
-		return outcome{Result: &w.Header}, nil
-	}
-	return outcome{}, nil
-}
-
-// load returns the entity of a job, with its payload in a buffer.
-func (q *Queue) load(ctx context.Context, header nats.Header, data []byte, payload *spool.Buffer) (*pipestream.Entity, error) {
-	r := q.blobs.Unpack(ctx, header, data)
-	j, err := readHead[job](r)
-	if err == nil {
-		_, err = io.Copy(payload, r)
+// packReply returns the request that takes an outcome to the gateway. If the broker
+// cannot store the result, the request has that failure as its outcome.
+func (d *delivery) packReply(ctx context.Context, o outcome, result *spool.Buffer) (*nats.Msg, error) {
+	deliveryID := rand.Text()
+	reply, err := d.packOutcome(ctx, deliveryID, o, result)
+	if err != nil && ctx.Err() == nil {
+		failed := outcomeOf(brokerError(ctx, err))
+		reply, err = d.packOutcome(ctx, deliveryID, failed, result)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return j.entity(payload.Reader())
+	reply.Header.Set(headerDelivery, deliveryID)
+	return reply, nil
 }
 
-// waitOut returns a Yield that the gateway ends at once.
-func waitOut(ctx context.Context, y pipestream.Yield) error {
-	var after <-chan time.Time
-	if y.After > 0 {
-		after = time.After(y.After)
+// packOutcome leaves out what is in result, unless the outcome says that there is a result.
+func (d *delivery) packOutcome(ctx context.Context, objectName string, o outcome, result *spool.Buffer) (*nats.Msg, error) {
+	head, err := json.Marshal(o)
+	if err != nil {
+		return nil, err
 	}
-	select {
-	case <-y.Until:
-	case <-after:
-	case <-ctx.Done():
+	var size int64
+	if o.Result != nil {
+		size = result.Len()
 	}
-	y.After, y.Until = time.Nanosecond, nil
-	return &y
-}
-
-// A notingWriter tells an empty result from none.
-type notingWriter struct {
-	dst     io.Writer
-	written bool
-	err     error
-}
-
-func (w *notingWriter) Write(p []byte) (n int, err error) {
-	w.written = true
-	n, w.err = w.dst.Write(p)
-	return n, w.err
+	return d.queue.pack(ctx, d.gateway, objectName, head, io.NewSectionReader(result, 0, size))
 }

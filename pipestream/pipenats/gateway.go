@@ -1,40 +1,63 @@
 package pipenats
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"io"
-	"maps"
 	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/family"
 )
 
 // A job waits on the subject work.GATEWAY.JOB. Its worker makes requests to gateway.GATEWAY.JOB:
-// empty ones to ask whether it is still wanted, and then its outcome. The answer is taken or not.
+// empty ones to ask whether the job is still wanted, and then one with its outcome.
 //
 // So only the gateway knows what is wanted, and outcomes need no stream. A worker drops a
-// job whose gateway it cannot find, and a gateway queues again one that is gone without an outcome.
+// job whose gateway it cannot find, and a gateway queues again a job that is gone without an outcome.
 const (
-	taken         = "yes"
-	auditInterval = 2 * time.Second
+	// answerYes says that the job is wanted, or that the outcome is taken. An empty answer says no.
+	answerYes = "yes"
+	// headerDelivery marks an outcome, and tells it from those of other workers that ran the same job.
+	headerDelivery = "Triwire-Delivery"
 )
 
-// A ticket is a job whose outcome is awaited.
-type ticket struct {
-	queued  bool
-	outcome chan *nats.Msg // gets nil if the job is gone
+const (
+	// auditInterval is how often a gateway looks for jobs that are lost.
+	auditInterval = 2 * time.Second
+	// defaultGatewayHandlers is high, since a gateway's handler only waits.
+	defaultGatewayHandlers = 128
+)
+
+// errJobLost says that a job has left the work stream, and no outcome has come.
+var errJobLost = errors.New("the job is lost")
+
+// Gateway returns a copy of opts for a Server whose leaves go to the Queue, and whose claims
+// are in it. To run stages there too, set the Server's Handler to one that wraps the Queue.
+//
+// MaxHandlers is how many of a connection's parts are queued or running at once, and defaults to 128.
+func (q *Queue) Gateway(opts *pipestream.Options) *pipestream.Options {
+	o := option.Copy(opts)
+	o.Handler = q
+	o.Claims = q.claims
+	// With this a worker can yield or defer, although the gateway has read the payload.
+	o.VerifyFirst = true
+	o.MaxHandlers = cmp.Or(o.MaxHandlers, defaultGatewayHandlers)
+	return &o
 }
 
 // ServeEntity has a worker process the entity. It waits for as long as it takes one to come.
 func (q *Queue) ServeEntity(ctx context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
-	body, release, err := family.PoolOf[*pipestream.ResultWriter, *pipestream.Entity](ctx).Whole(e.Body)
+	pool := family.PoolOf[*pipestream.ResultWriter, *pipestream.Entity](ctx)
+	body, release, err := pool.Whole(e.Body)
 	if err != nil {
 		return err
 	}
@@ -43,157 +66,154 @@ func (q *Queue) ServeEntity(ctx context.Context, w *pipestream.ResultWriter, e *
 	if err != nil {
 		return err
 	}
-	ctx, cancel := q.bind(ctx)
-	defer cancel(nil)
+
+	ctx, cancel := q.untilClosed(ctx)
+	defer cancel()
 	for {
 		reply, err := q.submit(ctx, head, body)
+		if err == errJobLost {
+			q.blobs.Log.Info("pipenats: a part is queued again, since its outcome was lost")
+			continue
+		}
 		if err != nil {
-			return brokerFault(ctx, err)
+			return brokerError(ctx, err)
 		}
-		if reply != nil {
-			return q.finish(ctx, w, reply)
-		}
-		q.blobs.Log.Info("pipenats: a part is queued again, since its outcome was lost")
+		return q.replayOutcome(ctx, w, reply)
 	}
 }
 
-func brokerFault(ctx context.Context, err error) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	return &pipestream.Error{Code: pipestream.CodeInternal, Reason: "the work queue: " + err.Error(), Err: err}
-}
-
-// submit returns nil if the job was lost. Each has a random name, and not the entity's
-// ID, which comes again and would be taken for a duplicate.
-func (q *Queue) submit(ctx context.Context, head []byte, body *io.SectionReader) (reply *nats.Msg, err error) {
-	name, t := rand.Text(), &ticket{outcome: make(chan *nats.Msg, 1)}
-	msg, err := q.pack(ctx, q.blobs.Subject("work", q.id, name), name, head, body)
+// submit queues a job, and returns the message with its outcome. After an error, which
+// may be errJobLost, the job has been withdrawn.
+func (q *Queue) submit(ctx context.Context, head []byte, body *io.SectionReader) (*nats.Msg, error) {
+	// The name is random. An entity's ID comes again, and the broker would take the job for a duplicate.
+	name := rand.Text()
+	msg, err := q.pack(ctx, q.jobSubject(name), name, head, body)
 	if err != nil {
 		return nil, err
 	}
-	q.locked(func() { q.waiting[name] = t })
-	err = q.blobs.Retry(ctx, func(ctx context.Context) error {
-		if len(t.outcome) > 0 { // only the broker's answer was lost
-			return nil
-		}
-		_, err := q.blobs.JS.PublishMsg(ctx, msg, jetstream.WithMsgID(name), jetstream.WithRetryAttempts(0))
-		return err
-	})
-	if q.locked(func() { t.queued = true }); err == nil {
-		select {
-		case reply = <-t.outcome:
-		case <-ctx.Done():
-			err = context.Cause(ctx)
-		}
+
+	t := q.tickets.add(name)
+	reply, err := q.publishAndWait(ctx, t, msg)
+	if err != nil {
+		q.withdraw(ctx, t, msg)
+		return nil, err
 	}
-	if reply == nil {
-		q.withdraw(ctx, name, t, msg)
-	}
-	return reply, err
+	return reply, nil
 }
 
-func (q *Queue) withdraw(ctx context.Context, name string, t *ticket, msg *nats.Msg) {
-	q.locked(func() { delete(q.waiting, name) })
-	if len(t.outcome) > 0 {
-		if late := <-t.outcome; late != nil { // the worker deals with the job
-			q.blobs.Release(ctx, late.Header)
-			return
+// jobSubject returns the subject on which a job of this gateway waits.
+func (q *Queue) jobSubject(name string) string {
+	return q.blobs.Subject("work", q.id, name)
+}
+
+// publishAndWait puts a job in the work stream, and waits until its ticket has an outcome.
+func (q *Queue) publishAndWait(ctx context.Context, t *ticket, msg *nats.Msg) (*nats.Msg, error) {
+	err := q.blobs.Retry(ctx, func(ctx context.Context) error {
+		if t.hasOutcome() {
+			return nil // an earlier attempt got through, and only the broker's answer was lost
 		}
+		_, err := q.blobs.JS.PublishMsg(ctx, msg, jetstream.WithMsgID(t.name), jetstream.WithRetryAttempts(0))
+		return err
+	})
+	if err != nil {
+		return nil, err
 	}
-	q.blobs.CleanUp(ctx, func(ctx context.Context) error { return q.work.Purge(ctx, jetstream.WithPurgeSubject(msg.Subject)) })
+	q.tickets.markPublished(t)
+
+	select {
+	case reply := <-t.outcome:
+		if reply == nil {
+			return nil, errJobLost
+		}
+		return reply, nil
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+// withdraw stops awaiting a job, and removes what the broker has of it.
+func (q *Queue) withdraw(ctx context.Context, t *ticket, msg *nats.Msg) {
+	if late := q.tickets.remove(t); late != nil {
+		// The worker was told that its outcome is taken. So it removes the job, and leaves the result to us.
+		q.blobs.Release(ctx, late.Header)
+		return
+	}
+	q.blobs.CleanUp(ctx, func(ctx context.Context) error {
+		return q.work.Purge(ctx, jetstream.WithPurgeSubject(msg.Subject))
+	})
 	q.blobs.Release(ctx, msg.Header)
 }
 
-func (q *Queue) finish(ctx context.Context, w *pipestream.ResultWriter, reply *nats.Msg) error {
+// replayOutcome ends the gateway's handler as the worker's ended, and deletes the stored result.
+func (q *Queue) replayOutcome(ctx context.Context, w *pipestream.ResultWriter, reply *nats.Msg) error {
 	defer q.blobs.Release(ctx, reply.Header)
 	r := q.blobs.Unpack(ctx, reply.Header, reply.Data)
 	o, err := readHead[outcome](r)
 	if err != nil {
-		return brokerFault(ctx, err)
+		return brokerError(ctx, err)
 	}
 	return o.replay(w, r)
 }
 
-func (q *Queue) locked(f func()) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	f()
-}
-
-// listen answers workers until the Queue is closed.
+// listen answers workers, and looks for lost jobs, until the Queue is closed.
 func (q *Queue) listen() error {
-	prefix, recent := q.blobs.Subject("gateway", q.id, ""), new(receipts)
-	sub, err := q.blobs.JS.Conn().Subscribe(prefix+"*", func(msg *nats.Msg) {
-		name, delivery := strings.TrimPrefix(msg.Subject, prefix), msg.Header.Get(headerDelivery)
-		var answer []byte
-		q.locked(func() {
-			t := q.waiting[name]
-			if t != nil && delivery != "" {
-				delete(q.waiting, name)
-				recent.add(delivery)
-				t.outcome <- msg
-			}
-			if t != nil || recent.has(delivery) {
-				answer = []byte(taken)
-			}
-		})
-		_ = msg.Respond(answer) // the worker asks again
+	prefix := q.blobs.Subject("gateway", q.id, "")
+	sub, err := q.blobs.JS.Conn().Subscribe(prefix+"*", func(request *nats.Msg) {
+		q.answerWorker(strings.TrimPrefix(request.Subject, prefix), request)
 	})
 	if err != nil {
 		return err
 	}
-	q.others.Go(func() {
-		defer sub.Unsubscribe() //nolint:errcheck // it fails only if the connection is closed
-		for tick := time.Tick(auditInterval); q.closed.Err() == nil; {
-			select {
-			case <-tick:
-				q.audit()
-			case <-q.closed.Done():
-			}
-		}
+	q.auditor.Go(func() {
+		q.auditLoop()
+		_ = sub.Unsubscribe() // this fails only if the connection is closed
 	})
 	return nil
 }
 
-// headerDelivery marks an outcome, and tells it from those of other workers that ran the same job.
-const headerDelivery = "Triwire-Delivery"
-
-// receipts are the outcomes that were taken lately. A worker that did not hear so sends its own again, and
-// would delete its result if that were refused.
-type receipts struct {
-	current, previous map[string]bool
-	since             time.Time
-}
-
-func (r *receipts) add(delivery string) {
-	if time.Since(r.since) > 30*time.Second {
-		r.current, r.previous, r.since = map[string]bool{}, r.current, time.Now()
+// answerWorker answers a request about the job with that name. It runs on the
+// subscription's goroutine, which all jobs share, and so waits for nothing.
+func (q *Queue) answerWorker(name string, request *nats.Msg) {
+	var yes bool
+	if deliveryID := request.Header.Get(headerDelivery); deliveryID != "" {
+		yes = q.tickets.complete(name, deliveryID, request)
+	} else {
+		yes = q.tickets.awaits(name)
 	}
-	r.current[delivery] = true
+
+	var answer []byte
+	if yes {
+		answer = []byte(answerYes)
+	}
+	_ = request.Respond(answer) // a worker that gets no answer asks again
 }
 
-func (r *receipts) has(delivery string) bool { return r.current[delivery] || r.previous[delivery] }
+func (q *Queue) auditLoop() {
+	ticker := time.NewTicker(auditInterval)
+	defer ticker.Stop()
+	for q.closed.Err() == nil {
+		select {
+		case <-ticker.C:
+			q.audit()
+		case <-q.closed.Done():
+			return
+		}
+	}
+}
 
-// audit finds the jobs that have left the stream. A worker's outcome comes before its
-// acknowledgement, so one that is still awaited afterwards has none.
+// audit finds the jobs that have left the stream. A worker sends its outcome before it
+// acknowledges the job, so a job that is gone and still awaited has no outcome.
 func (q *Queue) audit() {
-	queued := map[string]*ticket{}
-	q.locked(func() {
-		maps.Copy(queued, q.waiting)
-		maps.DeleteFunc(queued, func(_ string, t *ticket) bool { return !t.queued })
-	})
-	if len(queued) == 0 {
+	// The tickets are listed before the stream is, or a job published in between would seem lost.
+	tickets := q.tickets.published()
+	if len(tickets) == 0 {
 		return
 	}
 	// After a lasting fault no job is found, and each meets that fault when it is queued again.
-	state, _ := q.blobs.Info(q.closed, q.work, q.blobs.Subject("work", q.id, "*"))
-	q.locked(func() {
-		for name, t := range queued {
-			if q.waiting[name] == t && state.Subjects[q.blobs.Subject("work", q.id, name)] == 0 {
-				delete(q.waiting, name)
-				t.outcome <- nil
-			}
+	state, _ := q.blobs.Info(q.closed, q.work, q.jobSubject("*"))
+	for _, t := range tickets {
+		if state.Subjects[q.jobSubject(t.name)] == 0 {
+			q.tickets.markLost(t)
 		}
-	})
+	}
 }

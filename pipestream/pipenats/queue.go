@@ -16,7 +16,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -27,6 +26,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/triwire/triwire/internal/broker"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 )
@@ -57,107 +57,103 @@ type Options struct {
 	MaxSpoolBytes int64
 }
 
+func (o *Options) withDefaults() Options {
+	opts := option.Copy(o)
+	option.Default(&opts.AckWait, 15*time.Second)
+	option.Default(&opts.Retention, 7*24*time.Hour)
+	option.Default(&opts.MaxHandlers, max(16, 2*runtime.GOMAXPROCS(0)))
+	option.Default(&opts.MaxDeliveries, 5)
+	opts.MaxSpoolBytes = cmp.Or(opts.MaxSpoolBytes, spool.DefaultDisk)
+	return opts
+}
+
 // A Queue is one process's end of the work queue. It is safe for concurrent use.
 type Queue struct {
+	// These are set by Open, and do not change.
 	opts     Options
-	id       string // names it as a gateway
-	blobs    *broker.Blobs
+	id       string        // names the Queue as a gateway
+	blobs    *broker.Blobs // the broker, with the bucket for large messages
 	work     jetstream.Stream
 	failed   jetstream.Stream
 	consumer jetstream.Consumer
 	claims   *claimStore
 	spool    *spool.Store
 
-	// draining ends when workers take no more parts, and closed when all is given up.
-	draining, closed context.Context
-	drain            context.CancelFunc
-	close            context.CancelCauseFunc
-	workers, others  sync.WaitGroup
+	// tickets has the jobs that the Queue awaits as a gateway, under a lock of its own.
+	tickets ticketTable
 
-	mu      sync.Mutex
-	waiting map[string]*ticket
+	// A Queue ends in two steps. Once draining has ended, workers take no more parts.
+	// Once closed has, all that is under way is cancelled. The second implies the first.
+	draining      context.Context
+	startDraining context.CancelFunc
+	closed        context.Context
+	markClosed    context.CancelFunc
+
+	// workersMu keeps a call of Work from being added to workers once Shutdown may be
+	// waiting for them. No other lock is held with it.
+	workersMu sync.Mutex
+	workers   sync.WaitGroup // the calls of Work
+	auditor   sync.WaitGroup // the goroutine that listen starts
 }
+
+var errClosed = &pipestream.Error{Code: pipestream.CodeDraining, Reason: "the queue is closed", Err: net.ErrClosed}
 
 // Open returns the Queue, and creates its streams and buckets if need be. ctx bounds only this call.
 func Open(ctx context.Context, js jetstream.JetStream, opts *Options) (*Queue, error) {
-	o := *cmp.Or(opts, new(Options))
-	o.AckWait, o.Retention = cmp.Or(max(o.AckWait, 0), 15*time.Second), cmp.Or(max(o.Retention, 0), 7*24*time.Hour)
-	o.MaxHandlers, o.MaxDeliveries = cmp.Or(max(o.MaxHandlers, 0), max(16, 2*runtime.GOMAXPROCS(0))), cmp.Or(max(o.MaxDeliveries, 0), 5)
-	q := &Queue{
-		opts: o, id: rand.Text(), waiting: map[string]*ticket{},
-		spool: spool.NewStore(o.SpoolDir, spool.DefaultMemory, cmp.Or(o.MaxSpoolBytes, spool.DefaultDisk)),
+	q := newQueue(opts)
+	err := q.setUp(ctx, js)
+	if err == nil {
+		err = q.listen()
 	}
-	q.closed, q.close = context.WithCancelCause(context.Background())
-	q.draining, q.drain = context.WithCancel(q.closed)
-	if err := q.setUp(ctx, js); err != nil {
-		return nil, cmp.Or(fmt.Errorf("pipenats: %w", err), q.Close())
+	if err != nil {
+		q.markClosed()
+		return nil, fmt.Errorf("pipenats: %w", err)
 	}
 	return q, nil
 }
 
-func (q *Queue) setUp(ctx context.Context, js jetstream.JetStream) error {
-	b, err := broker.Open(ctx, js, q.opts.Prefix, q.opts.Replicas, q.opts.Logger)
-	if err != nil {
-		return err
+// newQueue returns a Queue that has no broker yet.
+func newQueue(opts *Options) *Queue {
+	o := opts.withDefaults()
+	closed, cancel := context.WithCancelCause(context.Background())
+	draining, startDraining := context.WithCancel(closed)
+	return &Queue{
+		opts:          o,
+		id:            rand.Text(),
+		spool:         spool.NewStore(o.SpoolDir, spool.DefaultMemory, o.MaxSpoolBytes),
+		draining:      draining,
+		startDraining: startDraining,
+		closed:        closed,
+		markClosed:    func() { cancel(errClosed) },
 	}
-	if q.blobs, err = b.Blobs(ctx, b.Name("parts"), q.opts.Retention); err != nil {
-		return err
-	}
-	if q.work, err = b.Stream(ctx, jetstream.StreamConfig{
-		Name: b.Name("work"), Subjects: []string{b.Subject("work", ">")},
-		Retention: jetstream.WorkQueuePolicy, MaxAge: q.opts.Retention, Duplicates: min(30*time.Second, q.opts.Retention),
-	}); err != nil {
-		return err
-	}
-	if q.failed, err = b.Stream(ctx, jetstream.StreamConfig{
-		Name: b.Name("failed"), Subjects: []string{b.Subject("failed", "*")}, MaxAge: q.opts.Retention, MaxMsgsPerSubject: 1,
-	}); err != nil {
-		return err
-	}
-	if q.claims, err = openClaims(ctx, b, q.opts.AckWait); err != nil {
-		return err
-	}
-	if err := b.SetUp(ctx, q.findConsumer); err != nil {
-		return err
-	}
-	return q.listen()
 }
 
-func (q *Queue) findConsumer(ctx context.Context) (err error) {
-	const name = "workers"
-	if q.consumer, err = q.work.Consumer(ctx, name); errors.Is(err, jetstream.ErrConsumerNotFound) {
-		// Workers count the deliveries. The broker would stop them without telling the gateway.
-		q.consumer, err = q.work.CreateConsumer(ctx, jetstream.ConsumerConfig{
-			Durable: name, AckWait: q.opts.AckWait, MaxDeliver: -1, MaxAckPending: -1, MaxWaiting: 1 << 16,
-		})
+// addWorker counts a call of Work in q.workers, and reports false if it is too late for that.
+func (q *Queue) addWorker() bool {
+	q.workersMu.Lock()
+	defer q.workersMu.Unlock()
+	if q.draining.Err() != nil {
+		return false
 	}
-	if errors.Is(err, jetstream.ErrConsumerExists) {
-		q.consumer, err = q.work.Consumer(ctx, name)
-	}
-	return err
-}
-
-// Gateway returns a copy of opts for a Server whose leaves go to the Queue, and whose claims
-// are in it. To run stages there too, set the Server's Handler to one that wraps the Queue.
-//
-// MaxHandlers is how many of a connection's parts are queued or running at once, and defaults to 128.
-func (q *Queue) Gateway(opts *pipestream.Options) *pipestream.Options {
-	o := *cmp.Or(opts, new(pipestream.Options))
-	// A worker can then yield or defer, after the gateway has read the payload.
-	o.Handler, o.Claims, o.VerifyFirst, o.MaxHandlers = q, q.claims, true, cmp.Or(o.MaxHandlers, 128)
-	return &o
+	q.workers.Add(1)
+	return true
 }
 
 // Shutdown has Work take no more parts, waits for those that it has, and closes the
 // Queue. If ctx ends first, they go to other workers. Shut down a gateway's Server before this.
 func (q *Queue) Shutdown(ctx context.Context) error {
-	q.mu.Lock() // so that no Work is starting
-	q.drain()
-	q.mu.Unlock()
-	stop := context.AfterFunc(ctx, func() { q.close(errClosed) })
+	q.workersMu.Lock()
+	q.startDraining()
+	q.workersMu.Unlock()
+
+	// The end of ctx cancels the handlers, and so ends the wait for them.
+	stop := context.AfterFunc(ctx, q.markClosed)
 	q.workers.Wait()
-	q.close(errClosed)
-	if q.others.Wait(); !stop() {
+	q.markClosed()
+	q.auditor.Wait()
+
+	inTime := stop()
+	if !inTime {
 		return context.Cause(ctx)
 	}
 	return nil
@@ -165,18 +161,24 @@ func (q *Queue) Shutdown(ctx context.Context) error {
 
 // Close is a [Queue.Shutdown] that cancels the handlers at once. It may be called more than once, and always returns nil.
 func (q *Queue) Close() error {
-	q.close(errClosed)
+	q.markClosed()
 	return q.Shutdown(context.Background())
 }
 
-var errClosed = &pipestream.Error{Code: pipestream.CodeDraining, Reason: "the queue is closed", Err: net.ErrClosed}
-
-// bind returns a context that also ends with the Queue.
-func (q *Queue) bind(ctx context.Context) (context.Context, context.CancelCauseFunc) {
+// untilClosed returns a context that also ends when the Queue is closed, with errClosed as its cause.
+func (q *Queue) untilClosed(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	stop := context.AfterFunc(q.closed, func() { cancel(errClosed) })
-	return ctx, func(cause error) {
+	return ctx, func() {
 		stop()
-		cancel(cause)
+		cancel(nil)
 	}
+}
+
+// brokerError returns what an entity fails with after an error of the broker. If ctx has ended, that is the real cause.
+func brokerError(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return &pipestream.Error{Code: pipestream.CodeInternal, Reason: "the work queue: " + err.Error(), Err: err}
 }

@@ -14,56 +14,38 @@ import (
 	"github.com/triwire/triwire/pipestream"
 )
 
-// fetchWait is how long one request for parts stays open. It is not cut short, or a part on its way would be lost until AckWait.
-const fetchWait = time.Second
+const (
+	// fetchWait is how long one request for parts stays open. The request is never
+	// cut short, or a part on its way would be lost until AckWait.
+	fetchWait = time.Second
+
+	// These bound the pause after a fetch that failed.
+	minFetchPause = 10 * time.Millisecond
+	maxFetchPause = time.Second
+)
 
 // Work runs h for parts from the queue, and takes no more than it can start. It returns nil
 // after [Queue.Shutdown], or once ctx has ended, which gives the parts that it has to other workers.
 //
 // Each payload is verified and whole. The Entity has no Conn, and its Peer no TLS state. A
 // Yield with Until keeps its place meanwhile, since a channel cannot leave the process.
-func (q *Queue) Work(ctx context.Context, h pipestream.Handler) (err error) {
-	if h == nil { // it would fail parts that other workers could do
+func (q *Queue) Work(ctx context.Context, h pipestream.Handler) error {
+	if h == nil {
+		// Such a worker would fail parts that others could do.
 		return errors.New("pipenats: Work needs a Handler")
 	}
-	if q.locked(func() {
-		if err = q.draining.Err(); err == nil {
-			q.workers.Add(1)
-		}
-	}); err != nil {
+	if !q.addWorker() {
 		return errClosed
 	}
 	defer q.workers.Done()
-	ctx, cancel := q.bind(ctx)
-	defer cancel(nil)
-	var running sync.WaitGroup
-	defer running.Wait()
+	ctx, cancel := q.untilClosed(ctx)
+	defer cancel()
 
-	slots := make(chan struct{}, q.opts.MaxHandlers)
-	loop := redial.Loop{MinWait: 10 * time.Millisecond, MaxWait: time.Second}
-	err = loop.Run(ctx, func() (redial.Outcome, error) {
-		progress := redial.Failed
-		for q.awaitSlot(ctx, slots) {
-			batch, err := q.consumer.Fetch(cap(slots)-len(slots), jetstream.FetchMaxWait(fetchWait))
-			if err == nil {
-				for msg := range batch.Messages() {
-					slots <- struct{}{}
-					running.Go(func() {
-						defer func() { <-slots }()
-						q.deliver(ctx, h, msg)
-					})
-				}
-				err = batch.Error()
-			}
-			if err != nil {
-				if lasting := q.checkConsumer(ctx, err); lasting != nil {
-					return redial.Refused, lasting
-				}
-				return progress, err
-			}
-			progress = redial.Progressed
-		}
-		return progress, nil
+	w := &worker{queue: q, handler: h, slots: make(chan struct{}, q.opts.MaxHandlers)}
+	defer w.deliveries.Wait()
+	loop := redial.Loop{MinWait: minFetchPause, MaxWait: maxFetchPause}
+	err := loop.Run(ctx, func() (redial.Outcome, error) {
+		return w.fetchLoop(ctx)
 	})
 	if err != nil && ctx.Err() == nil {
 		return fmt.Errorf("pipenats: %w", err)
@@ -71,28 +53,78 @@ func (q *Queue) Work(ctx context.Context, h pipestream.Handler) (err error) {
 	return nil
 }
 
-// awaitSlot reports false if the worker is to stop. It takes none, and nobody else can.
-func (q *Queue) awaitSlot(ctx context.Context, slots chan struct{}) bool {
-	select {
-	case slots <- struct{}{}:
-		<-slots
-	case <-ctx.Done():
-	case <-q.draining.Done():
-	}
-	return ctx.Err() == nil && q.draining.Err() == nil
+// A worker is one call of Work. That call's goroutine fetches jobs, and each
+// delivery runs on a goroutine of its own.
+type worker struct {
+	queue   *Queue
+	handler pipestream.Handler
+
+	// slots has a token for each delivery under way. Only the fetching goroutine
+	// puts one in, so a slot that it finds free stays free.
+	slots      chan struct{}
+	deliveries sync.WaitGroup
 }
 
-// checkConsumer returns an error if waiting cannot mend that of a fetch.
-func (q *Queue) checkConsumer(ctx context.Context, err error) error {
-	if errors.Is(err, nats.ErrConnectionClosed) || errors.Is(err, jetstream.ErrConnectionClosed) {
+// fetchLoop starts deliveries until a fetch fails. It returns no error once the worker is to stop.
+func (w *worker) fetchLoop(ctx context.Context) (redial.Outcome, error) {
+	progress := redial.Failed
+	for w.awaitFreeSlot(ctx) {
+		if err := w.fetch(ctx); err != nil {
+			if permanent := w.queue.permanentError(ctx, err); permanent != nil {
+				return redial.Refused, permanent
+			}
+			return progress, err
+		}
+		progress = redial.Progressed
+	}
+	return progress, nil
+}
+
+// awaitFreeSlot waits until a slot is free, and leaves it so. It reports false if the worker is to stop.
+func (w *worker) awaitFreeSlot(ctx context.Context) bool {
+	draining := w.queue.draining
+	select {
+	case w.slots <- struct{}{}:
+		<-w.slots
+		return ctx.Err() == nil && draining.Err() == nil
+	case <-ctx.Done():
+		return false
+	case <-draining.Done():
+		return false
+	}
+}
+
+// fetch asks for as many jobs as there are free slots, and starts each as it comes.
+func (w *worker) fetch(ctx context.Context) error {
+	free := cap(w.slots) - len(w.slots)
+	batch, err := w.queue.consumer.Fetch(free, jetstream.FetchMaxWait(fetchWait))
+	if err != nil {
 		return err
 	}
-	if q.blobs.JS.Conn().IsConnected() {
-		ctx, cancel := context.WithTimeout(ctx, fetchWait)
-		defer cancel()
-		if _, err := q.work.Consumer(ctx, q.consumer.CachedInfo().Name); errors.Is(err, jetstream.ErrConsumerNotFound) || errors.Is(err, jetstream.ErrStreamNotFound) {
-			return fmt.Errorf("the queue has been deleted: %w", err)
-		}
+	for msg := range batch.Messages() {
+		w.slots <- struct{}{}
+		w.deliveries.Go(func() {
+			defer func() { <-w.slots }()
+			newDelivery(w.queue, w.handler, msg).run(ctx)
+		})
+	}
+	return batch.Error()
+}
+
+// permanentError returns the reason why no fetch will succeed after fetchErr, or nil if waiting may help.
+func (q *Queue) permanentError(ctx context.Context, fetchErr error) error {
+	if errors.Is(fetchErr, nats.ErrConnectionClosed) || errors.Is(fetchErr, jetstream.ErrConnectionClosed) {
+		return fetchErr
+	}
+	if !q.blobs.JS.Conn().IsConnected() {
+		return nil
+	}
+
+	ctx, cancel := context.WithTimeout(ctx, fetchWait)
+	defer cancel()
+	_, err := q.work.Consumer(ctx, consumerName)
+	if errors.Is(err, jetstream.ErrConsumerNotFound) || errors.Is(err, jetstream.ErrStreamNotFound) {
+		return fmt.Errorf("the queue has been deleted: %w", err)
 	}
 	return nil
 }
