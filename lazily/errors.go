@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
+
+	"github.com/triwire/triwire/internal/option"
 )
 
 var (
@@ -63,7 +65,7 @@ type DecodeError struct {
 	// Reason says what is wrong.
 	Reason string
 
-	class error // This is ErrUnsupportedKind, ErrUnsupportedOp or nil.
+	class error // This is ErrUnsupportedKind, ErrUnsupportedOp, an option.Name or nil.
 }
 
 func (e *DecodeError) Error() string {
@@ -110,3 +112,14 @@ func (e *HandshakeError) Error() string {
 	}
 	return "lazily: handshake: " + e.Field + ": " + e.Reason
 }
+
+// An optionError adds to an error the option that its text names, as data for [option.Of].
+// It is for the exported error types, which cannot gain a method to carry the option.
+type optionError struct {
+	err  error
+	name option.Name
+}
+
+func (e *optionError) Error() string { return e.err.Error() }
+
+func (e *optionError) Unwrap() []error { return []error{e.err, e.name} }

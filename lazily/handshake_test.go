@@ -7,6 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/vectors"
 )
 
@@ -40,6 +41,33 @@ func TestHandshakeNamesItsFirstFault(t *testing.T) {
 	agreed, err := negotiated(hello, strings.NewReplacer(`"a"`, `"c"`, "9", `4,"new":{}`, `"ordered_reliable":true,`, "", `d":1`, `d":2`).Replace(hello))
 	require.NoError(t, err)
 	require.Equal(t, []any{uint64(4), PeerID(2), []string{"b"}}, []any{agreed.maxFrame, agreed.peer, agreed.features})
+}
+
+func TestErrorsCarryTheOptionThatTheyName(t *testing.T) {
+	ours, err := parseHandshake([]byte(hello))
+	require.NoError(t, err)
+	for theirs, want := range map[string]option.Name{
+		`{"Delta":{}}`: "Options.NoHandshake",
+		strings.Replace(hello, "json", "binary", 1): "Options.Codec",
+		strings.Replace(hello, `"s"`, `"t"`, 1):     "Options.Session",
+		strings.Replace(hello, `"json"`, "1", 1):    "",
+		strings.Replace(hello, "ipc", "rpc", 1):     "",
+	} {
+		_, err := ours.agreeWith([]byte(theirs))
+		require.ErrorAs(t, err, new(*HandshakeError))
+		require.ErrorContains(t, err, string(want))
+		name, _ := option.Of(err)
+		require.Equal(t, want, name)
+	}
+
+	b, err := Postcard.Append(nil, Message{Snapshot: &Snapshot{Roots: []NodeID{1, 2}}})
+	require.NoError(t, err)
+	_, err = Postcard.decode(b, 1)
+	require.ErrorAs(t, err, new(*DecodeError))
+	require.ErrorIs(t, err, ErrInvalid)
+	require.ErrorContains(t, err, "limit of 1 (a sixteenth of Options.MaxFrameBytes)")
+	name, _ := option.Of(err)
+	require.Equal(t, option.Name("Options.MaxFrameBytes"), name)
 }
 
 func TestConformanceUpstreamHandshake(t *testing.T) {

@@ -47,11 +47,7 @@ func (l *link) readHandshake(ours handshake) (handshake, error) {
 	if err != nil {
 		return handshake{}, err
 	}
-	theirs, err := parseHandshake(frame)
-	if err != nil {
-		return handshake{}, err
-	}
-	return ours.negotiate(theirs)
+	return ours.agreeWith(frame)
 }
 
 // refuse ends the link once our handshake has arrived, since the peer learns the reason

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"unicode/utf8"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/lazily/internal/cursor"
 )
 
@@ -14,6 +15,9 @@ const (
 	maxIndexLen = 5
 	// maxOneByteVarint is the largest integer that is spelled as itself.
 	maxOneByteVarint = 0x7f
+
+	// maxItemsOption is the option from which a Server derives its limit on a list.
+	maxItemsOption option.Name = "Options.MaxFrameBytes"
 )
 
 // A postcardDecoder has the grammar of messages in both compact layouts. Each of its
@@ -33,10 +37,15 @@ func decodePostcard(b []byte, c Codec, maxItems int) (Message, error) {
 		const hint = "is it in the other layout, binary or postcard?"
 		d.Fail(d.Pos, fmt.Sprintf("%d bytes follow the message: %s", left, hint))
 	}
-	if d.Failed() {
-		return Message{}, decodeError(c, d.Fault)
+	if !d.Failed() {
+		return m, nil
 	}
-	return m, nil
+
+	err := decodeError(c, d.Fault)
+	if name, ok := option.Of(d.Fault.Class); ok {
+		return Message{}, &optionError{err: err, name: name}
+	}
+	return Message{}, err
 }
 
 func (d *postcardDecoder) message() Message {
@@ -175,8 +184,8 @@ func postcardList[T any](d *postcardDecoder, readItem func(*T)) []T {
 	start := d.Pos
 	n := d.count()
 	if n > d.maxItems {
-		const origin = "a sixteenth of Options.MaxFrameBytes"
-		d.Fail(start, fmt.Sprintf("a list of %d items is above the limit of %d (%s)", n, d.maxItems, origin))
+		const format = "a list of %d items is above the limit of %d (a sixteenth of %s)"
+		d.FailAs(maxItemsOption, start, fmt.Sprintf(format, n, d.maxItems, maxItemsOption))
 	}
 	if n == 0 || d.Failed() {
 		return nil
