@@ -7,7 +7,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/redial"
 )
 
 const (
@@ -22,34 +22,47 @@ const (
 // errUnwanted says that a job's gateway has refused it, or is gone.
 var errUnwanted = errors.New("pipenats: the part is wanted no more")
 
+// A requester is what asking a gateway needs of a *nats.Conn.
+type requester interface {
+	RequestMsgWithContext(ctx context.Context, msg *nats.Msg) (*nats.Msg, error)
+	IsClosed() bool
+}
+
 // askGateway repeats a request until a gateway answers. It fails with errUnwanted if the gateway
 // says no, or is missing for longer than grace. While it is this end that is cut off, it waits.
-func askGateway(ctx context.Context, conn *nats.Conn, request *nats.Msg, grace time.Duration) error {
-	pauses := backoff.Backoff{Min: minAskPause, Max: maxAskPause}
-	deadline := time.Now().Add(grace)
-	for {
+func askGateway(ctx context.Context, conn requester, request *nats.Msg, grace time.Duration) error {
+	loop := redial.Loop{MinWait: minAskPause, MaxWait: maxAskPause, RetryFor: grace}
+	err := loop.Run(ctx, func() (redial.Outcome, error) {
 		err := askOnce(ctx, conn, request)
-		if err == nil || err == errUnwanted {
-			return err
-		}
 		gatewayIsMissing := errors.Is(err, nats.ErrNoResponders)
-		if gatewayIsMissing && !time.Now().Before(deadline) {
-			return errUnwanted
+		switch {
+		case err == nil:
+			return redial.Progressed, nil
+		case err == errUnwanted, conn.IsClosed():
+			return redial.Refused, err
+		case gatewayIsMissing && grace == 0:
+			return redial.Refused, err // to a Loop, a RetryFor of 0 means for ever
+		case gatewayIsMissing:
+			return redial.Failed, err
+		default:
+			// This end is cut off, and the gateway may well be there. So its grace starts afresh.
+			return redial.Connected, err
 		}
-		if conn.IsClosed() {
-			return err
-		}
-		if !gatewayIsMissing {
-			deadline = time.Now().Add(grace)
-		}
-		if err := pauses.Wait(ctx); err != nil {
-			return err
-		}
+	})
+	if err == nil || err == errUnwanted {
+		return err
 	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	if errors.Is(err, nats.ErrNoResponders) {
+		return errUnwanted
+	}
+	return err
 }
 
 // askOnce makes one request, and returns errUnwanted if the answer is no.
-func askOnce(ctx context.Context, conn *nats.Conn, request *nats.Msg) error {
+func askOnce(ctx context.Context, conn requester, request *nats.Msg) error {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	answer, err := conn.RequestMsgWithContext(ctx, request)
