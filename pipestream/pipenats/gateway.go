@@ -1,7 +1,6 @@
 package pipenats
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -50,7 +49,7 @@ func (q *Queue) Gateway(opts *pipestream.Options) *pipestream.Options {
 	o.Claims = q.claims
 	// With this a worker can yield or defer, although the gateway has read the payload.
 	o.VerifyFirst = true
-	o.MaxHandlers = cmp.Or(o.MaxHandlers, defaultGatewayHandlers)
+	option.Default(&o.MaxHandlers, defaultGatewayHandlers)
 	return &o
 }
 

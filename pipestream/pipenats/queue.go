@@ -13,7 +13,6 @@
 package pipenats
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -63,7 +62,7 @@ func (o *Options) withDefaults() Options {
 	option.Default(&opts.Retention, 7*24*time.Hour)
 	option.Default(&opts.MaxHandlers, max(16, 2*runtime.GOMAXPROCS(0)))
 	option.Default(&opts.MaxDeliveries, 5)
-	opts.MaxSpoolBytes = cmp.Or(opts.MaxSpoolBytes, spool.DefaultDisk)
+	option.Default(&opts.MaxSpoolBytes, spool.DefaultDisk)
 	return opts
 }
 

@@ -2,11 +2,11 @@ package storage
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/aes"
 	"crypto/cipher"
 	"io"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 )
 
@@ -28,7 +28,8 @@ func (v *Vault) openCBC(src io.Reader, key, iv []byte, want *expectation) (io.Re
 		return nil, err
 	}
 
-	maxDisk := cmp.Or(v.MaxSpoolBytes, spool.DefaultDisk)
+	maxDisk := v.MaxSpoolBytes
+	option.Default(&maxDisk, spool.DefaultDisk)
 	plain := spool.NewStore(v.SpoolDir, cbcMemory, maxDisk).NewBuffer()
 	size, paddingOK, err := decryptBlocks(plain, src, cipher.NewCBCDecrypter(block, iv))
 	if err != nil {

@@ -217,6 +217,11 @@ func TestCBCIsReleasedOnlyAfterItsChecksum(t *testing.T) {
 		put(object)
 		require.Equal(t, content, Must(open(t, v, blob)))
 
+		// A negative limit gives the default, as zero does.
+		negative := *v
+		negative.MaxSpoolBytes = -1
+		require.Equal(t, content, Must(open(t, &negative, blob)))
+
 		// Damage to the content and to the padding cannot be told apart.
 		first, last := slices.Clone(object), slices.Clone(object)
 		first[0]++

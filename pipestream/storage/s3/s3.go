@@ -17,6 +17,7 @@ import (
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/objectkey"
 )
@@ -72,7 +73,7 @@ func New(c Config) (*Store, error) {
 		}
 		prefix += "/"
 	}
-	c.PartBytes = cmp.Or(c.PartBytes, defaultPartBytes)
+	option.Default(&c.PartBytes, defaultPartBytes)
 
 	client, err := minio.New(endpoint.Host, &minio.Options{
 		Creds:     credentials.NewStaticV4(c.AccessKey, c.SecretKey, c.SessionToken),
