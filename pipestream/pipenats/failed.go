@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/triwire/triwire/internal/broker"
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -35,9 +36,16 @@ func (d *delivery) giveUp(ctx context.Context) error {
 	if err := d.keepAsFailed(ctx); err != nil {
 		fate = "It could not be kept: " + err.Error()
 	}
+	return tooManyDeliveriesError(d.queue.opts.MaxDeliveries, fate)
+}
+
+const optionMaxDeliveries option.Name = "pipenats.Options.MaxDeliveries"
+
+// tooManyDeliveriesError returns the error for a part that is given up. fate says what has become of the part.
+func tooManyDeliveriesError(limit int, fate string) error {
 	return &pipestream.Error{
 		Code:   pipestream.CodeInternal,
-		Reason: fmt.Sprintf("%d workers were lost with it (pipenats.Options.MaxDeliveries). %s", d.queue.opts.MaxDeliveries, fate),
+		Reason: fmt.Sprintf("%d workers were lost with it (%s). %s", limit, optionMaxDeliveries, fate),
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/triwire/triwire/pipestream"
@@ -26,6 +27,16 @@ type outcome struct {
 type failure struct {
 	Code   pipestream.Code
 	Reason string
+}
+
+// asError returns the error that a gateway reports for the failure.
+func (f *failure) asError() error {
+	err := &pipestream.Error{Code: f.Code, Reason: f.Reason}
+	// Only text comes from the worker, so the option's name is made data again here.
+	if f.Code == pipestream.CodeInternal && strings.Contains(f.Reason, string(optionMaxDeliveries)) {
+		err.Err = optionMaxDeliveries
+	}
+	return err
 }
 
 // A yield is a pipestream.Yield without its channel.
@@ -68,7 +79,7 @@ func codeAndReason(err error) (pipestream.Code, string) {
 func (o outcome) replay(w *pipestream.ResultWriter, result io.Reader) error {
 	switch {
 	case o.Failure != nil:
-		return &pipestream.Error{Code: o.Failure.Code, Reason: o.Failure.Reason}
+		return o.Failure.asError()
 	case o.Yield != nil:
 		return &pipestream.Yield{Reason: o.Yield.Reason, At: o.Yield.At, After: o.Yield.After}
 	case o.Deferral != nil:
