@@ -80,7 +80,9 @@ func (n *Node) appendJSON(b []byte) []byte {
 	return append(b, '}')
 }
 
-func (id *NodeID) appendJSON(b []byte) []byte { return strconv.AppendUint(b, uint64(*id), 10) }
+func (id *NodeID) appendJSON(b []byte) []byte {
+	return strconv.AppendUint(b, uint64(*id), 10)
+}
 
 func (e *Edge) appendJSON(b []byte) []byte {
 	b = appendUintField(b, `{"dependent":`, e.Dependent)
@@ -89,7 +91,9 @@ func (e *Edge) appendJSON(b []byte) []byte {
 }
 
 // appendJSON appends v as the state of a node.
-func (v *Value) appendJSON(b []byte) []byte { return v.appendVariant(b, `{"Payload":`) }
+func (v *Value) appendJSON(b []byte) []byte {
+	return v.appendVariant(b, `{"Payload":`)
+}
 
 // appendVariant appends v. Inline bytes follow inlinePrefix, since a node and an op
 // have different names for them.
@@ -122,5 +126,6 @@ func (r *BlobRef) appendJSON(b []byte) []byte {
 
 // appendUintField appends prefix, which ends with the name of a field, and then n.
 func appendUintField[T ~uint64](b []byte, prefix string, n T) []byte {
-	return strconv.AppendUint(append(b, prefix...), uint64(n), 10)
+	b = append(b, prefix...)
+	return strconv.AppendUint(b, uint64(n), 10)
 }

@@ -53,8 +53,13 @@ func (s *Scanner) NextField(obj *Object) bool {
 		obj.started = true
 		start := s.Pos
 
+		// Most input has its fields in canonical order, which saves the search.
 		i := obj.expected
-		if i >= len(names) || !s.acceptName(names[i]) {
+		inOrder := false
+		if i < len(names) {
+			inOrder = s.acceptName(names[i])
+		}
+		if !inOrder {
 			i = indexOf(names, s.ReadString())
 		}
 		s.Expect(':')

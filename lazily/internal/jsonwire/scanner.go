@@ -102,10 +102,14 @@ func (s *Scanner) more(first bool, closer byte) bool {
 	if s.accept(closer) {
 		return false
 	}
-	if !first && !s.accept(',') {
-		s.unexpected(fmt.Sprintf("',' or '%c'", closer))
+	if first {
+		return !s.Failed()
 	}
-	return !s.Failed()
+	if !s.accept(',') {
+		s.unexpected(fmt.Sprintf("',' or '%c'", closer))
+		return false
+	}
+	return true
 }
 
 // ReadBool reads true or false.

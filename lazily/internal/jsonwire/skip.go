@@ -40,8 +40,10 @@ func (s *Scanner) skip(depth int) {
 }
 
 func (s *Scanner) skipWordOrNumber() {
-	if s.AcceptNull() || s.acceptWord("true") || s.acceptWord("false") {
-		return
+	for _, word := range [...]string{"null", "true", "false"} {
+		if s.acceptWord(word) {
+			return
+		}
 	}
 	start := s.Pos
 	if !s.skipNumber() {
@@ -53,13 +55,17 @@ func (s *Scanner) skipWordOrNumber() {
 // skipNumber moves past a number, and reports whether it was well formed.
 func (s *Scanner) skipNumber() bool {
 	s.skipOneOf("-")
-	if !s.skipOneOf("0") && !s.skipDigits() {
-		return false
+	if isZero := s.skipOneOf("0"); !isZero {
+		if !s.skipDigits() {
+			return false
+		}
 	}
-	if s.skipOneOf(".") && !s.skipDigits() {
-		return false
+	if hasFraction := s.skipOneOf("."); hasFraction {
+		if !s.skipDigits() {
+			return false
+		}
 	}
-	if s.skipOneOf("eE") {
+	if hasExponent := s.skipOneOf("eE"); hasExponent {
 		s.skipOneOf("+-")
 		return s.skipDigits()
 	}
