@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/triwire/triwire/pipestream/internal/wait"
 )
 
 // A balancer keeps a Pool's members connected, and is the carrier of the Pool's trees.
@@ -21,7 +23,10 @@ type balancer struct {
 	tasks  sync.WaitGroup // has a goroutine for each member and each delivery
 
 	mu        sync.Mutex // guards the fields below, the members and the documents
-	waiters   waitList
+	waiters   *wait.Set
+	senders   wait.Queue  // wait for a processor with room
+	starters  wait.Queue  // has DialPool, while it waits for the first members
+	downTimer *time.Timer // wakes the senders once the Pool has been down for too long
 	members   []*member
 	downSince time.Time // is when the last processor was lost, or zero while there is one
 	past      Stats     // of connections that have ended
@@ -30,8 +35,8 @@ type balancer struct {
 func newBalancer(tlsConf *tls.Config, opts Options) *balancer {
 	b := &balancer{tlsConf: tlsConf, opts: opts, downSince: time.Now()}
 	b.ctx, b.cancel = context.WithCancelCause(context.Background())
-	b.waiters.locker = b
-	b.documents = newDocumentSet(b, b, &b.waiters, newPayloadStore(&b.opts), &b.opts, b.opts.offer())
+	b.waiters = wait.NewSet(b)
+	b.documents = newDocumentSet(b, b, b.waiters, newPayloadStore(&b.opts), &b.opts, b.opts.offer())
 	return b
 }
 
@@ -40,9 +45,9 @@ func (b *balancer) Lock() { b.mu.Lock() }
 
 // FlushAndUnlock lets the waiters have what the change has freed, and releases the mutex.
 func (b *balancer) FlushAndUnlock() {
-	for woke := true; woke; {
-		woke = b.waiters.retryLocked()
-	}
+	b.waiters.SignalLocked(&b.senders)
+	b.waiters.SignalLocked(&b.starters)
+	b.waiters.RetryLocked()
 	b.mu.Unlock()
 }
 
@@ -66,15 +71,15 @@ func (b *balancer) start(ctx context.Context, uris []string) error {
 	}
 
 	var dialErr error
-	err := b.waiters.await(ctx, func() bool {
+	err := b.waiters.Wait(ctx, nil, func() *wait.Queue {
 		if b.downSince.IsZero() {
-			return true
+			return nil
 		}
 		if !b.allTriedLocked() {
-			return false
+			return &b.starters
 		}
 		dialErr = b.memberErrorsLocked()
-		return true
+		return nil
 	})
 	if err != nil {
 		return err
@@ -85,7 +90,13 @@ func (b *balancer) start(ctx context.Context, uris []string) error {
 
 	ctx, cancel := context.WithTimeout(ctx, settleWait)
 	defer cancel()
-	_ = b.waiters.await(ctx, b.allTriedLocked) // the Pool works without the rest
+	// The Pool works without the rest, so running out of time is no error.
+	_ = b.waiters.Wait(ctx, nil, func() *wait.Queue {
+		if !b.allTriedLocked() {
+			return &b.starters
+		}
+		return nil
+	})
 	return nil
 }
 
@@ -197,6 +208,9 @@ func (b *balancer) close() {
 	b.update(func() {
 		b.cancel(exportError(errClosed))
 		b.documents.closeLocked(errClosed)
+		if b.downTimer != nil {
+			b.downTimer.Stop()
+		}
 	})
 	b.tasks.Wait()
 }

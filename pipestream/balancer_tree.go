@@ -7,6 +7,7 @@ import (
 	"maps"
 	"time"
 
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -40,19 +41,23 @@ func (b *balancer) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
 	d := &delivery{balancer: b, leaf: leaf, header: withTrace(ctx, leaf.standaloneHeader()), payload: p}
 
 	var refusal *wire.Error
-	err := b.awaitProcessor(ctx, func() bool {
+	err := b.waiters.Wait(ctx, leaf.line(), func() *wait.Queue {
 		refusal = leaf.refusalLocked()
 		if refusal != nil {
-			return true
+			return nil
 		}
-		if !leaf.hasRoomLocked() {
-			return false
+		if queue := leaf.obstacleLocked(); queue != nil {
+			return queue
 		}
 		d.load, refusal = b.reserveLocked()
-		if d.load != nil {
-			d.startLocked()
+		if refusal != nil {
+			return nil
 		}
-		return d.load != nil || refusal != nil
+		if d.load == nil {
+			return &b.senders
+		}
+		d.startLocked()
+		return nil
 	})
 	if err == nil {
 		err = exportError(refusal)
@@ -67,29 +72,17 @@ func (b *balancer) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
 func (b *balancer) reserve(ctx context.Context) (*load, error) {
 	var l *load
 	var refusal *wire.Error
-	err := b.awaitProcessor(ctx, func() bool {
+	err := b.waiters.Wait(ctx, nil, func() *wait.Queue {
 		l, refusal = b.reserveLocked()
-		return l != nil || refusal != nil
+		if l == nil && refusal == nil {
+			return &b.senders
+		}
+		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
 	return l, exportError(refusal)
-}
-
-// awaitProcessor waits until try returns true, and has it look at the clock now and then.
-func (b *balancer) awaitProcessor(ctx context.Context, try func() bool) error {
-	for {
-		brief, cancel := context.WithTimeout(ctx, max(b.opts.Timeout/8, time.Millisecond))
-		err := b.waiters.await(brief, try)
-		cancel()
-		if err == nil {
-			return nil
-		}
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-	}
 }
 
 var errNoMembers = errors.New("it has no members")
@@ -104,11 +97,27 @@ func (b *balancer) reserveLocked() (*load, *wire.Error) {
 		l.parts++
 		return l, nil
 	}
-	if b.downSince.IsZero() || time.Since(b.downSince) < b.opts.Timeout {
+	if b.downSince.IsZero() {
+		return nil, nil
+	}
+	if left := b.opts.Timeout - time.Since(b.downSince); left > 0 {
+		b.wakeSendersInLocked(left)
 		return nil, nil
 	}
 	cause := cmp.Or(b.memberErrorsLocked(), errNoMembers)
 	return nil, wire.Errorf(wire.TimedOut, "the pool has had no processor for %v (Options.Timeout): %v", b.opts.Timeout, cause)
+}
+
+// wakeSendersInLocked has the senders tried again after d, even if nothing changes.
+func (b *balancer) wakeSendersInLocked(d time.Duration) {
+	if b.downTimer != nil {
+		b.downTimer.Reset(d)
+		return
+	}
+	b.downTimer = time.AfterFunc(d, func() {
+		b.Lock()
+		b.FlushAndUnlock()
+	})
 }
 
 func (b *balancer) freestLocked() *load {

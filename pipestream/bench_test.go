@@ -3,6 +3,8 @@ package pipestream
 import (
 	"fmt"
 	"io"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -38,5 +40,28 @@ func benchmarkTree(b *testing.B, handler Handler, payload string) {
 		if err != nil {
 			b.Fatal(err)
 		}
+	}
+}
+
+// BenchmarkCallers shows what a call of Process costs beside few others and beside thousands.
+func BenchmarkCallers(b *testing.B) {
+	for _, callers := range []int{64, 4000} {
+		b.Run(fmt.Sprint(callers), func(b *testing.B) {
+			conn := connect(b, &Server{Handler: echo}, nil)
+			var left atomic.Int64
+			left.Store(int64(b.N))
+			b.ResetTimer()
+			var running sync.WaitGroup
+			for range callers {
+				running.Go(func() {
+					for left.Add(-1) >= 0 {
+						if _, err := conn.Process(b.Context(), nil, Header{}, text("payload")); err != nil {
+							b.Error(err)
+						}
+					}
+				})
+			}
+			running.Wait()
+		})
 	}
 }

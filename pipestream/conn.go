@@ -43,7 +43,7 @@ func newConn(qc *quic.Conn, agreed agreement, opts Options) *Conn {
 		engine:       e,
 	}
 	c.sender = newSender(e, qc)
-	c.documents = newDocumentSet(c.sender, e, &e.waiters, c.sender.payloads, &e.opts, e.limits)
+	c.documents = newDocumentSet(c.sender, e, e.waiters, c.sender.payloads, &e.opts, e.limits)
 	c.scheduler = newScheduler(c)
 	c.receiver = newReceiver(c)
 	c.claims = newClaims(e, c.sender, &c.peer)

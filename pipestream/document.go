@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"github.com/triwire/triwire/internal/fifo"
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -21,6 +22,8 @@ type document struct {
 	undelivered int64             // is what they cost, with the one being read
 	dropped     *wire.Error       // is why the results were given up, or nil
 	unwatch     func() bool       // stops watching the context
+	readers     wait.Queue        // wait for the next result
+	senders     wait.Queue        // wait for results to be taken
 }
 
 // newPart returns a part that has yet to be admitted. parent is nil for the outermost tree.
@@ -92,17 +95,18 @@ func (d *document) enqueueLocked(p *part) {
 func (d *document) next(ctx context.Context) (*part, error) {
 	var next *part
 	var dropped *wire.Error
-	err := d.set.waiters.await(ctx, func() bool {
+	err := d.set.waiters.Wait(ctx, nil, func() *wait.Queue {
 		dropped = d.dropped
 		if dropped != nil || d.exhaustedLocked() {
-			return true
+			return nil
 		}
 		if d.queue.Len() == 0 || !d.queue.At(0).done {
-			return false
+			return &d.readers
 		}
 		next = d.queue.Pop()
 		d.unwatchIfExhaustedLocked()
-		return true
+		d.set.waiters.SignalLocked(&d.senders)
+		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -115,6 +119,7 @@ func (d *document) release(p *part) {
 	d.set.update(func() {
 		p.dropResultLocked()
 		d.undelivered -= p.charge
+		d.set.waiters.SignalLocked(&d.senders)
 	})
 }
 
@@ -129,4 +134,5 @@ func (d *document) dropLocked(fault *wire.Error) {
 	d.discard = true
 	d.dropped = fault
 	d.unwatchIfExhaustedLocked()
+	d.set.waiters.SignalLocked(&d.readers)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/triwire/triwire/pipestream/internal/spare"
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -11,8 +12,8 @@ import (
 // "The mutex" of a document, its trees and its parts is the carrier's.
 type documentSet struct {
 	carrier  carrier
-	mu       locker
-	waiters  *waitList
+	mu       wait.Locker
+	waiters  *wait.Set
 	payloads *payloadStore
 	opts     *Options
 	limits   wire.Limits
@@ -21,11 +22,12 @@ type documentSet struct {
 
 	// The mutex guards these.
 	roots    map[*Tree]struct{} // are the outermost trees that have not finished
+	idle     wait.Queue         // has those who wait for roots to be empty
 	draining *wire.Error        // is why no document may start, or nil
 	closed   *wire.Error        // is why nothing may be sent, or nil
 }
 
-func newDocumentSet(c carrier, mu locker, waiters *waitList, payloads *payloadStore, opts *Options, limits wire.Limits) *documentSet {
+func newDocumentSet(c carrier, mu wait.Locker, waiters *wait.Set, payloads *payloadStore, opts *Options, limits wire.Limits) *documentSet {
 	return &documentSet{
 		carrier:  c,
 		mu:       mu,
@@ -75,7 +77,12 @@ func (s *documentSet) dehydrateUnseen(ctx context.Context) (*Tree, error) {
 
 // awaitIdle waits until every document has finished. If ctx ends first, it returns how many have not.
 func (s *documentSet) awaitIdle(ctx context.Context) (int, error) {
-	err := s.waiters.await(ctx, func() bool { return len(s.roots) == 0 })
+	err := s.waiters.Wait(ctx, nil, func() *wait.Queue {
+		if len(s.roots) > 0 {
+			return &s.idle
+		}
+		return nil
+	})
 	if err == nil {
 		return 0, nil
 	}
@@ -87,6 +94,7 @@ func (s *documentSet) awaitIdle(ctx context.Context) (int, error) {
 // finishedLocked notes that a document's outermost tree has finished.
 func (s *documentSet) finishedLocked(root *Tree) {
 	delete(s.roots, root)
+	s.waiters.SignalLocked(&s.idle)
 }
 
 // closeLocked stops every tree that could still get parts.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/triwire/triwire/pipestream/internal/crew"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -40,7 +41,7 @@ type engine struct {
 	mu          sync.Mutex // guards the fields below, and the Conn's other parts
 	ledger      *ledger.Ledger
 	events      []ledger.Event // those being dispatched
-	waiters     waitList
+	waiters     *wait.Set
 	timer       *time.Timer
 	timerDue    time.Time     // zero while the timer is not set
 	unconfirmed []Unconfirmed // what the close cut off
@@ -49,7 +50,7 @@ type engine struct {
 func newEngine(limits wire.Limits, opts Options, isServer bool, log *slog.Logger) *engine {
 	e := &engine{opts: opts, limits: limits, log: log, began: time.Now()}
 	e.ctx, e.cancel = context.WithCancelCause(context.Background())
-	e.waiters.locker = e
+	e.waiters = wait.NewSet(e)
 	e.ledger = ledger.New(ledger.Config{
 		Limits:      limits,
 		Server:      isServer,
@@ -112,7 +113,8 @@ func (e *engine) flushLocked() {
 			e.documents.closeLocked(fault)
 			continue
 		}
-		woke := e.waiters.retryLocked()
+		e.sender.signalSharedLocked()
+		woke := e.waiters.RetryLocked()
 		if !woke {
 			return
 		}
@@ -144,6 +146,8 @@ func (e *engine) dispatchLocked(event ledger.Event) {
 		e.sender.withdrawnLocked(event.Out)
 	case ledger.Resolved:
 		e.sender.resolvedLocked(event.Out)
+	case ledger.Synced:
+		e.sender.syncedLocked(event)
 	case ledger.Changed:
 		if event.In != nil {
 			e.receiver.changedLocked(event)

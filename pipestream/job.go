@@ -189,7 +189,7 @@ func (j *job) commit(ctx context.Context, w *ResultWriter) *wire.Error {
 		return asFault(err, wire.HandlerFailed)
 	}
 	if j.redeemed != nil {
-		return j.spendClaim(ctx)
+		return j.spendClaim(ctx, w.root)
 	}
 	return nil
 }

@@ -140,7 +140,7 @@ func (a *attempt) serve(ctx context.Context) error {
 // Layer 2, the peer cannot be told that the part of a result which it has is void.
 func (a *attempt) failure() error {
 	limits := a.engine.limits
-	if a.writer.tree == nil || limits.Layer >= 2 {
+	if a.writer.root == nil || limits.Layer >= 2 {
 		return a.err
 	}
 	if _, ok := errors.AsType[*Yield](a.err); ok {

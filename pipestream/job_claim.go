@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 	ext "github.com/triwire/triwire/proto/triwire/pipestream/v1"
@@ -154,14 +155,18 @@ func (j *job) storedEntity(header wire.Header, parent *Entity) *Entity {
 }
 
 // spendClaim first waits until the peer has the result, so that a crash before then loses nothing.
-func (j *job) spendClaim(ctx context.Context) *wire.Error {
+// result is nil if there is none.
+func (j *job) spendClaim(ctx context.Context, result *outbound) *wire.Error {
 	e := j.engine
 	e.update(func() { j.conn.scheduler.releaseSlotLocked(j) })
 
 	var ended bool
-	err := e.waiters.await(ctx, func() bool {
+	err := e.waiters.Wait(ctx, nil, func() *wait.Queue {
+		if !e.ledger.ResultsTaken(j.in.rec) {
+			return &result.resolution
+		}
 		ended = j.in.rec.Status != 0
-		return e.ledger.ResultsTaken(j.in.rec)
+		return nil
 	})
 	if err != nil || ended {
 		return canceled(err)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -26,9 +27,10 @@ type outbound struct {
 	sender *sender
 	plan   ledger.Plan
 	header Header
-	part   *part   // is its place in a tree, or nil for a result or a redemption
-	claim  ClaimID // is the one that it redeems, or 0
-	unsent int64   // is its share of the sender's unsentBytes
+	parent *outbound // is nil for a root
+	part   *part     // is its place in a tree, or nil for a result or a redemption
+	claim  ClaimID   // is the one that it redeems, or 0
+	unsent int64     // is its share of the sender's unsentBytes
 
 	// sender.open sets either the first two, or the third.
 	rec     *ledger.Out
@@ -39,10 +41,20 @@ type outbound struct {
 	released atomic.Bool // the goroutine that sent it is done with it, so it can be used again
 
 	// The engine's mutex guards these.
-	replies   []*reply
-	redeemed  bool        // Redeem has returned, and wants no more replies
-	notifying bool        // OnYield is running for it
-	nextYield *wire.Yield // waits for that call to end
+	children   wait.Queue // has the children that wait for room in its scope
+	resolution wait.Queue // has whoever waits for it to be resolved
+	replies    []*reply
+	redeemed   bool        // Redeem has returned, and wants no more replies
+	notifying  bool        // OnYield is running for it
+	nextYield  *wire.Yield // waits for that call to end
+}
+
+// record returns the ledger's record of an entity that is open, or nil if o is nil.
+func (o *outbound) record() *ledger.Out {
+	if o == nil {
+		return nil
+	}
+	return o.rec
 }
 
 // encode appends the entity's header, for the payload p.
@@ -156,7 +168,12 @@ func (o *outbound) sealLocked() {
 
 // awaitResolution waits for the ledger's last word on the entity.
 func (o *outbound) awaitResolution(ctx context.Context) error {
-	return o.sender.engine.waiters.await(ctx, o.rec.Resolved)
+	return o.sender.engine.waiters.Wait(ctx, nil, func() *wait.Queue {
+		if o.rec.Resolved() {
+			return nil
+		}
+		return &o.resolution
+	})
 }
 
 // keepsResultsLocked reports whether anybody will read the entity's results.

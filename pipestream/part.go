@@ -4,6 +4,7 @@ import (
 	"cmp"
 
 	"github.com/triwire/triwire/pipestream/internal/roster"
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -44,12 +45,26 @@ func (p *part) refusalLocked() *wire.Error {
 	}
 }
 
-// hasRoomLocked reports whether the part's tree and document can take it now.
-func (p *part) hasRoomLocked() bool {
+// line returns where the part waits behind the earlier ones of its tree. The outermost tree has none.
+func (p *part) line() *wait.Line {
 	if p.parent == nil {
-		return true
+		return nil
 	}
-	return p.parent.checkpoints == 0 && p.doc.hasRoomLocked()
+	return &p.parent.senders
+}
+
+// obstacleLocked returns the queue to wait in if the part's tree or document cannot take it now, or nil.
+func (p *part) obstacleLocked() *wait.Queue {
+	switch {
+	case p.parent == nil:
+		return nil
+	case p.parent.checkpoints > 0:
+		return &p.parent.heldBack
+	case !p.doc.hasRoomLocked():
+		return &p.doc.senders
+	default:
+		return nil
+	}
 }
 
 // admitLocked enters the part in its tree and its document.
@@ -108,6 +123,7 @@ func (p *part) finishLocked() {
 	if p.err != nil || p.doc.discard {
 		p.dropResultLocked()
 	}
+	p.doc.set.waiters.SignalLocked(&p.doc.readers)
 	if p.parent != nil {
 		p.parent.partFinishedLocked(p)
 		return

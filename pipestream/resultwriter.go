@@ -29,7 +29,7 @@ type ResultWriter struct {
 	input   *ledger.In // is the entity that the result answers
 	attempt int        // is the attempt at input that the result comes from
 	unsent  *payload   // is nil until the first Write
-	tree    *outbound  // is the parent of the parts that have been sent, or nil
+	root    *outbound  // is the whole result or the parent of its parts, once that has been sent
 	err     error
 }
 
@@ -87,17 +87,16 @@ func (w *ResultWriter) partSize() int64 {
 
 // sendPart sends the unsent part, and before the first one their parent.
 func (w *ResultWriter) sendPart() error {
-	if w.tree == nil {
-		tree, err := w.send(ledger.Plan{IsParent: true}, w.Header, w.sender.payloads.get())
-		if err != nil {
+	if w.root == nil {
+		root := &outbound{header: w.Header, plan: ledger.Plan{IsParent: true}}
+		if err := w.send(root, w.sender.payloads.get()); err != nil {
 			return err
 		}
-		w.tree = tree
+		w.root = root
 	}
 	part := w.unsent
 	w.unsent = w.sender.payloads.get()
-	_, err := w.send(ledger.Plan{Parent: w.tree.rec}, Header{}, part)
-	return err
+	return w.send(&outbound{parent: w.root}, part)
 }
 
 // finish sends the rest. The input's status follows, so its sender knows by
@@ -109,14 +108,14 @@ func (w *ResultWriter) finish() error {
 	if w.unsent == nil {
 		return nil // There is no result.
 	}
-	if w.tree == nil {
-		_, err := w.send(ledger.Plan{}, w.Header, w.unsent)
-		return err
+	if w.root == nil {
+		w.root = &outbound{header: w.Header}
+		return w.send(w.root, w.unsent)
 	}
 	if err := w.sendPart(); err != nil {
 		return err
 	}
-	w.sender.engine.update(w.tree.sealLocked)
+	w.sender.engine.update(w.root.sealLocked)
 	return nil
 }
 
@@ -128,25 +127,24 @@ func (w *ResultWriter) close() {
 	}
 }
 
-// send sends one entity of the result. It takes over p.
-func (w *ResultWriter) send(plan ledger.Plan, h Header, p *payload) (*outbound, error) {
+// send sends o as one entity of the result. It takes over p.
+func (w *ResultWriter) send(o *outbound, p *payload) error {
 	defer p.close()
-	h, err := h.checked(w.sender.engine.opts.MaxHeaderBytes)
+	header, err := o.header.checked(w.sender.engine.opts.MaxHeaderBytes)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	h.Policy = nil
-	plan.Answers = w.input
-	plan.Attempt = w.attempt
+	header.Policy = nil
 
-	o := &outbound{sender: w.sender, plan: plan, header: h}
+	o.sender = w.sender
+	o.header = header
+	o.plan.Parent = o.parent.record()
+	o.plan.Answers = w.input
+	o.plan.Attempt = w.attempt
 	if err := w.open(o); err != nil {
-		return nil, err
+		return err
 	}
-	if err := o.transmit(p); err != nil {
-		return nil, err
-	}
-	return o, nil
+	return o.transmit(p)
 }
 
 var errNoRoom = wire.Errorf(wire.WindowExceeded, "the peer left no room for the result: it is not reading or confirming earlier ones (Options.Timeout)")

@@ -1,8 +1,6 @@
 package pipestream
 
 import (
-	"context"
-
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -22,13 +20,23 @@ type sender struct {
 	// The engine's mutex guards these.
 	unresolved  roster.Roster[outbound]
 	unsentBytes int64 // of the payloads that are being written in the background
+	queues      sendQueues
+	syncs       map[*ledger.Sync]chan struct{} // are closed when the barrier or checkpoint ends
+	nextStream  *quic.SendStream               // has been opened ahead of its entity, or is nil
+	fetching    bool                           // a goroutine is waiting for the peer to allow nextStream
 }
 
 func newSender(e *engine, qc *quic.Conn) *sender {
-	return &sender{engine: e, quic: qc, payloads: newPayloadStore(&e.opts)}
+	return &sender{
+		engine:   e,
+		quic:     qc,
+		payloads: newPayloadStore(&e.opts),
+		syncs:    make(map[*ledger.Sync]chan struct{}),
+	}
 }
 
-// maxUnsent bounds unsentBytes. It leaves half of the memory for parts that are being read, and for results.
+// maxUnsent is how far unsentBytes may rise before leaves have to wait. It leaves
+// half of the memory for parts that are being read, and for results.
 func (s *sender) maxUnsent() int64 {
 	return s.engine.opts.BufferBytes / 2
 }
@@ -39,82 +47,6 @@ func (s *sender) outboundLocked(rec *ledger.Out) *outbound {
 		return nil
 	}
 	return s.unresolved.Get(&rec.Place)
-}
-
-// open waits until the entity may be sent, and gives it a stream and an ID.
-//
-// The stream comes first, so that whatever is announced can be sent at once.
-// But none is held during a wait for anything else, or waiting senders could
-// use up the streams of those they are waiting for.
-func (s *sender) open(ctx context.Context, o *outbound) error {
-	for {
-		if err := s.engine.waiters.await(ctx, o.tryOpenLocked); err != nil {
-			o.dropStream()
-			return err
-		}
-		if o.rec != nil || o.refusal != nil {
-			return exportError(o.refusal)
-		}
-
-		stream, err := s.quic.OpenUniStreamSync(ctx)
-		if err != nil {
-			if ctx.Err() != nil {
-				return context.Cause(ctx)
-			}
-			return exportError(transportFault(err))
-		}
-		o.stream = stream
-	}
-}
-
-// tryOpenLocked reports true once the entity is open, or refused, or lacks nothing but a stream.
-func (o *outbound) tryOpenLocked() bool {
-	s := o.sender
-	ready := true
-	if o.part != nil {
-		o.refusal = o.part.refusalLocked()
-		ready = o.part.hasRoomLocked() && s.unsentBytes+o.unsent <= s.maxUnsent()
-	}
-	if o.refusal == nil {
-		var allowed bool
-		allowed, o.refusal = s.engine.ledger.CanOpen(o.plan)
-		ready = ready && allowed
-	}
-	if !ready || o.refusal != nil {
-		o.dropStream()
-		return o.refusal != nil
-	}
-
-	if o.stream == nil {
-		// Without a stream, open waits for one or meets the error again.
-		o.stream, _ = s.quic.OpenUniStream()
-	}
-	if o.stream != nil {
-		s.admitLocked(o)
-	}
-	return true
-}
-
-func (o *outbound) dropStream() {
-	if o.stream != nil {
-		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
-		o.stream = nil
-	}
-}
-
-// admitLocked announces an entity that has its stream, and that the ledger allows.
-func (s *sender) admitLocked(o *outbound) {
-	// Entities go one after the other, so that the first can be handled the sooner.
-	o.stream.SetPriority(entityUrgency, false)
-	o.rec = s.engine.ledger.Open(o.plan)
-	s.unresolved.Add(&o.rec.Place, o)
-	s.unsentBytes += o.unsent
-
-	if p := o.part; p != nil {
-		p.ref = o.rec.Ref
-		p.transfer = o
-		p.admitLocked()
-	}
 }
 
 // withdrawnLocked resets the stream of an entity that has failed.
@@ -154,6 +86,7 @@ func (s *sender) resolvedLocked(rec *ledger.Out) {
 		e.unconfirmed = append(e.unconfirmed, Unconfirmed{ID: exportID(rec.Ref), Header: o.header})
 	}
 
+	s.signalResolvedLocked(o)
 	if o.part != nil {
 		o.part.resolveLocked(rec.Err, newAnswer(o.replies))
 	}

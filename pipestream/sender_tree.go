@@ -19,16 +19,16 @@ func (s *sender) canNest(t *Tree) bool {
 func (s *sender) hasScopeBelow(parent *Tree) bool {
 	s.engine.mu.Lock()
 	defer s.engine.mu.Unlock()
-	return s.engine.ledger.CanNest(wireParent(parent))
+	return s.engine.ledger.CanNest(wireParent(parent).record())
 }
 
 // wireParent returns the entity that the parts of t are children of on the wire.
 // That is nil if they are roots, and if t is nil.
-func wireParent(t *Tree) *ledger.Out {
+func wireParent(t *Tree) *outbound {
 	if t == nil || t.host == nil {
 		return nil
 	}
-	return t.host.entity.rec
+	return t.host.entity
 }
 
 func (s *sender) openTree(ctx context.Context, t *Tree) error {
@@ -61,7 +61,8 @@ func (s *sender) newOutbound(ctx context.Context, p *part) *outbound {
 	o.sender = s
 	o.header = header
 	o.part = p
-	o.plan = ledger.Plan{Parent: wireParent(p.parent), IsParent: p.tree != nil, Policy: header.Policy.encode()}
+	o.parent = wireParent(p.parent)
+	o.plan = ledger.Plan{Parent: o.parent.record(), IsParent: p.tree != nil, Policy: header.Policy.encode()}
 	return o
 }
 
@@ -107,28 +108,47 @@ func (s *sender) transmitAndWait(ctx context.Context, o *outbound, p *payload) e
 
 func (s *sender) barrier(ctx context.Context, t *Tree) error {
 	return s.awaitSync(ctx, func() *ledger.Sync {
-		return s.engine.ledger.Barrier(wireParent(t))
+		return s.engine.ledger.Barrier(wireParent(t).record())
 	})
 }
 
 // checkpoint also takes a nil tree, for the connection's roots.
 func (s *sender) checkpoint(ctx context.Context, t *Tree) error {
 	return s.awaitSync(ctx, func() *ledger.Sync {
-		return s.engine.ledger.Checkpoint(wireParent(t), s.engine.opts.Timeout)
+		return s.engine.ledger.Checkpoint(wireParent(t).record(), s.engine.opts.Timeout)
 	})
 }
 
 // awaitSync starts a barrier or a checkpoint by calling beginLocked, and waits for its end.
 func (s *sender) awaitSync(ctx context.Context, beginLocked func() *ledger.Sync) error {
-	var pending *ledger.Sync
-	err := s.engine.waiters.await(ctx, func() bool {
-		if pending == nil {
-			pending = beginLocked()
-		}
-		return pending.Done
-	})
-	if err != nil {
-		return err
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
 	}
-	return exportError(pending.Err)
+	e := s.engine
+	ended := make(chan struct{})
+	e.Lock()
+	pending := beginLocked()
+	if pending.Done {
+		close(ended)
+	} else {
+		s.syncs[pending] = ended
+	}
+	e.FlushAndUnlock()
+
+	select {
+	case <-ended:
+		return exportError(pending.Err)
+	case <-ctx.Done():
+		e.update(func() { delete(s.syncs, pending) })
+		return context.Cause(ctx)
+	}
+}
+
+// syncedLocked wakes the caller of a barrier or checkpoint that has ended, and those whom it held back.
+func (s *sender) syncedLocked(event ledger.Event) {
+	if ended, ok := s.syncs[event.Sync]; ok {
+		delete(s.syncs, event.Sync)
+		close(ended)
+	}
+	s.signalScopeLocked(s.outboundLocked(event.Out))
 }

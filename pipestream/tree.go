@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/triwire/triwire/pipestream/internal/roster"
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -44,6 +45,7 @@ type Tree struct {
 	entity *outbound
 
 	// The mutex guards these.
+	senders  wait.Line           // has the parts that wait to be admitted
 	open     roster.Roster[part] // has the parts that have not finished
 	unclosed int                 // counts the nested trees that may still get parts
 	sealed   bool                // it gets no more parts
@@ -55,7 +57,8 @@ type Tree struct {
 
 	// A Pool has no peer to keep its barriers and checkpoints, so its trees do.
 	barriers    []*localBarrier
-	checkpoints int // counts the barriers that hold back later parts
+	checkpoints int        // counts the barriers that hold back later parts
+	heldBack    wait.Queue // has the first of those parts
 }
 
 // An Outcome sums up the direct parts of a [Tree].

@@ -33,6 +33,7 @@ func (t *Tree) awaitOpenParts(ctx context.Context, holdBack bool) error {
 		t.barriers = slices.DeleteFunc(t.barriers, func(other *localBarrier) bool { return other == b })
 		if holdBack {
 			t.checkpoints--
+			t.doc.set.waiters.SignalLocked(&t.heldBack)
 		}
 	})
 

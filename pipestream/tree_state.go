@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -24,19 +25,19 @@ func (t *Tree) openFlattened(ctx context.Context) error {
 	}
 
 	var refusal *wire.Error
-	err := set.waiters.await(ctx, func() bool {
+	err := set.waiters.Wait(ctx, t.self.line(), func() *wait.Queue {
 		refusal = t.self.refusalLocked()
 		if refusal != nil {
-			return true
+			return nil
 		}
-		if !t.self.hasRoomLocked() {
-			return false
+		if queue := t.self.obstacleLocked(); queue != nil {
+			return queue
 		}
 		t.self.admitLocked()
 		if t.host != nil {
 			t.doc.diverged = true
 		}
-		return true
+		return nil
 	})
 	if err != nil {
 		return err
@@ -45,8 +46,14 @@ func (t *Tree) openFlattened(ctx context.Context) error {
 }
 
 func (t *Tree) sealLocked() {
-	t.sealed = true
+	t.refusePartsLocked()
 	t.advanceLocked()
+}
+
+// refusePartsLocked seals the tree against new parts, and against those that are waiting.
+func (t *Tree) refusePartsLocked() {
+	t.sealed = true
+	t.doc.set.waiters.SignalLineLocked(&t.senders)
 }
 
 func (t *Tree) cancelLocked(fault *wire.Error) {
@@ -84,7 +91,7 @@ func (t *Tree) stopLocked(fault *wire.Error) {
 		return
 	}
 	t.stopped = cmp.Or(t.stopped, fault)
-	t.sealed = true
+	t.refusePartsLocked()
 	if t.flattened() && t.host != nil {
 		t.host.incomplete = true
 	}

@@ -18,13 +18,16 @@ const (
 	Gathered
 	// Changed means that In or Out has the event's Stat. Results are left out.
 	Changed
+	// Synced means that Sync is Done. Out is the parent whose children it covered, or nil.
+	Synced
 )
 
-// An Event is about either In or Out.
+// An Event is about In, Out or Sync.
 type Event struct {
 	Kind EventKind
 	In   *In
 	Out  *Out
+	Sync *Sync
 	// Stat and, with YIELDED, Yield are set for Changed.
 	Stat  wire.Stat
 	Yield *wire.Yield

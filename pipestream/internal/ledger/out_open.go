@@ -71,7 +71,12 @@ func (l *Ledger) CanOpen(p Plan) (bool, *wire.Error) {
 	if s.holds(p.Parent) {
 		return false, nil
 	}
-	return p.IsParent || l.inFlight < l.cfg.MaxInFlight, nil
+	return p.IsParent || l.HasRoomInFlight(), nil
+}
+
+// HasRoomInFlight reports whether Config.MaxInFlight allows another leaf.
+func (l *Ledger) HasRoomInFlight() bool {
+	return l.inFlight < l.cfg.MaxInFlight
 }
 
 // skipPeerIDs passes over names that the peer has open, as happens once the two

@@ -141,16 +141,21 @@ func (l *Ledger) checkOutSyncs(s *outScope) {
 // tryEndOutSync ends sync if it is satisfied or has timed out, and reports whether it did.
 func (l *Ledger) tryEndOutSync(s *outScope, sync *Sync) bool {
 	if sync.echoed && !s.open.anyUpTo(sync.last, sync.waitsFor) {
-		sync.Done = true
+		l.endOutSync(sync, nil)
 		return true
 	}
 	if l.checkDeadline(sync.deadline) {
 		last := wire.Ref{Scope: s.id, ID: sync.last}
-		sync.Done = true
-		sync.Err = wire.Errorf(wire.TimedOut, "the checkpoint at entity %v was not reached in time (Options.Timeout)", last)
+		l.endOutSync(sync, wire.Errorf(wire.TimedOut, "the checkpoint at entity %v was not reached in time (Options.Timeout)", last))
 		return true
 	}
 	return false
+}
+
+func (l *Ledger) endOutSync(sync *Sync, err *wire.Error) {
+	sync.Done = true
+	sync.Err = err
+	l.emit(Event{Kind: Synced, Out: sync.parent, Sync: sync})
 }
 
 // receiveEcho marks as echoed the first request in a scope that matches and awaits its echo.

@@ -62,8 +62,7 @@ func (l *Ledger) Close(err *wire.Error) {
 	}
 	for _, s := range l.outScopes.all() {
 		for _, sync := range s.syncs {
-			sync.Done = true
-			sync.Err = err
+			l.endOutSync(sync, err)
 		}
 		s.syncs = nil
 	}
