@@ -192,11 +192,14 @@ func (c *Conn) resetLocked() {
 }
 
 // Unacknowledged returns how many written bytes the peer's side has not acknowledged.
-// ok is false once the Conn is closed.
+// ok is false after a reset, which has lost those bytes, and once the Conn is closed.
 func (c *Conn) Unacknowledged() (n int, ok bool) {
 	c.link.mu.Lock()
 	defer c.link.mu.Unlock()
-	return c.unacknowledged, !c.closed
+	if c.closed {
+		return 0, false
+	}
+	return c.unacknowledged, !c.reset
 }
 
 // CloseWrite ends the output. The peer reads io.EOF after all that was written.

@@ -70,3 +70,21 @@ func TestInterruptedReadLosesNothing(t *testing.T) {
 		require.Equal(t, net.ErrClosed, err)
 	})
 }
+
+// A shrinking backlog is a connection whose peer acknowledges a byte a second until a given time.
+type shrinking struct{ until time.Time }
+
+func (s shrinking) Unacknowledged() (int, bool) {
+	return 1 + int(max(time.Until(s.until), 0)/time.Second), true
+}
+
+func TestAcknowledgementsKeepABlockedWriteAlive(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		ctx, watchdog := stall.WatchWrites(t.Context(), shrinking{start.Add(time.Minute)}, 8*time.Second, io.ErrNoProgress)
+		defer watchdog.Release()
+		watchdog.Start()
+		<-ctx.Done()
+		require.Equal(t, 68*time.Second, time.Since(start))
+	})
+}
