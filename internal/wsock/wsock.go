@@ -1,15 +1,17 @@
-// Package wsock opens WebSockets that can always be cut at once, and that can
-// notice a dead peer.
+// Package wsock opens WebSockets that can be half closed or cut at once, that
+// notice a dead peer, and that outlast a slow link.
 package wsock
 
 import (
-	"bufio"
 	"context"
+	"encoding/binary"
+	"io"
 	"net"
-	"net/http"
-	"net/http/httptrace"
+	"sync/atomic"
 
 	"github.com/coder/websocket"
+
+	"github.com/triwire/triwire/internal/graceful"
 )
 
 // A Conn is a WebSocket with no limit on its messages.
@@ -17,43 +19,119 @@ type Conn struct {
 	*websocket.Conn
 	// Socket is nil if a custom transport hides it.
 	Socket net.Conn
-	pulse
+
+	wire wire
+	// messageLock is held while a message is written, so that none of the wire's
+	// own control frames lands inside a frame.
+	messageLock chan struct{}
+	owedPong    atomic.Pointer[[]byte]
+	abandoned   atomic.Int64 // the backlog of a transfer that the close interrupted
 }
 
-// Accept upgrades a request. After an error, a response has been written.
-func Accept(w http.ResponseWriter, r *http.Request, originPatterns []string) (_ *Conn, err error) {
-	c, spy := new(Conn), &hijackSpy{ResponseWriter: w}
-	if c.Conn, err = websocket.Accept(spy, r, &websocket.AcceptOptions{OriginPatterns: originPatterns, OnPingReceived: c.onPing, OnPongReceived: c.onPong}); err != nil {
+func newConn() *Conn {
+	c := &Conn{messageLock: make(chan struct{}, 1)}
+	c.wire.closed = make(chan struct{})
+	c.wire.writeLock = make(chan struct{}, 1)
+	c.wire.beforeClose = c.noteAbandoned
+	return c
+}
+
+// lockMessage takes messageLock, unless the output or ctx ends first.
+func (c *Conn) lockMessage(ctx context.Context) error {
+	select {
+	case c.messageLock <- struct{}{}:
+	default:
+		select {
+		case c.messageLock <- struct{}{}:
+		case <-c.wire.closed:
+			return net.ErrClosed
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	if c.wire.closeSent.Load() {
+		c.unlockMessage()
+		return net.ErrClosed
+	}
+	return nil
+}
+
+func (c *Conn) unlockMessage() {
+	<-c.messageLock
+}
+
+// Write writes one message.
+func (c *Conn) Write(ctx context.Context, kind websocket.MessageType, p []byte) error {
+	if err := c.lockMessage(ctx); err != nil {
+		return err
+	}
+	defer c.unlockMessage()
+	return c.Conn.Write(ctx, kind, p)
+}
+
+// Writer begins a message in fragments. The caller must close it once, even after an error.
+func (c *Conn) Writer(ctx context.Context, kind websocket.MessageType) (io.WriteCloser, error) {
+	if err := c.lockMessage(ctx); err != nil {
 		return nil, err
 	}
-	c.Socket = spy.socket
-	c.SetReadLimit(-1)
-	return c, nil
+	message, err := c.Conn.Writer(ctx, kind)
+	if err != nil {
+		c.unlockMessage()
+		return nil, err
+	}
+	return &messageWriter{WriteCloser: message, conn: c}, nil
 }
 
-// Dial returns the status of a server that refused, or else 0.
-func Dial(ctx context.Context, url string, client *http.Client, header http.Header) (_ *Conn, status int, err error) {
-	c := new(Conn)
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) { c.Socket = info.Conn }})
-	var resp *http.Response
-	c.Conn, resp, err = websocket.Dial(ctx, url, &websocket.DialOptions{
-		HTTPClient: client, HTTPHeader: header, Host: header.Get("Host"), OnPingReceived: c.onPing, OnPongReceived: c.onPong,
-	})
-	if err != nil {
-		if resp != nil && resp.StatusCode != http.StatusSwitchingProtocols {
-			status = resp.StatusCode
-		}
-		return nil, status, err
+// A messageWriter holds its Conn's messageLock until it is closed.
+type messageWriter struct {
+	io.WriteCloser
+	conn *Conn
+}
+
+func (m *messageWriter) Close() error {
+	defer m.conn.unlockMessage()
+	return m.WriteCloser.Close()
+}
+
+// WriteClose sends a close frame, however long that takes, and ends the output.
+// Messages can still be read, up to the peer's own close frame, which closes the
+// connection. The reason has at most 123 bytes.
+func (c *Conn) WriteClose(code websocket.StatusCode, reason string) error {
+	if err := c.lockMessage(context.Background()); err != nil {
+		return err
 	}
-	c.SetReadLimit(-1)
-	return c, 0, nil
+	defer c.unlockMessage()
+	payload := binary.BigEndian.AppendUint16(nil, uint16(code))
+	return c.wire.writeControl(opClose, append(payload, reason...))
+}
+
+// Unacknowledged implements [graceful.Backlogger].
+func (c *Conn) Unacknowledged() (n int, ok bool) {
+	n, ok = graceful.Unacknowledged(c.Socket)
+	if !ok && n == 0 {
+		return int(c.abandoned.Load()), false
+	}
+	return n, ok
+}
+
+// noteAbandoned keeps a large backlog in view. Package websocket closes the socket
+// as soon as the peer's close frame comes, and then the kernel can no longer be asked.
+func (c *Conn) noteAbandoned() {
+	if n, _ := graceful.Unacknowledged(c.Socket); n > graceful.SmallBacklog {
+		c.abandoned.Store(int64(n))
+	}
+}
+
+// Received implements [graceful.ReceiveCounter].
+func (c *Conn) Received() int64 {
+	return c.wire.received.Load()
 }
 
 // Abort closes the connection, even in the middle of a closing handshake, which CloseNow would wait for.
 func (c *Conn) Abort() {
 	socket := c.Socket
 	if secure, ok := socket.(interface{ NetConn() net.Conn }); ok {
-		socket = secure.NetConn()
+		socket = secure.NetConn() // whose Close does not wait for the peer
 	}
 	if socket != nil {
 		_ = socket.Close()
@@ -63,24 +141,9 @@ func (c *Conn) Abort() {
 
 // ClosedCleanly reports whether a read failed because the peer said goodbye.
 func ClosedCleanly(err error) bool {
-	status := websocket.CloseStatus(err)
-	return status == websocket.StatusNormalClosure || status == websocket.StatusGoingAway || status == websocket.StatusNoStatusRcvd
-}
-
-// A hijackSpy notes the socket under a WebSocket.
-type hijackSpy struct {
-	http.ResponseWriter
-	socket net.Conn
-}
-
-func (h *hijackSpy) Hijack() (_ net.Conn, rw *bufio.ReadWriter, err error) {
-	h.socket, rw, err = http.NewResponseController(h.ResponseWriter).Hijack()
-	return h.socket, rw, err
-}
-
-// WriteHeaderNow is for Gin, which sends no header until it is called.
-func (h *hijackSpy) WriteHeaderNow() {
-	if w, ok := h.ResponseWriter.(interface{ WriteHeaderNow() }); ok {
-		w.WriteHeaderNow()
+	switch websocket.CloseStatus(err) {
+	case websocket.StatusNormalClosure, websocket.StatusGoingAway, websocket.StatusNoStatusRcvd:
+		return true
 	}
+	return false
 }

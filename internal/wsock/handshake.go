@@ -1,0 +1,117 @@
+package wsock
+
+import (
+	"bufio"
+	"context"
+	"math"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"strconv"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"github.com/triwire/triwire/internal/redial"
+)
+
+// noReadLimit leaves the size of a message to the protocol above.
+const noReadLimit = -1
+
+// Accept upgrades a request. After an error, a response has been written.
+func Accept(w http.ResponseWriter, r *http.Request, originPatterns []string) (*Conn, error) {
+	c := newConn()
+	ws, err := websocket.Accept(&hijacker{ResponseWriter: w, conn: c}, r, &websocket.AcceptOptions{
+		OriginPatterns: originPatterns,
+		OnPingReceived: c.onPing,
+	})
+	if err != nil {
+		return nil, err
+	}
+	ws.SetReadLimit(noReadLimit)
+	c.Conn = ws
+	return c, nil
+}
+
+// Dial opens a WebSocket. If the server refuses, status is that of its response,
+// and the error carries any Retry-After for [redial.AskedWait].
+func Dial(ctx context.Context, url string, client *http.Client, header http.Header) (_ *Conn, status int, _ error) {
+	c := newConn()
+	c.wire.masked = true
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GotConn: func(info httptrace.GotConnInfo) { c.Socket = info.Conn },
+	})
+
+	ws, resp, err := websocket.Dial(ctx, url, &websocket.DialOptions{
+		HTTPClient:     wiredClient(client, &c.wire),
+		HTTPHeader:     header,
+		Host:           header.Get("Host"),
+		OnPingReceived: c.onPing,
+	})
+	if err != nil {
+		if resp != nil && resp.StatusCode != http.StatusSwitchingProtocols {
+			return nil, resp.StatusCode, WithRetryAfter(err, resp.Header)
+		}
+		return nil, 0, err
+	}
+	ws.SetReadLimit(noReadLimit)
+	c.Conn = ws
+	return c, 0, nil
+}
+
+// WithRetryAfter returns err with the pause that a response's header asks for, if it asks for one.
+func WithRetryAfter(err error, header http.Header) error {
+	value := header.Get("Retry-After")
+	var wait time.Duration
+	if seconds, parseErr := strconv.ParseUint(value, 10, 64); parseErr == nil {
+		wait = time.Duration(min(seconds, math.MaxInt32)) * time.Second
+	} else if date, parseErr := http.ParseTime(value); parseErr == nil {
+		wait = time.Until(date)
+	}
+	if wait <= 0 {
+		return err
+	}
+	return redial.After(err, wait)
+}
+
+// wiredClient returns a copy of client, or of the default one, that upgrades onto w.
+func wiredClient(client *http.Client, w *wire) *http.Client {
+	if client == nil {
+		client = http.DefaultClient
+	}
+	next := client.Transport
+	if next == nil {
+		next = http.DefaultTransport
+	}
+	wired := *client
+	wired.Transport = wiredTransport{next: next, wire: w}
+	return &wired
+}
+
+// A hijacker gives package websocket the socket of a request through conn's wire.
+type hijacker struct {
+	http.ResponseWriter
+	conn *Conn
+}
+
+func (h *hijacker) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	socket, buffers, err := http.NewResponseController(h.ResponseWriter).Hijack()
+	if err != nil {
+		return nil, nil, err
+	}
+	if err := buffers.Flush(); err != nil {
+		_ = socket.Close()
+		return nil, nil, err
+	}
+	h.conn.Socket = socket
+	h.conn.wire.stream = socket
+	buffers.Writer.Reset(&h.conn.wire)
+	return wiredConn{Conn: socket, wire: &h.conn.wire}, buffers, nil
+}
+
+// WriteHeaderNow is for Gin, which sends no header until it is called.
+func (h *hijacker) WriteHeaderNow() {
+	if w, ok := h.ResponseWriter.(interface{ WriteHeaderNow() }); ok {
+		w.WriteHeaderNow()
+	}
+}
