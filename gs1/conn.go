@@ -11,12 +11,17 @@ import (
 	"net"
 	"sync"
 
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/stall"
 )
 
 // A Conn carries frames as they are. A [Session] adds the protocol's rules.
 //
 // One goroutine may send while another receives, and any may close.
+//
+// A Conn that wraps another should have a method Unwrap() Conn, and a stream that
+// wraps a socket a method Unwrap() net.Conn. Through these a [Session] or [Feed]
+// that closes can wait until the peer has everything.
 type Conn interface {
 	// Send writes the frames in order. If ctx ends during the write, the
 	// connection is of no more use, since half a frame may have gone out.
@@ -125,15 +130,61 @@ func closeStream[T any](stream T) error {
 	return nil
 }
 
-// halfCloser returns the means to end the sending side alone, if conn is a socket.
-//
-// Closing a socket that has unread input resets it, and the peer may lose what
-// was sent last. So an end that leaves shuts its side, and reads on until the peer closes.
-func halfCloser(conn Conn) (closeWrite func() error, ok bool) {
-	if c, ok := conn.(*streamConn); ok && c.reader != nil {
-		if socket, ok := c.out.Dst.(interface{ CloseWrite() error }); ok {
-			return socket.CloseWrite, true
+// A connWrapper is a Conn that passes its frames to another.
+type connWrapper interface {
+	Unwrap() Conn
+}
+
+// innermost returns the Conn under all that wrap it.
+func innermost(conn Conn) Conn {
+	for {
+		wrapper, ok := conn.(connWrapper)
+		if !ok {
+			return conn
 		}
+		conn = wrapper.Unwrap()
 	}
-	return nil, false
+}
+
+// transportOf returns what has conn's optional methods for package graceful.
+func transportOf(conn Conn) any {
+	conn = innermost(conn)
+	if stream, ok := conn.(*streamConn); ok {
+		return stream.out.Dst
+	}
+	return conn
+}
+
+// isSocket reports whether conn is a two-way byte stream whose output can end alone.
+func isSocket(conn Conn) bool {
+	stream, ok := innermost(conn).(*streamConn)
+	if !ok || stream.reader == nil {
+		return false
+	}
+	_, ok = graceful.Find[graceful.HalfCloser](stream.out.Dst)
+	return ok
+}
+
+// closeSoon closes conn without waiting long for its peer.
+func closeSoon(conn Conn) error {
+	return graceful.CloseSoon(conn, transportOf(conn))
+}
+
+// endOfInput returns the cause for a [graceful.Closing]'s Input, once reading has ended with err.
+func endOfInput(err error) error {
+	_, malformed := errors.AsType[*FrameError](err)
+	if malformed || err == errPeerLeft || err == errCannotRecv {
+		return io.EOF // the connection itself is sound
+	}
+	return err
+}
+
+// wireSize estimates the bytes that frames take on a connection.
+func wireSize(frames []Frame) int {
+	const usualHeader = 48
+	size := len(frames) * usualHeader
+	for i := range frames {
+		size += len(frames[i].Payload)
+	}
+	return size
 }

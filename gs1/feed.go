@@ -22,9 +22,11 @@ type Feed struct {
 	opts   *Options
 	shared *sharing // or nil
 
-	closing, stopped context.Context // no more frames; no more patience with clients
-	beginClose, stop context.CancelFunc
-	close            func() error
+	closing    context.Context // ends when no more frames are taken
+	beginClose context.CancelFunc
+	stopped    context.Context // ends to cut every client off
+	stop       context.CancelFunc
+	close      func() error
 
 	mu      sync.Mutex
 	changed signal // the log has grown, or will not any more
@@ -32,6 +34,10 @@ type Feed struct {
 	sids    *sender
 	log     *replayLog
 	stats   FeedStats
+
+	served   int   // the clients that are not being disconnected
+	unserved int   // the clients that Close could not give every frame
+	whyNot   error // of the first of those
 }
 
 // FeedStats describe a [Feed].
@@ -153,8 +159,13 @@ func (f *Feed) Stats() FeedStats {
 	return stats
 }
 
-// Close refuses further frames, gives clients up to [Options.Timeout] to take
-// those that they lack, and disconnects them. Followers will try to come back.
+// Close refuses further frames, waits until each client has those that it lacks,
+// and disconnects it. Followers will try to come back.
+//
+// Close waits for as long as bytes move. It returns an error if it gave up on a
+// client that took nothing for [Options.Timeout], or if a connection broke in the
+// middle of a transfer. It is no error that a client leaves by itself, or that
+// the context which it is served with ends: that is how to cut Close short.
 func (f *Feed) Close() error { return f.close() }
 
 func (f *Feed) shutDown() error {
@@ -167,12 +178,7 @@ func (f *Feed) shutDown() error {
 	defer f.mu.Unlock()
 	f.beginClose()
 	f.changed.notify()
-	f.waitForClients(f.opts.patience())
-	f.stop()
-	var err error
-	if f.waitForClients(disconnectWait); f.stats.Clients > 0 {
-		err = fmt.Errorf("gs1: %d clients are stuck in a write that cannot be interrupted", f.stats.Clients)
-	}
+	err := f.waitForClientsLocked()
 	if f.log.journal != nil {
 		return cmp.Or(f.log.journal.close(), err)
 	}
@@ -182,8 +188,18 @@ func (f *Feed) shutDown() error {
 // disconnectWait is longer than any transport's goodbye.
 const disconnectWait = 15 * time.Second
 
-func (f *Feed) waitForClients(limit time.Duration) {
-	ctx, cancel := context.WithTimeout(context.Background(), limit)
+// waitForClientsLocked waits until every client of a closing feed has gone.
+func (f *Feed) waitForClientsLocked() error {
+	// Each subscriber gives up by itself on a client that has stalled.
+	_ = f.left.until(context.Background(), &f.mu, func() bool { return f.served == 0 })
+
+	ctx, cancel := context.WithTimeout(context.Background(), disconnectWait)
 	defer cancel()
-	_ = f.left.until(ctx, &f.mu, func() bool { return f.stats.Clients == 0 })
+	if f.left.until(ctx, &f.mu, func() bool { return f.stats.Clients == 0 }) != nil {
+		return fmt.Errorf("gs1: %d clients are stuck in a write that cannot be interrupted", f.stats.Clients)
+	}
+	if f.unserved > 0 {
+		return fmt.Errorf("gs1: %d clients may lack the last frames: %w", f.unserved, f.whyNot)
+	}
+	return nil
 }

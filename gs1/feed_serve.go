@@ -28,17 +28,22 @@ func (f *Feed) Serve(ctx context.Context, ln net.Listener) error {
 // A client whose Conn only sends cannot resume, and is served as new.
 func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
 	ctx, cancel := context.WithCancelCause(ctx)
-	defer context.AfterFunc(f.stopped, func() { cancel(errFeedClosed) })()
-	s := newSubscriber(ctx, cancel, f, conn)
+	defer cancel(nil)
+	unwatch := context.AfterFunc(f.stopped, func() { cancel(errFeedClosed) })
+	defer unwatch()
+	s := newSubscriber(ctx, f, conn)
 
 	err := f.join()
 	if err == nil {
 		defer f.leave()
+		context.AfterFunc(s.ctx, f.stopServing)
 		err = s.serve()
+		if s.brokeOff || errors.Is(err, ErrSilent) {
+			f.noteUnserved(err)
+		}
 	} else if errors.Is(err, ErrLimit) {
 		s.refuse(ErrLimit, "the feed has too many clients")
 	}
-	cancel(nil)
 	s.close()
 
 	if errors.Is(err, ErrSilent) || errors.Is(err, ErrLimit) {
@@ -60,7 +65,30 @@ func (f *Feed) join() error {
 		return ErrLimit.errorf("the feed has %d clients already (Options.MaxConns)", f.stats.Clients)
 	}
 	f.stats.Clients++
+	f.served++
 	return nil
+}
+
+// stopServing notes that a client is being disconnected. It has yet to leave,
+// which a write that cannot be interrupted may keep it from.
+func (f *Feed) stopServing() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.served--
+	f.left.notify()
+}
+
+// noteUnserved keeps for Close why a client did not get every frame.
+func (f *Feed) noteUnserved(cause error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closing.Err() == nil {
+		return
+	}
+	f.unserved++
+	if f.whyNot == nil {
+		f.whyNot = cause
+	}
 }
 
 func (f *Feed) leave() {

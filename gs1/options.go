@@ -3,11 +3,14 @@ package gs1
 import (
 	"cmp"
 	"crypto/tls"
+	"fmt"
+	"io"
 	"log/slog"
 	"time"
 
 	"github.com/triwire/triwire/gs1/glyph"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/graceful"
 )
 
 // Options configure a [Conn], [Session], [Feed] or [Follower]. Each uses the
@@ -105,6 +108,17 @@ func (o *Options) pingInterval() time.Duration { return max(o.patience()/3, time
 
 func (o *Options) silence(what string) error {
 	return ErrSilent.errorf("the peer has %s nothing for %v (Options.Timeout)", what, o.patience())
+}
+
+// undelivered explains an error of [graceful.Closing.Drain].
+func (o *Options) undelivered(err error) error {
+	switch err {
+	case graceful.ErrStalled:
+		return o.silence("read")
+	case graceful.ErrBroken, graceful.ErrLeft:
+		return fmt.Errorf("gs1: %w: %w", err, io.ErrClosedPipe)
+	}
+	return err
 }
 
 func (o *Options) reader() *ReaderOptions {

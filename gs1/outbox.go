@@ -29,6 +29,8 @@ type outbox struct {
 	// awaited keeps the SIDs that WaitAck is waiting for, in case the table forgets them.
 	awaited          map[uint64]*awaitedSID
 	published, pongs uint64
+
+	forgotUnacknowledged bool // a SID was forgotten while the peer owed an ack
 }
 
 type awaitedSID struct {
@@ -130,7 +132,22 @@ func (o *outbox) awaitAck(sid uint64, e *entry[sent]) (done func()) {
 	}
 }
 
+// hasUnacknowledged reports whether the peer may lack a frame of a Stream.
+func (o *outbox) hasUnacknowledged() bool {
+	for _, entries := range []map[uint64]*entry[sent]{o.sids.open, o.sids.ended} {
+		for _, e := range entries {
+			if e.side.acked < e.side.owed {
+				return true
+			}
+		}
+	}
+	return o.forgotUnacknowledged
+}
+
 func (o *outbox) forget(sid uint64) {
+	if e := o.sids.get(sid); e != nil && e.side.acked < e.side.owed {
+		o.forgotUnacknowledged = true
+	}
 	o.sids.forget(sid)
 	delete(o.docs, sid)
 	if seq, pending := o.acks[sid]; pending { // must not merge with an ack of the SID's next use

@@ -3,11 +3,14 @@ package gs1
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"net"
 	"sync"
-	"time"
+
+	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/stall"
 )
 
 // A Session runs the protocol on one connection, the same at both ends. It
@@ -32,11 +35,21 @@ type Session struct {
 	closeOnce              sync.Once
 	closeErr               error
 
+	// Each goroutine does its I/O with a context that its watchdog can end.
+	readCtx, writeCtx context.Context
+	reading, writing  *stall.Watchdog // writing is started only by Close
+	input             context.Context // ends with the reading
+	endInput          context.CancelCauseFunc
+	traffic           graceful.Traffic
+	dataArrived       bool // the peer's system has acknowledged every Stream's frame; the writer owns it
+
 	mu      sync.Mutex
 	changed signal
 	out     outbox
 	sendErr error // why nothing more can be sent
 	recvErr error // why nothing more will come
+
+	draining bool // Close is waiting for the peer, and will close the connection
 }
 
 // NewSession starts a session on conn, which it closes when it is closed.
@@ -56,6 +69,9 @@ func newSession(conn Conn, opts *Options, in *inbox) *Session {
 		readerDone: make(chan struct{}), writerDone: make(chan struct{}),
 	}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
+	s.input, s.endInput = context.WithCancelCause(context.Background())
+	s.readCtx, s.reading = stall.Watch(s.ctx, opts.Timeout, opts.silence("sent"))
+	s.writeCtx, s.writing = stall.WatchWrites(s.ctx, transportOf(conn), opts.patience(), opts.silence("read"))
 	return s
 }
 
@@ -165,25 +181,64 @@ func (s *Session) Stats() Stats {
 	return stats
 }
 
-// Close sends what is queued, for up to [Options.Timeout], and closes the
-// connection. It returns an error if a Stream's frames could not be written.
+// Close sends what is queued, waits until the peer has it, and closes the
+// connection. It waits for as long as bytes move, and gives up once none have for
+// [Options.Timeout]. It returns an error if a Stream's frames may not have arrived.
+// To cut it short, close the Conn.
+//
 // SIDs that were not ended are cut, and the peer reports that.
 func (s *Session) Close() error {
-	s.closeOnce.Do(func() {
-		s.in.close()
-		s.stopSending(net.ErrClosed)
-		deadline := time.AfterFunc(s.opts.patience(), func() { s.cancel(s.opts.silence("read")) })
-		defer deadline.Stop()
-		<-s.writerDone
-		if _, socket := halfCloser(s.conn); socket {
-			<-s.readerDone
-		}
-		err := s.abort(net.ErrClosed)
-		if s.closeErr == nil && !s.traits.CanRecv {
-			s.closeErr = err // a file may only now say that it was not written
-		}
-	})
+	s.closeOnce.Do(s.shutDown)
 	return s.closeErr
+}
+
+func (s *Session) shutDown() {
+	s.in.close()
+	s.reading.SetTimeout(0) // from here on the peer is judged by what it takes
+	s.writing.Start()
+	s.stopSending(net.ErrClosed)
+	<-s.writerDone
+	s.writing.Stop()
+
+	if s.closeErr == nil && s.writeCtx.Err() == nil {
+		s.closeErr = s.drain()
+	}
+
+	// A file may only now say that it was not written, and a Conn that drains by itself that it could not.
+	err := s.abort(net.ErrClosed)
+	if s.closeErr == nil && (!s.traits.CanRecv || errors.Is(err, ErrSilent)) {
+		s.closeErr = err
+	}
+}
+
+// drain waits until the peer has all that was written. Only a Stream's frames
+// that the peer has not acknowledged make a failure an error.
+func (s *Session) drain() error {
+	s.mu.Lock()
+	s.draining = true
+	patience := graceful.Linger
+	if s.out.hasUnacknowledged() {
+		patience = s.opts.patience()
+	}
+	s.mu.Unlock()
+
+	closing := graceful.Closing{
+		Conn:     transportOf(s.conn),
+		Traffic:  &s.traffic,
+		Input:    s.input,
+		Patience: patience,
+	}
+	err := closing.Drain(context.Background())
+	if err == graceful.ErrLeft && s.dataArrived {
+		return nil // only pings were lost
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.out.hasUnacknowledged() {
+		return nil
+	}
+	return s.opts.undelivered(err)
 }
 
 // stopSending refuses further frames. Those that are queued still go out.
@@ -193,7 +248,7 @@ func (s *Session) stopSending(cause error) { s.update(func() { s.sendErr = cause
 func (s *Session) abort(cause error) error {
 	s.stopSending(cause)
 	s.cancel(cause)
-	err := s.conn.Close()
+	err := closeSoon(s.conn)
 	<-s.writerDone
 	<-s.readerDone
 	return err

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/framing"
-	"github.com/triwire/triwire/internal/stall"
+	"github.com/triwire/triwire/internal/graceful"
 )
 
 // start runs the session's two goroutines. check, if set, is called after each
@@ -38,18 +38,19 @@ type cursorReader interface {
 }
 
 func (s *Session) read(check func() error) error {
-	ctx, watchdog := stall.Watch(s.ctx, s.opts.Timeout, s.opts.silence("sent"))
-	defer watchdog.Release()
+	ctx := s.readCtx
+	defer s.reading.Release()
 	for {
 		// The peer is not silent while it is we who are not reading.
 		if err := cmp.Or(s.in.waitForRoom(ctx), context.Cause(ctx)); err != nil {
 			return err
 		}
 		if s.traits.KeepAlive {
-			watchdog.Start()
+			s.reading.Start()
 		}
 		f, err := s.conn.Recv(ctx)
-		watchdog.Stop()
+		s.reading.Stop()
+		s.traffic.Heard()
 		if fault, ok := errors.AsType[*FrameError](err); ok && fault.Code == ErrCRC {
 			if s.in.putCorrupt(fault, s.ask); s.in.bookmark != nil {
 				return err // a follower reconnects, and gets the frame again
@@ -94,8 +95,14 @@ func (s *Session) ask(request control) { s.update(func() { s.out.request(request
 func (s *Session) stopReading(err error) {
 	s.mu.Lock()
 	s.recvErr = framing.NoEOF(err)
+	draining := s.draining
 	s.changed.notify()
 	s.mu.Unlock()
+
+	s.endInput(endOfInput(err))
+	if draining && err != errPeerLeft {
+		return // the drain needs the connection, to see what was lost
+	}
 
 	fault, malformed := errors.AsType[*FrameError](err)
 	switch {
@@ -108,7 +115,7 @@ func (s *Session) stopReading(err error) {
 	default:
 		s.stopSending(err)
 		s.cancel(err)
-		_ = s.conn.Close()
+		_ = closeSoon(s.conn)
 	}
 }
 
@@ -143,24 +150,47 @@ func (s *Session) runWriter() {
 	}
 }
 
+// hangUpAfterFault ends a socket's output once the peer has been told of its
+// malformed frame. After any other last write, Close does so.
+func (s *Session) hangUpAfterFault() {
+	s.mu.Lock()
+	_, malformed := errors.AsType[*FrameError](s.sendErr)
+	s.mu.Unlock()
+	if !malformed || !isSocket(s.conn) {
+		return
+	}
+	if socket, ok := graceful.Find[graceful.HalfCloser](transportOf(s.conn)); ok {
+		_ = socket.CloseWrite() // the peer may have gone already
+	}
+}
+
 // flush unlocks the session, writes what was queued, and reports whether that worked.
 func (s *Session) flush(last bool) bool {
-	closeWrite, socket := halfCloser(s.conn)
-	if last && socket {
+	if last && isSocket(s.conn) {
 		// Tells a session at the other end to close at once, and not when its application gets here.
 		s.out.push(Frame{SID: ControlSID, Kind: KindPing, Final: true})
 	}
+	pinging := last || s.out.pingDue
 	frames, hasData := s.out.take()
 	s.changed.notify()
 	s.mu.Unlock()
 
+	if hasData {
+		s.dataArrived = false
+	} else if pinging && !s.dataArrived {
+		// A ping to a peer that has left is lost, which must not pass for lost data.
+		backlog, ok := graceful.Unacknowledged(transportOf(s.conn))
+		s.dataArrived = ok && backlog == 0
+	}
+
 	var err error
 	if len(frames) > 0 {
-		err = s.conn.Send(s.ctx, frames...)
+		s.traffic.Sent(wireSize(frames))
+		err = s.conn.Send(s.writeCtx, frames...)
 	}
 	if err == nil {
-		if last && socket {
-			_ = closeWrite()
+		if last {
+			s.hangUpAfterFault()
 		}
 		return true
 	}

@@ -7,14 +7,13 @@ import (
 	"io"
 	"time"
 
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/stall"
 )
 
 const (
 	// resumeWait is how long a feed waits for a client's Resume. A later one is still obeyed.
 	resumeWait = 250 * time.Millisecond
-	// lingerWait is how long a feed that is done waits for a client to close first.
-	lingerWait = time.Second
 	// probeWait follows the first of the pings that find out if a client has gone.
 	probeWait = 200 * time.Millisecond
 )
@@ -34,10 +33,19 @@ type subscriber struct {
 	conn   Conn
 	traits Traits
 
-	ctx      context.Context
-	watchdog *stall.Watchdog
-	heard    chan heard // from the reading goroutine, which closes it; nil without one
+	caller   context.Context // that ServeConn was given
+	ctx      context.Context // also ends when the client has gone or stalled
+	cancel   context.CancelCauseFunc
+	watchdog *stall.Watchdog // of writes
+	unwatch  func() bool     // stops waiting for the feed to close
 	pings    *time.Ticker
+
+	// Shared with the reading goroutine.
+	heard    chan heard // which it closes; nil without one
+	silence  *stall.Watchdog
+	input    context.Context // ends with the reading; nil without any
+	draining chan struct{}   // closed once nothing more will be answered
+	traffic  graceful.Traffic
 
 	at      cursor
 	assumed bool // the client is served as new because no Resume came in time
@@ -45,19 +53,30 @@ type subscriber struct {
 	probe   time.Duration // between pings, once the client has stopped sending
 	control controlCounter
 	scratch []Frame
+
+	brokeOff bool // the connection failed in the middle of a transfer
 }
 
-// heard is a frame from the client that needs an answer, or the end of its frames.
-// newSubscriber takes the means to end ctx, and so a write, when the client has gone.
-func newSubscriber(ctx context.Context, cancel context.CancelCauseFunc, f *Feed, conn Conn) *subscriber {
-	s := &subscriber{feed: f, conn: conn, traits: conn.Traits(), resync: map[uint64]bool{}, pings: time.NewTicker(f.opts.pingInterval())}
-	s.ctx, s.watchdog = stall.Watch(ctx, f.opts.Timeout, f.opts.silence("read"))
+func newSubscriber(ctx context.Context, f *Feed, conn Conn) *subscriber {
+	s := &subscriber{
+		feed:     f,
+		conn:     conn,
+		traits:   conn.Traits(),
+		caller:   ctx,
+		pings:    time.NewTicker(f.opts.pingInterval()),
+		draining: make(chan struct{}),
+		resync:   map[uint64]bool{},
+	}
+	ctx, s.cancel = context.WithCancelCause(ctx)
+	s.ctx, s.watchdog = stall.WatchWrites(ctx, transportOf(conn), f.opts.Timeout, f.opts.silence("read"))
+	// A feed that drops nobody must still be able to close.
+	s.unwatch = context.AfterFunc(f.closing, func() { s.watchdog.SetTimeout(f.opts.patience()) })
+
 	if !s.traits.KeepAlive {
 		s.pings.Stop()
 	}
 	if s.traits.CanRecv {
-		s.heard = make(chan heard)
-		go s.listen(s.heard, cancel)
+		s.startListening()
 	}
 	return s
 }
@@ -67,10 +86,13 @@ func (s *subscriber) serve() error {
 	for err == nil {
 		err = s.step()
 	}
+	if err == errDrained {
+		return s.finish()
+	}
 	if fault, ok := errors.AsType[*FrameError](err); ok && s.ctx.Err() == nil {
 		s.refuse(fault.Code, fault.Reason)
 	}
-	if err = cmp.Or(context.Cause(s.ctx), err); err == errDrained || err == errPeerLeft {
+	if err = cmp.Or(context.Cause(s.ctx), err); err == errPeerLeft {
 		return nil
 	}
 	return err
@@ -115,7 +137,7 @@ func (s *subscriber) resume(cursor string) error {
 	return s.send(b)
 }
 
-// errDrained ends a client that has every frame of a closed feed.
+// errDrained means that every frame of a closed feed has been written.
 var errDrained = errors.New("drained")
 
 // ready is a channel that never blocks.
@@ -136,7 +158,6 @@ func (s *subscriber) step() error {
 	if len(batches) > 0 {
 		more = ready
 	} else if more == nil {
-		s.linger()
 		return errDrained
 	}
 	select {
@@ -194,15 +215,18 @@ func (s *subscriber) send(b batch) error {
 	return s.write(b, s.traits.CanRecv)
 }
 
-func (s *subscriber) write(b batch, withCursor bool) error {
+func (s *subscriber) write(b batch, withCursor bool) (err error) {
 	// A copy, so that a slow write does not keep a whole segment of the log alive.
 	if b.frames = append(s.scratch, b.frames...); withCursor {
 		b.frames = append(b.frames, cursorFrame(b.after))
 	}
 	s.control.number(b.frames)
+	size := wireSize(b.frames)
+	s.traffic.Sent(size)
 	s.watchdog.Start()
 	defer func() {
 		s.watchdog.Stop()
+		s.brokeOff = err != nil && size > graceful.SmallBacklog && s.caller.Err() == nil
 		if clear(b.frames); cap(b.frames) <= 2*batchWeight/frameOverhead {
 			s.scratch = b.frames[:0]
 		}
@@ -218,37 +242,46 @@ func (s *subscriber) refuse(code Code, msg string) {
 	f := []Frame{errorFrame(code, msg)}
 	s.control.number(f)
 	s.watchdog.Start()
-	defer s.watchdog.Stop()
-	if s.conn.Send(s.ctx, f...) == nil {
-		s.linger()
+	err := s.conn.Send(s.ctx, f...)
+	s.watchdog.Stop()
+	if err == nil {
+		_ = s.drain(graceful.Linger) // the client is refused either way
 	}
 }
 
-// linger lets a client on a socket read what was sent last. See halfCloser.
-func (s *subscriber) linger() {
-	closeWrite, socket := halfCloser(s.conn)
-	if !socket || closeWrite() != nil || s.heard == nil {
-		return
+// finish waits until the client has every frame of a closed feed.
+func (s *subscriber) finish() error {
+	err := s.drain(s.feed.opts.patience())
+	if context.Cause(s.ctx) == errPeerLeft {
+		return nil
 	}
-	for deadline := time.After(lingerWait); ; {
-		select {
-		case _, open := <-s.heard:
-			if !open {
-				return
-			}
-		case <-deadline:
-			return
-		}
-	}
+	s.brokeOff = err == graceful.ErrBroken
+	return s.feed.opts.undelivered(err)
 }
 
-// close is for after the context has ended.
+// drain ends the output, and waits until the client has it all.
+func (s *subscriber) drain(patience time.Duration) error {
+	close(s.draining)
+	if s.silence != nil {
+		s.silence.SetTimeout(0) // a client that only answers pings gets no more of them
+	}
+	closing := graceful.Closing{
+		Conn:     transportOf(s.conn),
+		Traffic:  &s.traffic,
+		Input:    s.input,
+		Patience: patience,
+	}
+	return closing.Drain(s.caller)
+}
+
+// close ends the reading goroutine and the connection.
 func (s *subscriber) close() {
+	s.cancel(nil)
+	s.unwatch()
 	s.pings.Stop()
 	s.watchdog.Release()
-	if s.heard != nil {
-		for range s.heard { // waits for listen to end
-		}
+	if s.input != nil {
+		<-s.input.Done()
 	}
-	_ = s.conn.Close()
+	_ = closeSoon(s.conn)
 }

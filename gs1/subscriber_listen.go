@@ -8,35 +8,50 @@ import (
 	"github.com/triwire/triwire/internal/stall"
 )
 
+// heard is a frame from the client that needs an answer, or the end of its frames.
 type heard struct {
 	pong    *Frame
 	control control
 	err     error
 }
 
-// listen reads what the client sends. A client may send nothing at all, and
-// need not know pings, so silence counts only once it has shown that it does.
-func (s *subscriber) listen(to chan<- heard, cancel context.CancelCauseFunc) {
-	defer close(to)
-	ctx, watchdog := stall.Watch(s.ctx, s.feed.opts.Timeout, s.feed.opts.silence("sent"))
-	defer watchdog.Release()
+// startListening starts the goroutine that reads the client.
+func (s *subscriber) startListening() {
+	ctx, silence := stall.Watch(s.ctx, s.feed.opts.Timeout, s.feed.opts.silence("sent"))
+	input, endInput := context.WithCancelCause(context.Background())
+	to := make(chan heard)
+	s.silence = silence
+	s.input = input
+	s.heard = to
+	go func() {
+		err := s.listen(ctx, to)
+		silence.Release()
+		close(to)
+		endInput(endOfInput(err))
+	}()
+}
+
+// listen reads what the client sends, and returns why that ended. A client may send
+// nothing at all, and need not know pings, so silence counts only once it has shown that it does.
+func (s *subscriber) listen(ctx context.Context, to chan<- heard) error {
 	for pinging := false; ctx.Err() == nil; {
 		if pinging {
-			watchdog.Start()
+			s.silence.Start()
 		}
 		f, err := s.conn.Recv(ctx)
-		watchdog.Stop()
+		s.silence.Stop()
+		s.traffic.Heard()
 		h := heard{control: parseControl(&f), err: err}
 		pinging = pinging || f.Kind == KindPing || f.Kind == KindPong
 		switch {
 		case errors.Is(err, ErrCRC):
 			continue
 		case err != nil && err != io.EOF && !errors.As(err, new(*FrameError)):
-			cancel(err)
-			return
+			s.cancel(err)
+			return err
 		case f.SID == ControlSID && f.Final:
-			cancel(errPeerLeft)
-			return
+			s.cancel(errPeerLeft)
+			return errPeerLeft
 		case f.Kind == KindPing:
 			h.pong = new(pongFor(&f))
 			h.pong.SID = ControlSID // the numbers of any other SID are shared by all clients
@@ -45,11 +60,13 @@ func (s *subscriber) listen(to chan<- heard, cancel context.CancelCauseFunc) {
 		}
 		select {
 		case to <- h:
+		case <-s.draining:
 		case <-ctx.Done():
 		}
 		if err != nil {
-			return
+			return err
 		}
 	}
-	cancel(context.Cause(ctx))
+	s.cancel(context.Cause(ctx))
+	return context.Cause(ctx)
 }

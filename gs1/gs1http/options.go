@@ -2,6 +2,7 @@ package gs1http
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/internal/framing"
@@ -29,6 +30,7 @@ type Options struct {
 const (
 	defaultMaxPayload = 64 << 20
 	defaultMaxHeader  = 64 << 10
+	defaultTimeout    = 30 * time.Second
 )
 
 // limits bound the frames of one connection.
@@ -42,6 +44,14 @@ func (o *Options) orZero() *Options {
 		return &Options{}
 	}
 	return o
+}
+
+// patience is how long the Close of a bare connection waits while nothing moves.
+func (o *Options) patience() time.Duration {
+	if o.GS1 == nil || o.GS1.Timeout <= 0 {
+		return defaultTimeout
+	}
+	return o.GS1.Timeout
 }
 
 func (o *Options) limits() limits {

@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"strconv"
@@ -16,6 +17,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/triwire/triwire/gs1"
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/stall"
 )
 
@@ -27,7 +29,7 @@ const (
 	cursorParam  = "cursor"
 	resyncParam  = "resync"
 
-	// closeWait bounds the goodbye of a connection whose frames have all been written.
+	// closeWait bounds the write of the body's end, where net/http makes it.
 	closeWait = 5 * time.Second
 )
 
@@ -86,6 +88,8 @@ func AcceptSSE(w http.ResponseWriter, r *http.Request, opts *Options) (gs1.Conn,
 func acceptSSE(w http.ResponseWriter, r *http.Request, l limits) (*sseWriter, error) {
 	c := &sseWriter{request: r.Context(), response: http.NewResponseController(w), out: stall.Writer{Dst: w}, encoder: newEncoder(l.sent)}
 	c.buffer = bufio.NewWriter(&c.out)
+	c.header = w.Header()
+	c.http11 = r.ProtoMajor == 1 && r.ProtoMinor == 1 && r.Method != http.MethodHead
 	// The server's deadlines are for whole requests. Each write here is bounded by its context.
 	_ = c.response.SetWriteDeadline(time.Time{})
 	_ = c.response.SetReadDeadline(time.Time{})
@@ -103,6 +107,8 @@ func acceptSSE(w http.ResponseWriter, r *http.Request, l limits) (*sseWriter, er
 type sseWriter struct {
 	request  context.Context
 	response *http.ResponseController
+	header   http.Header
+	http11   bool // the response has a body, in HTTP/1.1
 	from     gs1.Resume
 
 	closeOnce sync.Once
@@ -166,13 +172,73 @@ func (c *sseWriter) writeData(f gs1.Frame) error {
 
 func (c *sseWriter) abort() { _ = c.response.SetWriteDeadline(time.Unix(1, 0)) }
 
+// lastChunk ends a chunked body.
+const lastChunk = "0\r\n\r\n"
+
+// Drain implements [graceful.Drainer]. Only the socket shows what the client has,
+// so Drain takes it from net/http, and ends the body itself. Where it cannot, as on
+// HTTP/2, the frames are as far as a flush takes them.
+func (c *sseWriter) Drain(ctx context.Context, traffic *graceful.Traffic, patience time.Duration) error {
+	socket := c.hijack()
+	if socket == nil {
+		return nil
+	}
+	var reading sync.WaitGroup
+	defer reading.Wait()
+	defer socket.Close()
+	input, endInput := context.WithCancelCause(context.Background())
+	reading.Go(func() {
+		_, err := io.Copy(io.Discard, socket)
+		endInput(cmp.Or(err, io.EOF))
+	})
+
+	closing := graceful.Closing{Conn: chunkedBody{socket}, Traffic: traffic, Input: input, Patience: patience}
+	return closing.Drain(ctx)
+}
+
+// hijack closes c and returns its socket, or returns nil if the body's end is not ours to write.
+func (c *sseWriter) hijack() net.Conn {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.closed || !c.http11 {
+		return nil
+	}
+	// With one of these, middleware has its own end to write, or the body has no chunks.
+	for _, name := range []string{"Content-Encoding", "Content-Length", "Transfer-Encoding", "Trailer"} {
+		if c.header.Get(name) != "" {
+			return nil
+		}
+	}
+	socket, _, err := c.response.Hijack()
+	if err != nil {
+		return nil
+	}
+	c.closed = true
+	return socket
+}
+
+// A chunkedBody is the socket of a response, whose output ends with the last chunk.
+type chunkedBody struct{ socket net.Conn }
+
+func (b chunkedBody) Unwrap() net.Conn { return b.socket }
+
+func (b chunkedBody) CloseWrite() error {
+	if _, err := io.WriteString(b.socket, lastChunk); err != nil {
+		return err
+	}
+	if half, ok := graceful.Find[graceful.HalfCloser](b.socket); ok {
+		return half.CloseWrite()
+	}
+	return nil
+}
+
 func (c *sseWriter) Close() error {
 	c.closeOnce.Do(func() {
-		if c.mu.TryLock() {
-			_ = c.response.SetWriteDeadline(time.Now().Add(closeWait)) // for the end of the body
-		} else {
+		if sending := !c.mu.TryLock(); sending {
 			c.abort()
 			c.mu.Lock()
+		} else if !c.closed {
+			_ = c.response.SetWriteDeadline(time.Now().Add(closeWait))
 		}
 		c.closed = true
 		c.mu.Unlock()
