@@ -51,7 +51,9 @@ func (s *sender) sendAtOnce() bool {
 	// From here on, run skips the Delta like one that a Snapshot had.
 	s.epoch = epoch
 	s.server.deltas.Add(1)
-	if n := s.link.tryWrite(frame); n < len(frame) {
+	n := s.link.tryWrite(frame)
+	s.link.traffic.Sent(n)
+	if n < len(frame) {
 		s.unwritten = frame[n:]
 		return false
 	}

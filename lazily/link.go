@@ -10,14 +10,16 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/stall"
 )
 
-// linger is how long an end that has said all it has waits for the other to hang up.
-const linger = time.Second
+// linger is the patience for a peer that is owed no more than a goodbye.
+const linger = graceful.Linger
 
 // A link is one connection of a Server or a Replica. One goroutine reads it, and any may write.
 type link struct {
@@ -33,13 +35,21 @@ type link struct {
 	reading, writing *stall.Watchdog
 	turn             chan struct{}    // to write
 	tryWrite         func([]byte) int // or nil
+
+	// For the close.
+	traffic   graceful.Traffic
+	input     context.Context // ends when the reading does, or the link
+	endInput  context.CancelCauseFunc
+	hangingUp atomic.Bool
+	brokeOff  atomic.Bool // a write failed in the middle of a transfer
 }
 
 func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link {
 	l := &link{conn: conn, opts: opts, closed: make(chan struct{}), turn: make(chan struct{}, 1), tryWrite: tryWriter(conn)}
 	ctx, l.fail = context.WithCancelCause(ctx)
 	ctx, l.reading = stall.Watch(ctx, opts.Timeout, stalled("sent", opts))
-	l.ctx, l.writing = stall.Watch(ctx, opts.Timeout, stalled("read", opts))
+	l.ctx, l.writing = stall.WatchWrites(ctx, conn, opts.Timeout, stalled("read", opts))
+	l.input, l.endInput = context.WithCancelCause(l.ctx)
 	l.in = NewReader(l, nil)
 	l.setLimit(opts.MaxFrameBytes, "Options.MaxFrameBytes")
 	socket := io.Closer(conn)
@@ -74,22 +84,56 @@ func (l *link) close() {
 	<-l.closed
 }
 
-// hangUp ends the link's output, so that what was written is not lost to a reset.
-// The link fails when its reader sees the peer hang up too, or after linger.
+// hangUp is drain for a peer that is owed no more than a goodbye.
 func (l *link) hangUp(cause error) {
-	defer time.AfterFunc(linger, func() { l.fail(cause) }).Stop()
+	_ = l.drain(cause, linger)
+}
+
+// drain ends the link with cause, once the peer has all that was written or nothing
+// has moved for patience. It returns why the peer may lack something. Meanwhile
+// the link has to be read, and readEnded told of the end of that.
+func (l *link) drain(cause error, patience time.Duration) error {
+	defer l.fail(cause)
+	l.hangingUp.Store(true)
+
+	// A write that is under way comes first.
+	l.writing.SetTimeout(patience)
 	select {
 	case l.turn <- struct{}{}:
-		// It fails if the peer has gone, which the reader finds after what that had sent.
-		if half, ok := l.conn.(interface{ CloseWrite() error }); ok {
-			_ = half.CloseWrite()
-		} else {
-			l.fail(cause)
-		}
-		<-l.turn
+		defer func() { <-l.turn }()
 	case <-l.ctx.Done():
 	}
-	<-l.ctx.Done()
+
+	var err error
+	switch {
+	case l.brokeOff.Load():
+		err = graceful.ErrBroken
+	case l.ctx.Err() != nil:
+		err = graceful.ErrLeft
+	default:
+		closing := graceful.Closing{Conn: l.conn, Traffic: &l.traffic, Input: l.input, Patience: patience}
+		err = closing.Drain(context.Background()) // the end of the link ends its input
+	}
+
+	failure := context.Cause(l.ctx)
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(failure, ErrSilent):
+		return failure
+	case err == graceful.ErrStalled:
+		return stalled("read", l.opts)
+	}
+	return fmt.Errorf("lazily: %w", err)
+}
+
+// readEnded is for the reader to say why it has stopped. Any end but io.EOF fails
+// the link, unless a drain is under way, which needs the connection to see what was lost.
+func (l *link) readEnded(err error) {
+	l.endInput(err)
+	if err != io.EOF && !l.hangingUp.Load() {
+		l.fail(err)
+	}
 }
 
 // explain replaces the error of a read or write with the reason why the link was closed.
@@ -105,6 +149,7 @@ func (l *link) Read(p []byte) (n int, err error) {
 	for n == 0 && err == nil { // a transport of messages reports progress so
 		if n, err = l.conn.Read(p); err == nil {
 			l.reading.Start()
+			l.traffic.Heard()
 		}
 	}
 	return n, err
@@ -164,7 +209,11 @@ func (l *link) writeInTurn(ctx context.Context, frames []byte) error {
 	}
 	l.writing.Start()
 	defer l.writing.Stop()
+	l.traffic.Sent(len(frames))
 	_, err := (&stall.Writer{Ctx: l.ctx, Dst: l.conn}).Write(frames)
+	if err != nil && len(frames) > graceful.SmallBacklog {
+		l.brokeOff.Store(true)
+	}
 	return l.explain(err)
 }
 

@@ -4,12 +4,15 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"net"
 	"sync"
 	"sync/atomic"
+
+	"github.com/triwire/triwire/internal/graceful"
 )
 
 // A Peer is one connection of a [Server]. Its fields must not be changed.
@@ -149,16 +152,28 @@ func (p *Peer) serve() error {
 	l.watch(&others)
 	others.Go(func() {
 		err := out.run(finishing)
-		sent <- err
-		l.hangUp(err)
+		sent <- p.sayGoodbye(err)
 	})
-	if err = p.receive(); err != io.EOF {
-		l.fail(err)
-	}
+	err = p.receive()
+	l.readEnded(err)
 	finish()
 	sendErr := <-sent
-	if l.fail(sendErr); hungUp(err) && sendErr != ErrClosed {
+	if readingWasFine := hungUp(err) || err == ErrClosed; readingWasFine && sendErr != ErrClosed {
 		return sendErr
 	}
 	return err
+}
+
+// sayGoodbye ends the link of a sender that has returned sendErr, once the peer has
+// what was written. It returns sendErr, or why a peer that was sent everything may lack some.
+func (p *Peer) sayGoodbye(sendErr error) error {
+	err := p.link.drain(sendErr, p.link.opts.Timeout)
+	if err == nil || errors.Is(err, graceful.ErrLeft) {
+		return sendErr
+	}
+	p.server.noteUnserved(err)
+	if sendErr == ErrClosed && p.server.closed.Err() == nil {
+		return err
+	}
+	return sendErr
 }

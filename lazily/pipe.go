@@ -40,6 +40,9 @@ func (j *joined) Read(p []byte) (int, error)  { return j.in.Read(p) }
 func (j *joined) Write(p []byte) (int, error) { return j.out.Write(p) }
 func (j *joined) Close() error                { return j.close() }
 
+// Unacknowledged is always 0: what a pipe has taken stays there for its reader, whatever we do next.
+func (j *joined) Unacknowledged() (n int, ok bool) { return 0, true }
+
 func (j *joined) CloseWrite() error {
 	err := j.out.Close()
 	select {

@@ -19,6 +19,8 @@ type Replica struct {
 	stop    context.CancelCauseFunc
 	stopped chan struct{}
 
+	closeErr error // why the last writes may be lost; set before stopped is closed
+
 	mu       sync.RWMutex
 	receiver *Receiver
 	session  *session // nil between connections
@@ -180,11 +182,13 @@ func (r *Replica) Stats() ReplicaStats {
 	return stats
 }
 
-// Close ends the Replica with [ErrClosed], after a moment for its last writes to
-// arrive. Its graph can still be read. Close may be called more than once, but not
-// from Options.OnMessage, and always returns nil.
+// Close ends the Replica with [ErrClosed], once the producer has what was written on
+// the current connection. It waits for as long as bytes move, and returns an error
+// if the connection ends first, or nothing moves for Options.Timeout.
+//
+// The graph can still be read. Close may be called more than once, but not from Options.OnMessage.
 func (r *Replica) Close() error {
 	r.stop(ErrClosed)
 	<-r.stopped
-	return nil
+	return r.closeErr
 }

@@ -33,6 +33,8 @@ type Server struct {
 	peers     map[*Peer]struct{}
 	audiences map[NodeSet]*audience
 	published uint64
+	unserved  int   // the peers that Shutdown could not give everything
+	whyNot    error // of the first of those
 
 	snapshots, deltas, encodings, overflows, refusals atomic.Int64
 }
@@ -116,8 +118,25 @@ func (s *Server) Reauthorize() {
 	}
 }
 
-// Shutdown takes no more peers, sends those it has all that was published, and
-// closes. If ctx ends first, the rest are cut off and its error is returned.
+// noteUnserved keeps for Shutdown why a peer may lack what was published.
+func (s *Server) noteUnserved(cause error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closing.Err() == nil {
+		return
+	}
+	s.unserved++
+	if s.whyNot == nil {
+		s.whyNot = cause
+	}
+}
+
+// Shutdown takes no more peers, waits until those it has have all that was published,
+// and closes. If ctx ends first, the rest are cut off and its error is returned.
+//
+// Shutdown waits for as long as bytes move. It returns an error if it gave up on a
+// peer that took nothing for Options.Timeout, or if a connection broke in the
+// middle of a transfer. It is no error that a peer leaves by itself.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock() // so that no peer is being admitted
 	s.drain()
@@ -128,6 +147,12 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	if !stop() {
 		return context.Cause(ctx)
 	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.unserved > 0 {
+		return fmt.Errorf("lazily: %d peers may lack the last changes: %w", s.unserved, s.whyNot)
+	}
 	return nil
 }
 
@@ -135,7 +160,8 @@ func (s *Server) Shutdown(ctx context.Context) error {
 // It may be called more than once, and always returns nil.
 func (s *Server) Close() error {
 	s.cut()
-	return s.Shutdown(context.Background())
+	_ = s.Shutdown(context.Background()) // what the peers lack is what the caller asked for
+	return nil
 }
 
 // ServerStats are a Server's figures. All but Peers only rise.

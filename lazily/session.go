@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/triwire/triwire/internal/backoff"
@@ -49,6 +50,7 @@ type session struct {
 
 	writeTurn chan struct{}
 	writes    uint64
+	wrote     atomic.Bool // a Write has begun
 }
 
 var (
@@ -67,10 +69,12 @@ func (s *session) run(dial Dialer) error {
 	var others sync.WaitGroup
 	defer others.Wait()
 	defer s.close()
+	left := make(chan struct{})
 	others.Go(func() {
+		defer close(left)
 		select {
 		case <-r.ctx.Done():
-			s.hangUp(context.Cause(r.ctx))
+			s.leave()
 		case <-s.ctx.Done():
 		}
 	})
@@ -92,7 +96,23 @@ func (s *session) run(dial Dialer) error {
 		}
 	})
 	defer r.update(func() { r.session = nil })
-	return s.follow()
+
+	err = s.follow()
+	s.readEnded(err)
+	if r.ctx.Err() != nil {
+		<-left
+	}
+	return err
+}
+
+// leave ends the connection of a Replica that has been stopped, once the producer has its writes.
+func (s *session) leave() {
+	r := s.replica
+	if !s.wrote.Load() {
+		s.hangUp(context.Cause(r.ctx))
+		return
+	}
+	r.closeErr = s.drain(context.Cause(r.ctx), s.opts.Timeout)
 }
 
 func (s *session) greet() error {
@@ -191,6 +211,7 @@ func (s *session) write(ctx context.Context, ops []Op) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+	s.wrote.Store(true)
 	err := s.send(ctx, Message{Delta: &Delta{BaseEpoch: s.writes, Epoch: s.writes + 1, Ops: ops}})
 	if err == nil {
 		s.writes++

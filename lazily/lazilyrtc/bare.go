@@ -1,6 +1,8 @@
 package lazilyrtc
 
 import (
+	"io"
+
 	"github.com/triwire/triwire/lazily/internal/prefix"
 )
 
@@ -46,5 +48,8 @@ func (b *bare) CloseWrite() error {
 	}
 	return b.channel.CloseWrite()
 }
+
+// Unwrap lets a close find the channel's backlog.
+func (b *bare) Unwrap() io.ReadWriteCloser { return b.channel }
 
 func (b *bare) Close() error { return b.channel.Close() }

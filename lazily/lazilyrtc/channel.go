@@ -12,6 +12,7 @@ import (
 	"github.com/pion/logging"
 	"github.com/pion/webrtc/v4"
 
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -38,6 +39,8 @@ type channel struct {
 	fail    context.CancelCauseFunc
 
 	buffer, unread []byte
+	readEnded      atomic.Bool
+	closedByUs     atomic.Bool
 }
 
 func newChannel(opts *Options) (*channel, error) {
@@ -103,6 +106,7 @@ func (c *channel) readPart(p []byte) (n int, end bool, err error) {
 				c.unread = c.buffer[:n]
 				break
 			} else if !errors.Is(err, io.ErrShortBuffer) {
+				c.readEnded.Store(true)
 				return 0, false, c.explain(io.EOF)
 			}
 		}
@@ -148,8 +152,22 @@ func (c *channel) send(message []byte) error {
 	return nil
 }
 
+// Unacknowledged implements graceful.Backlogger. SCTP's buffer is in this process, so Close discards it.
+func (c *channel) Unacknowledged() (n int, ok bool) {
+	n = int(c.dc.BufferedAmount())
+	// A channel has no half-open state: once the peer has closed, no acknowledgement need come.
+	ended := c.readEnded.Load() || c.ctx.Err() != nil
+	if ended && n <= graceful.SmallBacklog && c.closedByUs.Load() {
+		return 0, false // the peer has answered our reset, which it takes only after all the data
+	}
+	return n, !ended
+}
+
 // CloseWrite resets the stream, which SCTP does after all that was written.
-func (c *channel) CloseWrite() error { return c.raw.Close() }
+func (c *channel) CloseWrite() error {
+	c.closedByUs.Store(true)
+	return c.raw.Close()
+}
 
 func (c *channel) Close() error {
 	c.fail(net.ErrClosed)

@@ -42,7 +42,6 @@ func (c *conn) readPart(p []byte) (n int, end bool, err error) {
 			return 0, false, c.explainEnd(err)
 		}
 	}
-	c.ws.Heard()
 	if n, err = c.reading.Read(p); err == io.EOF {
 		c.reading = nil
 		return n, true, nil
@@ -52,12 +51,15 @@ func (c *conn) readPart(p []byte) (n int, end bool, err error) {
 
 // explainEnd is for an error between messages.
 func (c *conn) explainEnd(err error) error {
+	if c.leaving.Load() {
+		return io.EOF // any close frame is the echo of ours
+	}
 	if closed, ok := errors.AsType[websocket.CloseError](err); ok && closed.Code == websocket.StatusMessageTooBig {
 		size := prefix.Unknown
 		_, _ = fmt.Sscanf(closed.Reason, tooLargeReason, &size)
 		return size
 	}
-	if wsock.ClosedCleanly(err) || errors.Is(err, io.EOF) || c.leaving.Load() {
+	if wsock.ClosedCleanly(err) || errors.Is(err, io.EOF) {
 		return io.EOF
 	}
 	return err
@@ -81,8 +83,10 @@ func (c *conn) writePart(p []byte, first, last bool) (err error) {
 			return err
 		}
 	}
-	if _, err = c.writing.Write(p); err == nil && last {
-		err = c.writing.Close()
+	_, err = c.writing.Write(p)
+	if err != nil || last {
+		closeErr := c.writing.Close()
+		err = cmp.Or(err, closeErr)
 	}
 	return err
 }
@@ -105,12 +109,18 @@ func (c *conn) RemoteAddr() net.Addr {
 	return c.ws.Socket.RemoteAddr()
 }
 
+// Unacknowledged implements graceful.Backlogger.
+func (c *conn) Unacknowledged() (n int, ok bool) { return c.ws.Unacknowledged() }
+
+// Received implements graceful.ReceiveCounter.
+func (c *conn) Received() int64 { return c.ws.Received() }
+
 func (c *conn) CloseWrite() error {
 	c.leaving.Store(true)
 	if size := c.Refused(); size > 0 {
-		return c.ws.Close(websocket.StatusMessageTooBig, fmt.Sprintf(tooLargeReason, uint32(size)))
+		return c.ws.WriteClose(websocket.StatusMessageTooBig, fmt.Sprintf(tooLargeReason, uint32(size)))
 	}
-	return c.ws.Close(websocket.StatusNormalClosure, "")
+	return c.ws.WriteClose(websocket.StatusNormalClosure, "")
 }
 
 func (c *conn) Close() error {
