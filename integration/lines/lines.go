@@ -1,5 +1,5 @@
-// Package lines talks to another implementation in a child process. That answers each
-// line of words with "ok" and some words, or with "error" and a reason.
+// Package lines talks to another implementation in a child process. The child answers
+// each line of words with "ok" and some words, or with "error" and a reason.
 package lines
 
 import (
@@ -12,23 +12,30 @@ import (
 	"strings"
 )
 
-// A Peer is one such process. It is not safe for concurrent use.
+// A Peer is a child process that answers lines. It is not safe for concurrent use.
 type Peer struct {
 	cmd *exec.Cmd
 	in  io.WriteCloser
 	out *bufio.Reader
 }
 
-// Start runs a program.
+// Start runs a program as a Peer.
 func Start(name string, args ...string) (*Peer, error) {
-	p := &Peer{cmd: exec.Command(name, args...)}
-	in, inErr := p.cmd.StdinPipe()
-	out, outErr := p.cmd.StdoutPipe()
-	if err := errors.Join(inErr, outErr); err != nil {
+	cmd := exec.Command(name, args...)
+	cmd.Stderr = os.Stderr
+	in, err := cmd.StdinPipe()
+	if err != nil {
 		return nil, err
 	}
-	p.in, p.out, p.cmd.Stderr = in, bufio.NewReader(out), os.Stderr
-	return p, p.cmd.Start()
+	out, err := cmd.StdoutPipe()
+	if err != nil {
+		return nil, err
+	}
+
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	return &Peer{cmd: cmd, in: in, out: bufio.NewReader(out)}, nil
 }
 
 // A Refusal is the peer's reason for not doing what was asked.
@@ -45,12 +52,18 @@ func (p *Peer) Ask(words ...string) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	verdict, rest, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " ")
+
+	line = strings.TrimSuffix(line, "\n")
+	verdict, rest, _ := strings.Cut(line, " ")
 	if verdict != "ok" {
 		return nil, Refusal(rest)
 	}
 	return strings.Split(rest, " "), nil
 }
 
-// Close ends the process.
-func (p *Peer) Close() error { return errors.Join(p.in.Close(), p.cmd.Wait()) }
+// Close ends the process's input, and waits for the process to exit.
+func (p *Peer) Close() error {
+	closeErr := p.in.Close()
+	waitErr := p.cmd.Wait()
+	return errors.Join(closeErr, waitErr)
+}

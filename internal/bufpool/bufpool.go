@@ -11,6 +11,7 @@ const (
 	maxShift = 27 // 128 MiB; larger buffers are left to the garbage collector
 )
 
+// pools[i] holds buffers with room for at least 1<<(minShift+i) bytes.
 var pools [maxShift - minShift + 1]sync.Pool
 
 // A Buffer holds pooled bytes. Pooling the holder with them is what keeps
@@ -22,7 +23,9 @@ type Buffer struct {
 // Get returns an empty buffer with room for at least n bytes.
 // The room holds whatever its last user left there.
 func Get(n int) *Buffer {
-	shift := max(minShift, bits.Len(uint(max(n, 1)-1)))
+	// The size is rounded up to a power of two.
+	size := max(n, 1<<minShift)
+	shift := bits.Len(uint(size - 1))
 	if shift > maxShift {
 		return &Buffer{B: make([]byte, 0, n)}
 	}
@@ -35,6 +38,7 @@ func Get(n int) *Buffer {
 // Release gives the buffer back. B may have been replaced by append in the
 // meantime. Neither b nor its bytes may be used afterwards.
 func (b *Buffer) Release() {
+	// The size is rounded down, so that the buffer has all the room that its pool promises.
 	shift := bits.Len(uint(cap(b.B))) - 1
 	if shift < minShift || shift > maxShift {
 		return

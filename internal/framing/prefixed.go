@@ -33,8 +33,8 @@ func (e *TooLargeError) Error() string {
 }
 
 // PeekLen returns the 32-bit length that comes next, checked against limit.
-// The error is io.EOF if the stream ends before it, and io.ErrUnexpectedEOF if
-// it ends inside it.
+// The error is io.EOF if the stream ends before the length, and
+// io.ErrUnexpectedEOF if it ends inside the length.
 func (r *Reader) PeekLen(order binary.ByteOrder, limit int) (int, error) {
 	prefix, err := r.Peek(PrefixLen)
 	if err != nil {
@@ -43,8 +43,10 @@ func (r *Reader) PeekLen(order binary.ByteOrder, limit int) (int, error) {
 		}
 		return 0, err
 	}
+
 	n := order.Uint32(prefix)
-	if limit = min(limit, MaxLen); int64(n) > int64(limit) {
+	limit = min(limit, MaxLen)
+	if int64(n) > int64(limit) {
 		return 0, &TooLargeError{Len: n, Limit: limit}
 	}
 	return int(n), nil

@@ -27,17 +27,21 @@ const (
 // timeout.
 type Reader struct {
 	src     io.Reader
-	size    int
-	pooled  *bufpool.Buffer
-	buf     []byte // buf[pos:] is unread
-	pos     int
-	base    int64 // stream offset of buf[0]
-	pending error // came with data, and is due once that data runs out
+	minSize int // the size that the buffer starts at, and shrinks back to
+
+	pooled *bufpool.Buffer // owns the bytes of buf; nil until the first read
+	buf    []byte          // buf[pos:] is unread
+	pos    int
+	base   int64 // the stream offset of buf[0]
+
+	// pendingErr is an error that src returned together with data.
+	// It is due once that data runs out.
+	pendingErr error
 }
 
 // NewReader returns a Reader whose buffer starts at size bytes.
 func NewReader(src io.Reader, size int) *Reader {
-	return &Reader{src: src, size: size}
+	return &Reader{src: src, minSize: size}
 }
 
 // Offset is the number of bytes consumed so far.
@@ -48,7 +52,7 @@ func (r *Reader) Offset() int64 { return r.base + int64(r.pos) }
 func (r *Reader) Buffered() []byte { return r.buf[r.pos:] }
 
 // Exhausted reports whether the source is known to have nothing after the buffered bytes.
-func (r *Reader) Exhausted() bool { return r.pending == io.EOF }
+func (r *Reader) Exhausted() bool { return r.pendingErr == io.EOF }
 
 // Discard consumes n of the buffered bytes.
 func (r *Reader) Discard(n int) { r.pos += n }
@@ -62,7 +66,8 @@ func (r *Reader) Peek(n int) ([]byte, error) {
 			return r.Buffered(), err
 		}
 	}
-	return r.buf[r.pos : r.pos+n : r.pos+n], nil
+	end := r.pos + n
+	return r.buf[r.pos:end:end], nil
 }
 
 // Skip consumes n bytes without keeping them.
@@ -85,7 +90,7 @@ func (r *Reader) Read(p []byte) (int, error) {
 		r.Discard(n)
 		return n, nil
 	}
-	if err := r.takePending(); err != nil {
+	if err := r.takePendingErr(); err != nil {
 		return 0, err
 	}
 	n, err := r.src.Read(p)
@@ -99,23 +104,31 @@ func (r *Reader) Release() {
 	if r.pooled != nil {
 		r.pooled.Release()
 	}
-	r.base, r.pooled, r.buf, r.pos = r.Offset(), nil, nil, 0
+	r.base = r.Offset()
+	r.pooled = nil
+	r.buf = nil
+	r.pos = 0
 }
 
-// fill reads at least one byte towards having need of them unread.
+// fill reads at least one more byte from the source. The caller wants need unread bytes in all.
 func (r *Reader) fill(need int) error {
-	if err := r.takePending(); err != nil {
+	if err := r.takePendingErr(); err != nil {
 		return err
 	}
+
 	r.makeRoom(need)
 	room := r.buf[len(r.buf):cap(r.buf)]
-	if missing := need - len(r.Buffered()); need > readAhead && len(room)-readAhead > missing {
+	missing := need - len(r.Buffered())
+	isLargeFrame := need > readAhead
+	if isLargeFrame && len(room)-readAhead > missing {
 		room = room[:missing+readAhead]
 	}
+
 	for range maxEmptyReads {
 		n, err := r.src.Read(room)
 		if n > 0 {
-			r.buf, r.pending = r.buf[:len(r.buf)+n], err
+			r.buf = r.buf[:len(r.buf)+n]
+			r.pendingErr = err
 			return nil
 		}
 		if err != nil {
@@ -129,12 +142,12 @@ func (r *Reader) fill(need int) error {
 // The buffer doubles only when bytes that really arrived have filled it.
 func (r *Reader) makeRoom(need int) {
 	unread := r.Buffered()
-	r.base += int64(r.pos)
 	full := len(unread) == cap(r.buf)
-	oversized := cap(r.buf) > max(keepSize, r.size) && need < r.size
+	oversized := cap(r.buf) > max(keepSize, r.minSize) && need < r.minSize
+
 	switch {
 	case full || oversized:
-		next := bufpool.Get(max(r.size, 2*len(unread)))
+		next := bufpool.Get(max(r.minSize, 2*len(unread)))
 		r.buf = next.B[:len(unread)]
 		copy(r.buf, unread)
 		if r.pooled != nil {
@@ -144,12 +157,14 @@ func (r *Reader) makeRoom(need int) {
 	case r.pos > 0:
 		r.buf = append(r.buf[:0], unread...)
 	}
+	r.base += int64(r.pos)
 	r.pos = 0
 }
 
-func (r *Reader) takePending() error {
-	err := r.pending
-	r.pending = nil
+// takePendingErr returns the pending error, if any, and forgets it.
+func (r *Reader) takePendingErr() error {
+	err := r.pendingErr
+	r.pendingErr = nil
 	return err
 }
 

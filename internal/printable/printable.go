@@ -20,7 +20,8 @@ func String(s string) string {
 		case strconv.IsGraphic(r):
 			b.WriteRune(r)
 		default:
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+			quoted := strconv.QuoteRune(r)
+			b.WriteString(strings.Trim(quoted, "'"))
 		}
 		s = s[size:]
 	}

@@ -32,6 +32,7 @@ func Testdata(tb testing.TB, name string) string {
 	return filepath.Join(moduleRoot(tb), "testdata", name)
 }
 
+// moduleRoot returns the main module's folder, which is at or above the working directory.
 func moduleRoot(tb testing.TB) string {
 	tb.Helper()
 	dir, err := os.Getwd()
@@ -39,7 +40,9 @@ func moduleRoot(tb testing.TB) string {
 		tb.Fatal(err)
 	}
 	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if _, err := os.Stat(filepath.Join(dir, "internal", "vectors")); err == nil { // and not go.mod, which integration has too
+		// A go.mod would not mark the root, since integration has one too.
+		marker := filepath.Join(dir, "internal", "vectors")
+		if _, err := os.Stat(marker); err == nil {
 			return dir
 		}
 	}
@@ -55,8 +58,10 @@ func Load[T any](tb testing.TB, name string) []T {
 	if err != nil {
 		tb.Fatal(err)
 	}
+
 	var cases []T
-	for dec := json.NewDecoder(bytes.NewReader(data)); dec.More(); {
+	dec := json.NewDecoder(bytes.NewReader(data))
+	for dec.More() {
 		var c T
 		if err := dec.Decode(&c); err != nil {
 			tb.Fatalf("%s, case %d: %v", name, len(cases)+1, err)
@@ -69,7 +74,7 @@ func Load[T any](tb testing.TB, name string) []T {
 	return cases
 }
 
-// Run runs test on each line of a JSON Lines file, as a subtest named by the line.
+// Run runs test on each line of a JSON Lines file, as a subtest with the line's "name".
 func Run[T any](t *testing.T, name string, test func(*testing.T, T)) {
 	t.Helper()
 	names := Load[struct{ Name string }](t, name)
@@ -87,12 +92,12 @@ func Files[T any](t *testing.T, pattern string, test func(*testing.T, T)) int {
 	}
 	for _, path := range paths {
 		t.Run(filepath.Base(path), func(t *testing.T) {
-			var v T
 			data, err := os.ReadFile(path)
-			if err == nil {
-				err = json.Unmarshal(data, &v)
-			}
 			if err != nil {
+				t.Fatal(err)
+			}
+			var v T
+			if err := json.Unmarshal(data, &v); err != nil {
 				t.Fatal(err)
 			}
 			test(t, v)
@@ -101,10 +106,12 @@ func Files[T any](t *testing.T, pattern string, test func(*testing.T, T)) int {
 	return len(paths)
 }
 
-// Upstream is Files for other people's fixtures, which testdata lacks. Without them it skips the test.
+// Upstream is Files for the fixtures of other implementations, which testdata
+// lacks. It skips the test if no file matches.
 func Upstream[T any](t *testing.T, pattern string, test func(*testing.T, T)) {
 	t.Helper()
-	if Files(t, Path(t, pattern), test) == 0 {
+	count := Files(t, Path(t, pattern), test)
+	if count == 0 {
 		t.Skipf("the vectors have no %s", pattern)
 	}
 }
@@ -113,7 +120,12 @@ func Upstream[T any](t *testing.T, pattern string, test func(*testing.T, T)) {
 type Hex []byte
 
 // UnmarshalText implements encoding.TextUnmarshaler.
-func (h *Hex) UnmarshalText(text []byte) (err error) {
-	*h, err = hex.AppendDecode([]byte{}, text)
-	return err
+func (h *Hex) UnmarshalText(text []byte) error {
+	// Empty text gives an empty slice and not nil, which tests would tell apart.
+	decoded, err := hex.AppendDecode([]byte{}, text)
+	if err != nil {
+		return err
+	}
+	*h = decoded
+	return nil
 }
