@@ -3,7 +3,6 @@
 package gs1nats
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 
@@ -11,11 +10,13 @@ import (
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/internal/broker"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // Options configure [OpenFeed]. Nil and the zero value give the defaults.
 type Options struct {
-	// GS1 is the feed's. Its LogBytes bounds the stream too, so give each replica the same.
+	// GS1 holds the feed's own options. Its LogBytes bounds the stream too, so give
+	// each replica the same value.
 	GS1 *gs1.Options
 	// Prefix starts the names of streams, buckets and subjects. The default is "triwire".
 	Prefix string
@@ -28,8 +29,10 @@ type Options struct {
 //
 // The feed waits out an outage as long as its connection does: see nats.MaxReconnects.
 func OpenFeed(ctx context.Context, js jetstream.JetStream, name string, opts *Options) (*gs1.Feed, error) {
-	opts = cmp.Or(opts, new(Options))
-	b, err := broker.Open(ctx, js, opts.Prefix, opts.Replicas, cmp.Or(opts.GS1, new(gs1.Options)).Logger)
+	o := option.Copy(opts)
+	logger := option.Copy(o.GS1).Logger
+
+	b, err := broker.Open(ctx, js, o.Prefix, o.Replicas, logger)
 	if err != nil {
 		return nil, fmt.Errorf("gs1nats: %w", err)
 	}
@@ -37,5 +40,5 @@ func OpenFeed(ctx context.Context, js jetstream.JetStream, name string, opts *Op
 	if err != nil {
 		return nil, fmt.Errorf("gs1nats: %w", err)
 	}
-	return gs1.ShareFeed(ctx, log, opts.GS1)
+	return gs1.ShareFeed(ctx, log, o.GS1)
 }

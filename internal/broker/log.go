@@ -5,20 +5,17 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
-	"io"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
-
-	"github.com/triwire/triwire/internal/backoff"
 )
 
-// A Log is records of any size, in one order, that many processes append to and follow.
+// A Log holds records of any size, in one order, that many processes append to
+// and follow. A record's number is its sequence in the Log's stream.
 type Log struct {
-	*Blobs
+	*Blobs // holds the records that do not fit a message
+
 	stream  jetstream.Stream
 	subject string
 }
@@ -28,19 +25,24 @@ func (b *Broker) OpenLog(ctx context.Context, kind, name string) (*Log, error) {
 	if err := CheckName("the name", name); err != nil {
 		return nil, err
 	}
-	blobs, err := b.Blobs(ctx, b.Name(kind, name), 0)
+	fullName := b.Name(kind, name)
+	subject := b.Subject(kind, name)
+
+	blobs, err := b.Blobs(ctx, fullName, 0)
 	if err != nil {
 		return nil, err
 	}
-	l := &Log{Blobs: blobs, subject: b.Subject(kind, name)}
-	l.stream, err = b.Stream(ctx, jetstream.StreamConfig{Name: b.Name(kind, name), Subjects: []string{l.subject}})
-	return l, err
+	stream, err := b.Stream(ctx, jetstream.StreamConfig{Name: fullName, Subjects: []string{subject}})
+	if err != nil {
+		return nil, err
+	}
+	return &Log{Blobs: blobs, stream: stream, subject: subject}, nil
 }
 
-// Append adds a record if the last is still after, and returns its number. Otherwise it returns 0.
+// Append adds a record if after is still the number of the last one, and returns
+// the new record's number. If another writer came first, it returns 0.
 func (l *Log) Append(ctx context.Context, after uint64, record []byte) (uint64, error) {
-	// The name lets Trim find the object, even if the record is never stored.
-	msg, err := l.Pack(ctx, l.subject, fmt.Sprint(after, "-", rand.Text()), bytes.NewReader(record), int64(len(record)))
+	msg, err := l.Pack(ctx, l.subject, newObjectName(after), bytes.NewReader(record), int64(len(record)))
 	if err != nil {
 		return 0, err
 	}
@@ -51,91 +53,60 @@ func (l *Log) Append(ctx context.Context, after uint64, record []byte) (uint64, 
 	return number, err
 }
 
-// End returns the number of the last record, or 0.
-func (l *Log) End(ctx context.Context) (uint64, error) {
-	state, err := l.Info(ctx, l.stream, "")
-	if state.Msgs == 0 {
-		return 0, err
-	}
-	return state.LastSeq, err
+// newObjectName names the object of a record that is to follow record number after.
+// That number lets Trim find the object, even if the record is never stored.
+func newObjectName(after uint64) string {
+	return strconv.FormatUint(after, 10) + "-" + rand.Text()
 }
 
-// Trim drops the records before one. What it cannot, the next call does.
-func (l *Log) Trim(ctx context.Context, before uint64) {
-	err := l.SetUp(ctx, func(ctx context.Context) error { return l.stream.Purge(ctx, jetstream.WithPurgeSequence(before)) })
-	var names []string
-	if err == nil {
-		names, err = l.Names(ctx)
+// parseObjectName returns the number that newObjectName was given.
+func parseObjectName(name string) (after uint64, ok bool) {
+	digits, _, _ := strings.Cut(name, "-")
+	after, err := strconv.ParseUint(digits, 10, 64)
+	return after, err == nil
+}
+
+// End returns the number of the last record, or 0 if there is none.
+func (l *Log) End(ctx context.Context) (uint64, error) {
+	state, err := l.Info(ctx, l.stream, "")
+	if err != nil {
+		return 0, err
 	}
+	if state.Msgs == 0 {
+		return 0, nil
+	}
+	return state.LastSeq, nil
+}
+
+// Trim drops the records whose numbers are below before, with their objects.
+// It only logs a failure, since the next call drops whatever is left.
+func (l *Log) Trim(ctx context.Context, before uint64) {
+	err := l.trim(ctx, before)
 	if err != nil && ctx.Err() == nil {
 		l.Log.Warn("jetstream: old records stay for now", "subject", l.subject, "error", err)
 	}
+}
+
+func (l *Log) trim(ctx context.Context, before uint64) error {
+	err := l.SetUp(ctx, func(ctx context.Context) error {
+		return l.stream.Purge(ctx, jetstream.WithPurgeSequence(before))
+	})
+	if err != nil {
+		return err
+	}
+
+	names, err := l.Names(ctx)
+	if err != nil {
+		return err
+	}
 	for _, name := range names {
-		text, _, _ := strings.Cut(name, "-")
-		if after, err := strconv.ParseUint(text, 10, 64); err == nil && after+1 < before && ctx.Err() == nil {
+		// Delete goes on after ctx has ended, so this loop has to stop by itself.
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if after, ok := parseObjectName(name); ok && after+1 < before {
 			l.Delete(ctx, name)
 		}
 	}
-}
-
-// Follow calls each with every record from the oldest on, less those that are trimmed
-// before it gets to them, until that fails or ctx ends. It waits out an outage.
-func (l *Log) Follow(ctx context.Context, each func(number uint64, record []byte) error) error {
-	var last uint64
-	var refusal error
-	for waits := (backoff.Backoff{Min: 50 * time.Millisecond, Max: time.Second}); ; {
-		err := l.consume(ctx, last, func(number uint64, record []byte) error {
-			if waits.Reset(); record != nil {
-				refusal = each(number, record)
-			}
-			last = number
-			return refusal
-		})
-		if refusal != nil || l.JS.Conn().IsClosed() || errors.Is(err, jetstream.ErrStreamNotFound) || errors.Is(err, jetstream.ErrDigestMismatch) {
-			return err
-		}
-		if err := waits.Wait(ctx); err != nil {
-			return err
-		}
-	}
-}
-
-// consume gives a nil record for one whose object has been trimmed.
-func (l *Log) consume(ctx context.Context, after uint64, each func(uint64, []byte) error) error {
-	config := jetstream.ConsumerConfig{
-		Name: rand.Text(), DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: after + 1,
-		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: patience,
-	}
-	attempt, cancel := context.WithTimeout(ctx, attemptTime)
-	defer cancel()
-	consumer, err := l.stream.CreateConsumer(attempt, config)
-	if err != nil {
-		return err
-	}
-	messages, err := consumer.Messages(jetstream.PullMaxBytes(int(max(4<<20, 4*l.JS.Conn().MaxPayload()))),
-		jetstream.PullExpiry(attemptTime), jetstream.PullHeartbeat(time.Second))
-	if err != nil {
-		return err
-	}
-	defer messages.Stop()
-	for delivered := uint64(1); ; delivered++ {
-		msg, err := messages.Next(jetstream.NextContext(ctx))
-		if err != nil {
-			return err
-		}
-		meta, err := msg.Metadata()
-		if err != nil || meta.Sequence.Consumer != delivered {
-			return errors.New("a delivery was lost")
-		}
-		record, err := io.ReadAll(l.Unpack(ctx, msg.Headers(), msg.Data()))
-		if errors.Is(err, ErrMissing) {
-			record, err = nil, nil
-		}
-		if err == nil {
-			err = each(meta.Sequence.Stream, record)
-		}
-		if err != nil {
-			return err
-		}
-	}
+	return nil
 }

@@ -1,0 +1,113 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/triwire/triwire/internal/backoff"
+)
+
+const (
+	// attemptTimeout is how long one request may take.
+	attemptTimeout = 5 * time.Second
+	// taskTimeout bounds all attempts at a task that is not worth waiting for ever.
+	taskTimeout = 30 * time.Second
+
+	// Retry logs the failure of attempt firstWarning, and then that of one in every warnEvery.
+	firstWarning = 8
+	warnEvery    = 30
+)
+
+// Retry makes a call until it succeeds, ctx ends, or it fails in a way that waiting cannot mend.
+func (b *Broker) Retry(ctx context.Context, call func(context.Context) error) error {
+	waits := backoff.Backoff{Min: 10 * time.Millisecond, Max: time.Second}
+	for attempt := 1; ; attempt++ {
+		attemptCtx, cancel := context.WithTimeout(ctx, attemptTimeout)
+		err := call(attemptCtx)
+		cancel()
+		if err == nil || b.isPermanent(err) {
+			return err
+		}
+		if attempt%warnEvery == firstWarning {
+			b.Log.Warn("jetstream: waiting for the broker", "error", err)
+		}
+
+		if cause := waits.Wait(ctx); cause != nil {
+			if errors.Is(err, ctx.Err()) {
+				// The attempt's error only repeats that ctx has ended.
+				return cause
+			}
+			return fmt.Errorf("%w, after: %v", cause, err)
+		}
+	}
+}
+
+// SetUp is Retry for a limited time.
+func (b *Broker) SetUp(ctx context.Context, call func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, taskTimeout)
+	defer cancel()
+	return b.Retry(ctx, call)
+}
+
+// CleanUp is SetUp for a removal, which has to be tried even if ctx has ended.
+// It only logs a failure, since whatever is left will expire.
+func (b *Broker) CleanUp(ctx context.Context, call func(context.Context) error) {
+	if err := b.SetUp(context.WithoutCancel(ctx), call); err != nil {
+		b.Log.Warn("jetstream: something is left until it expires", "error", err)
+	}
+}
+
+// The Code of a jetstream.APIError is a status, as in HTTP.
+const (
+	statusBadRequest = 400
+	statusNotFound   = 404
+)
+
+// The client library has no names for these codes.
+const (
+	codeAccountFull jetstream.ErrorCode = 10002
+	codeNoResources jetstream.ErrorCode = 10023
+	codeStorageFull jetstream.ErrorCode = 10047
+	codeNoCluster   jetstream.ErrorCode = 10074
+	codeStoreFailed jetstream.ErrorCode = 10077
+)
+
+// isPermanent reports whether another attempt would only fail in the same way.
+func (b *Broker) isPermanent(err error) bool {
+	if apiErr, ok := errors.AsType[*jetstream.APIError](err); ok {
+		return isPermanentAPIError(apiErr)
+	}
+	return b.JS.Conn().IsClosed() || errors.Is(err, ErrConflict) || errors.Is(err, nats.ErrMaxPayload)
+}
+
+// isPermanentAPIError is isPermanent for an answer of the server.
+func isPermanentAPIError(err *jetstream.APIError) bool {
+	switch {
+	case err.Code == statusNotFound:
+		return true
+	case err.Code == statusBadRequest:
+		// This one code means that another write to the subject is still in flight.
+		return err.ErrorCode != jetstream.JSErrCodeStreamWrongLastSequenceConstant
+	case err.ErrorCode == codeStoreFailed:
+		// Only the description tells a stream that is at its limit from a passing fault.
+		return strings.Contains(err.Description, "exceeded")
+	}
+	return isJetStreamOff(err) || isAPIError(err, codeAccountFull, codeNoResources, codeStorageFull, codeNoCluster)
+}
+
+func isJetStreamOff(err error) bool {
+	return isAPIError(err, jetstream.JSErrCodeJetStreamNotEnabled, jetstream.JSErrCodeJetStreamNotEnabledForAccount)
+}
+
+// isAPIError reports whether err is an answer of the server with one of the codes.
+func isAPIError(err error, codes ...jetstream.ErrorCode) bool {
+	apiErr, ok := errors.AsType[*jetstream.APIError](err)
+	return ok && slices.Contains(codes, apiErr.ErrorCode)
+}
