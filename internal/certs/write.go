@@ -1,37 +1,88 @@
 package certs
 
 import (
-	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
+
+	"github.com/triwire/triwire/internal/durable"
 )
 
-// Write puts the files in dir, the keys for their owner's eyes only. Unless told
-// to replace them, it writes nothing if one of them is there, and fails with fs.ErrExist.
+// draftPrefix starts the name of a file that is still being written.
+const draftPrefix = ".draft-"
+
+// Write puts the files in dir, and returns once they are on the disk. Only their
+// owner may read the keys. Unless replace is set, Write fails with fs.ErrExist and
+// writes nothing if one of the files is there already.
 func (f Files) Write(dir string, replace bool) error {
-	for name := range f {
-		if _, err := os.Lstat(filepath.Join(dir, name)); err == nil && !replace {
-			return fmt.Errorf("%s already has certificates: %w", dir, fs.ErrExist)
-		}
+	if !replace && f.anyExistsIn(dir) {
+		return fmt.Errorf("%s already has certificates: %w", dir, fs.ErrExist)
 	}
-	if err := os.MkdirAll(dir, 0o777); err != nil {
+	if err := durable.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
+	root, err := os.OpenRoot(dir)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+
+	// Every file is on the disk before the first gets its name, so that a full
+	// disk cannot leave the folder with files of two authorities.
+	drafts := make(map[string]*durable.Draft, len(f))
+	defer func() {
+		for _, draft := range drafts {
+			draft.Discard()
+		}
+	}()
 	for name, data := range f {
-		path, mode := filepath.Join(dir, name), fs.FileMode(0o644)
-		if strings.HasSuffix(name, keyFileSuffix) {
-			mode = 0o600
+		draft, err := writeDraft(root, data, modeOf(name))
+		if err != nil {
+			return fmt.Errorf("writing %s: %w", filepath.Join(dir, name), err)
 		}
-		// A file that stayed would keep its mode.
-		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-		if err := os.WriteFile(path, data, mode); err != nil {
-			return err
+		drafts[name] = draft
+	}
+
+	for name, draft := range drafts {
+		if err := draft.Commit(name); err != nil {
+			return fmt.Errorf("writing %s: %w", filepath.Join(dir, name), err)
 		}
 	}
 	return nil
+}
+
+// anyExistsIn reports whether dir has something under the name of one of the files.
+func (f Files) anyExistsIn(dir string) bool {
+	for name := range f {
+		if _, err := os.Lstat(filepath.Join(dir, name)); err == nil {
+			return true
+		}
+	}
+	return false
+}
+
+func modeOf(name string) fs.FileMode {
+	if strings.HasSuffix(name, keyFileSuffix) {
+		return 0o600
+	}
+	return 0o644
+}
+
+// writeDraft puts data on the disk, in a file that has yet to be committed.
+func writeDraft(root *os.Root, data []byte, mode fs.FileMode) (*durable.Draft, error) {
+	draft, err := durable.Create(root, draftPrefix, mode)
+	if err != nil {
+		return nil, err
+	}
+	_, err = draft.Write(data)
+	if err == nil {
+		err = draft.Flush()
+	}
+	if err != nil {
+		draft.Discard()
+		return nil, err
+	}
+	return draft, nil
 }
