@@ -9,10 +9,10 @@ import (
 	"fmt"
 	"os"
 	"runtime/pprof"
-	"slices"
 	"strings"
 )
 
+// rows lists the comparisons, each as its ID, work, target, unit and set-up.
 var rows = []row{
 	{"G1", "read, 64 B", 0.15, seconds, readFrames(64)},
 	{"G2", "read, 64 KiB", 0.8, seconds, readFrames(64 << 10)},
@@ -37,6 +37,7 @@ var rows = []row{
 
 func main() {
 	runChild()
+
 	var s settings
 	flag.IntVar(&s.trials, "trials", 0, "how often each side runs (default 9, and 3 where it is slow)")
 	flag.Float64Var(&s.scale, "scale", 1, "the share of each row's work to do; figures count only at 1")
@@ -44,25 +45,39 @@ func main() {
 	flag.StringVar(&s.only, "only", "", "run only one `side`, ours or peer, as for a profile")
 	flag.Parse()
 
-	chosen := rows
-	if flag.NArg() > 0 {
-		chosen = nil
-	}
-	for _, prefix := range flag.Args() {
-		matching := slices.DeleteFunc(slices.Clone(rows), func(r row) bool { return !strings.HasPrefix(r.id, prefix) })
-		if len(matching) == 0 {
-			fmt.Fprintf(os.Stderr, "bench: there is no row %s\n", prefix)
-			os.Exit(2)
-		}
-		chosen = append(chosen, matching...)
+	chosen, err := chooseRows(flag.Args())
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(2)
 	}
 	if *profile != "" {
-		check(pprof.StartCPUProfile(must(os.Create(*profile))))
+		file := must(os.Create(*profile))
+		check(pprof.StartCPUProfile(file))
 		defer pprof.StopCPUProfile()
 	}
 	for _, r := range chosen {
 		fmt.Println(r.measure(s))
 	}
+}
+
+// chooseRows returns the rows whose IDs start with each prefix in turn, or all rows if there is no prefix.
+func chooseRows(prefixes []string) ([]row, error) {
+	if len(prefixes) == 0 {
+		return rows, nil
+	}
+	var chosen []row
+	for _, prefix := range prefixes {
+		before := len(chosen)
+		for _, r := range rows {
+			if strings.HasPrefix(r.id, prefix) {
+				chosen = append(chosen, r)
+			}
+		}
+		if len(chosen) == before {
+			return nil, fmt.Errorf("there is no row %s", prefix)
+		}
+	}
+	return chosen, nil
 }
 
 // check ends the run at the first fault, since no figure would mean anything after it.
@@ -72,11 +87,13 @@ func check(err error) {
 	}
 }
 
+// must is check for a call that also has a result.
 func must[T any](v T, err error) T {
 	check(err)
 	return v
 }
 
+// expect ends the run unless a side did the work that it was timed for.
 func expect(ok bool, what string) {
 	if !ok {
 		panic("expected " + what)

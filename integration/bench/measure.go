@@ -4,70 +4,61 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"math"
-	"math/rand/v2"
 	"os"
 	"runtime"
 	"slices"
 	"time"
 )
 
-// A row is one comparison. Its ratio is above 1 where ours is the better.
+// A row is one comparison. Its ratio is above 1 where our side is the better.
 type row struct {
-	id, work string
-	target   float64
-	unit     unit
-	// setUp returns an error if this machine lacks what the row needs.
-	setUp func(*run) (ours, peer trial, _ error)
+	id     string
+	work   string
+	target float64 // the least ratio that counts as met
+	unit   unit
+	setUp  setUpFunc
 }
+
+// A setUpFunc prepares the two sides of a row. It returns an error if this
+// machine lacks what the row needs.
+type setUpFunc func(*run) (ours, peer trial, err error)
 
 // A trial does one side's work, checks what came of it, and returns its figure.
 type trial func() float64
 
-type settings struct {
-	trials int
-	scale  float64
-	only   string
-}
+// These are how often each side runs, unless the flag -trials says otherwise.
+const (
+	defaultTrials     = 9
+	defaultSlowTrials = 3
+)
 
-// A run is the measuring of one row.
-type run struct {
-	settings
-	ctx      context.Context
-	slow     bool // it gets fewer trials, and none to warm up
-	cleanups []func()
-}
+// noFigure fills a column that was not measured.
+const noFigure = "-"
 
-func (r *run) scaled(n int) int { return max(1, int(float64(n)*r.scale)) }
-
-func (r *run) cleanup(f func()) { r.cleanups = append(r.cleanups, f) }
-
-func (r *run) closes(c io.Closer) { r.cleanup(func() { _ = c.Close() }) }
-
+// measure runs the row, and returns its line of output.
 func (row row) measure(s settings) string {
 	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
 	r := &run{settings: s, ctx: ctx}
-	defer func() {
-		for _, f := range slices.Backward(r.cleanups) {
-			f()
-		}
-		cancel()
-	}()
-	line := func(ours, peer, ratio, verdict string) string {
-		return fmt.Sprintf("%s  %-31s %11s %11s %6s   target %-4v  %s", row.id, row.work, ours, peer, ratio, row.target, verdict)
-	}
+	defer r.finish()
+
 	ours, peer, err := row.setUp(r)
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "%s: %v\n", row.id, err)
-		return line("-", "-", "-", "skipped")
+		return row.line(noFigure, noFigure, noFigure, "skipped")
 	}
+
+	format := row.unit.format
 	switch s.only {
 	case "ours":
-		return line(row.unit.format(r.medians(ours)[0]), "-", "-", "skipped")
+		median := r.medians(ours)[0]
+		return row.line(format(median), noFigure, noFigure, "skipped")
 	case "peer":
-		return line("-", row.unit.format(r.medians(peer)[0]), "-", "skipped")
+		median := r.medians(peer)[0]
+		return row.line(noFigure, format(median), noFigure, "skipped")
 	}
+
 	medians := r.medians(ours, peer)
 	ratio := medians[0] / medians[1]
 	if row.unit.isCost {
@@ -78,71 +69,59 @@ func (row row) measure(s settings) string {
 		verdict = "met"
 	}
 	// Rounding down keeps a row that is short from showing its target.
-	return line(row.unit.format(medians[0]), row.unit.format(medians[1]), fmt.Sprintf("%.2f", math.Floor(100*ratio)/100), verdict)
+	shownRatio := fmt.Sprintf("%.2f", math.Floor(100*ratio)/100)
+	return row.line(format(medians[0]), format(medians[1]), shownRatio, verdict)
 }
 
-// medians has the sides take turns, so that the machine's moods fall on all alike.
-func (r *run) medians(sides ...trial) (medians []float64) {
-	warmUps, trials := 1, cmp.Or(r.trials, 9)
+func (row row) line(ours, peer, ratio, verdict string) string {
+	return fmt.Sprintf("%s  %-31s %11s %11s %6s   target %-4v  %s",
+		row.id, row.work, ours, peer, ratio, row.target, verdict)
+}
+
+// medians returns the median figure of each side. The sides take turns, so that
+// a change in the machine's load affects them alike.
+func (r *run) medians(sides ...trial) []float64 {
+	warmUps := 1
+	trials := cmp.Or(r.trials, defaultTrials)
 	if r.slow {
-		warmUps, trials = 0, cmp.Or(r.trials, 3)
+		warmUps = 0
+		trials = cmp.Or(r.trials, defaultSlowTrials)
 	}
+
 	figures := make([][]float64, len(sides))
 	for range warmUps + trials {
 		for i, side := range sides {
 			runtime.GC()
-			figures[i] = append(figures[i], side())
+			figure := side()
+			figures[i] = append(figures[i], figure)
 		}
 	}
-	for _, f := range figures {
-		medians = append(medians, quantile(f[warmUps:], 0.5))
+
+	medians := make([]float64, len(sides))
+	for i := range sides {
+		medians[i] = quantile(figures[i][warmUps:], 0.5)
 	}
 	return medians
 }
 
+// quantile returns the figure that has a share q of the figures below it.
 func quantile(figures []float64, q float64) float64 {
-	return slices.Sorted(slices.Values(figures))[int(q*float64(len(figures)))]
+	sorted := slices.Sorted(slices.Values(figures))
+	return sorted[int(q*float64(len(sorted)))]
 }
 
-// each returns the seconds that work takes for each of its n items.
-func each(n int, work func()) float64 {
+// secondsPerItem calls work once, and returns the time that it took for each of its n items.
+func secondsPerItem(n int, work func()) float64 {
 	start := time.Now()
 	work()
 	return time.Since(start).Seconds() / float64(n)
 }
 
-// repeat returns the seconds that one of n calls takes.
-func repeat(n int, work func()) float64 {
-	return each(n, func() {
+// secondsPerCall calls work n times, and returns the mean time of a call.
+func secondsPerCall(n int, work func()) float64 {
+	return secondsPerItem(n, func() {
 		for range n {
 			work()
 		}
 	})
 }
-
-// noise is the same in every run.
-func noise(n int) []byte {
-	b := make([]byte, n)
-	must(rand.NewChaCha8([32]byte{}).Read(b))
-	return b
-}
-
-type unit struct {
-	isCost bool // less is better
-	format func(float64) string
-}
-
-var (
-	rate     = unit{false, func(x float64) string { return fmt.Sprintf("%.0f /s", x) }}
-	byteRate = unit{false, func(x float64) string { return fmt.Sprintf("%.0f MB/s", x/1e6) }}
-	memory   = unit{true, func(x float64) string { return fmt.Sprintf("%.0f MiB", x/(1<<20)) }}
-	seconds  = unit{true, func(x float64) string {
-		for _, name := range []string{"s", "ms", "µs"} {
-			if x >= 1 {
-				return fmt.Sprintf("%.3g %s", x, name)
-			}
-			x *= 1000
-		}
-		return fmt.Sprintf("%.3g ns", x)
-	}}
-)
