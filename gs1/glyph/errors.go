@@ -12,7 +12,7 @@ import (
 
 var (
 	// ErrTooDeep matches an error about nesting past [Options.MaxDepth].
-	ErrTooDeep error = tooDeepError{}
+	ErrTooDeep = error(tooDeepError{})
 	// ErrBase matches the error of a patch that was made for another state.
 	ErrBase = errors.New("glyph: the patch is for another state")
 )
@@ -51,7 +51,7 @@ func (e *Error) Error() string {
 }
 
 // Unwrap returns [ErrTooDeep], [ErrBase], the error of a type's own marshaler,
-// an error that names another limit of [Options] that was passed, or nil.
+// an error that names any other limit of [Options] that was exceeded, or nil.
 func (e *Error) Unwrap() error { return e.cause }
 
 // errorf returns an Error with a reason and no place.
