@@ -68,7 +68,7 @@ func run(ctx context.Context, path, outDir string) error {
 	in.SkipGit = true
 
 	if outDir == "" {
-		outDir, err = os.MkdirTemp("", "triwire-demo-")
+		outDir, err = output.MakeTempFolder("triwire-demo-")
 		if err != nil {
 			return err
 		}
@@ -141,11 +141,11 @@ func compress(ctx context.Context, t *transfer.Transfer, events *eventLog) (prog
 	events.begin(totalFiles, totalBytes)
 
 	t.OnPart = func(source transfer.Source, result pipestream.Result) {
-		progress.partDone(partSize(source, result.Index), result.Size)
+		progress.partDone(source.Name, partSize(source, result.Index), result.Size)
 	}
 	t.OnFile = func(source transfer.Source, err error) {
 		events.fileDone(source, err)
-		progress.fileDone(err == nil)
+		progress.fileDone(source.Name, err == nil)
 	}
 	runErr := t.Run(ctx, workers.conn)
 

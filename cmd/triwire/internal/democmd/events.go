@@ -3,10 +3,10 @@ package democmd
 import (
 	"context"
 	"fmt"
-	"os"
 	"path/filepath"
 	"strings"
 
+	"github.com/triwire/triwire/cmd/triwire/internal/output"
 	"github.com/triwire/triwire/cmd/triwire/internal/transfer"
 	"github.com/triwire/triwire/gs1"
 )
@@ -17,6 +17,7 @@ const eventsSID = 1
 // An eventLog records the demo as one GS1 stream. Its methods take no context,
 // since an interrupted demo is recorded too.
 type eventLog struct {
+	file    *output.Log
 	session *gs1.Session
 	stream  *gs1.Stream
 	err     error // the first failure, which finish reports
@@ -26,13 +27,13 @@ type eventLog struct {
 }
 
 func createEventLog(path string) (*eventLog, error) {
-	file, err := os.Create(path)
+	file, err := output.CreateLog(path)
 	if err != nil {
 		return nil, err
 	}
 	conn := gs1.NewConn(nil, file, nil)
 	session := gs1.NewSession(conn, &gs1.Options{CRC: true})
-	return &eventLog{session: session, stream: session.Stream(eventsSID)}, nil
+	return &eventLog{file: file, session: session, stream: session.Stream(eventsSID)}, nil
 }
 
 func (l *eventLog) begin(files, bytes int64) {
@@ -78,6 +79,9 @@ func (l *eventLog) finish(counts transfer.Counts, runErr error) error {
 	l.keepFirstError(err)
 
 	err = l.session.Close()
+	l.keepFirstError(err)
+
+	err = l.file.Commit()
 	l.keepFirstError(err)
 	return l.err
 }

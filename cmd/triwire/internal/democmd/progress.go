@@ -34,13 +34,22 @@ func (t tally) plus(other tally) tally {
 	}
 }
 
+func (t tally) minus(other tally) tally {
+	return tally{
+		parts:    t.parts - other.parts,
+		bytesIn:  t.bytesIn - other.bytesIn,
+		bytesOut: t.bytesOut - other.bytesOut,
+	}
+}
+
 // A progress is a reactive graph of how far the demo has got. The transfer sets its
 // cells, signals compute the totals, and the display sees those through a socket.
 type progress struct {
-	graph    *graph.Graph
-	files    *graph.Cell[int64]
-	finished *graph.Cell[tally] // the parts of the files that are done
-	current  *graph.Cell[tally] // the parts of the file under way
+	graph *graph.Graph
+	files *graph.Cell[int64]
+	parts *graph.Cell[tally] // of all files but those that failed
+
+	underWay map[string]tally // the parts of each file that has not ended, by its name
 
 	server  *lazily.Server
 	display *display
@@ -48,7 +57,7 @@ type progress struct {
 
 // startProgress builds the graph, serves it on loopback, and connects the display.
 func startProgress(ctx context.Context, totalBytes int64) (*progress, error) {
-	p := &progress{graph: graph.New(nil)}
+	p := &progress{graph: graph.New(nil), underWay: make(map[string]tally)}
 	p.graph.Batch(func(b *graph.Batch) {
 		p.addNodes(b, totalBytes)
 	})
@@ -72,28 +81,26 @@ func (p *progress) addNodes(b *graph.Batch, totalBytes int64) {
 	p.files = graph.NewCell(b, 0, withID(nodeFiles))
 	total := graph.NewCell(b, totalBytes, withID(nodeTotalBytes))
 
-	bytesIn := p.addSum(b, nodeBytesIn, func(t tally) int64 { return t.bytesIn })
-	p.addSum(b, nodeParts, func(t tally) int64 { return t.parts })
-	p.addSum(b, nodeBytesOut, func(t tally) int64 { return t.bytesOut })
+	bytesIn := p.addTotal(b, nodeBytesIn, func(t tally) int64 { return t.bytesIn })
+	p.addTotal(b, nodeParts, func(t tally) int64 { return t.parts })
+	p.addTotal(b, nodeBytesOut, func(t tally) int64 { return t.bytesOut })
 
 	permille := func(t *graph.Tracker) (int64, error) {
 		return progressbar.Full * bytesIn.Read(t) / max(total.Read(t), 1), nil
 	}
 	graph.NewSignal(b, permille, withID(nodePermille))
 
-	// These come last, so that the IDs they are given are not among those above.
-	// No signal reads them before the batch ends.
-	p.finished = graph.NewCell(b, tally{}, nil)
-	p.current = graph.NewCell(b, tally{}, nil)
+	// This cell comes last, so that the ID it is given is not among those above.
+	// No signal reads it before the batch ends.
+	p.parts = graph.NewCell(b, tally{}, nil)
 }
 
-// addSum adds a signal for one field of the tally of all parts.
-func (p *progress) addSum(b *graph.Batch, id lazily.NodeID, field func(tally) int64) *graph.Slot[int64] {
-	sum := func(t *graph.Tracker) (int64, error) {
-		all := p.finished.Read(t).plus(p.current.Read(t))
-		return field(all), nil
+// addTotal adds a signal for one field of p.parts.
+func (p *progress) addTotal(b *graph.Batch, id lazily.NodeID, field func(tally) int64) *graph.Slot[int64] {
+	total := func(t *graph.Tracker) (int64, error) {
+		return field(p.parts.Read(t)), nil
 	}
-	return graph.NewSignal(b, sum, withID(id))
+	return graph.NewSignal(b, total, withID(id))
 }
 
 func withID(id lazily.NodeID) *graph.NodeOptions[int64] {
@@ -106,21 +113,22 @@ func grantDisplay(context.Context, *lazily.Peer) (lazily.Grants, error) {
 	return lazily.Grants{Read: totals}, nil
 }
 
-func (p *progress) partDone(bytesIn, bytesOut int64) {
+func (p *progress) partDone(name string, bytesIn, bytesOut int64) {
 	part := tally{parts: 1, bytesIn: bytesIn, bytesOut: bytesOut}
-	p.current.Update(p.graph, part.plus)
+	p.underWay[name] = p.underWay[name].plus(part)
+	p.parts.Update(p.graph, part.plus)
 }
 
-// fileDone ends the file under way. If it failed, its parts leave the totals again.
-func (p *progress) fileDone(succeeded bool) {
-	p.graph.Batch(func(b *graph.Batch) {
-		file, _ := p.current.Get(b) // A cell fails only once it is disposed of.
-		p.current.Set(b, tally{})
-		if succeeded {
-			p.files.Update(b, func(n int64) int64 { return n + 1 })
-			p.finished.Update(b, file.plus)
-		}
-	})
+// fileDone counts a file that succeeded. If it failed, its parts leave the totals again.
+func (p *progress) fileDone(name string, succeeded bool) {
+	file := p.underWay[name]
+	delete(p.underWay, name)
+
+	if succeeded {
+		p.files.Update(p.graph, func(n int64) int64 { return n + 1 })
+	} else {
+		p.parts.Update(p.graph, func(all tally) tally { return all.minus(file) })
+	}
 }
 
 // stop sends the last changes, and returns the graph as the display has it then.

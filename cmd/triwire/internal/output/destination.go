@@ -1,5 +1,5 @@
-// Package output writes results to files that appear whole or not at all, and
-// that stay inside the folder they were meant for.
+// Package output writes results to files that appear whole or not at all, outlast
+// a power cut, and stay inside the folder they were meant for.
 package output
 
 import (
@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/triwire/triwire/cmd/triwire/internal/cli"
+	"github.com/triwire/triwire/internal/durable"
 )
 
 // New files and folders get whatever permissions the umask allows.
@@ -28,7 +29,7 @@ type Destination struct {
 // ToFolder returns a Destination that puts each result in dir, under the name of
 // its source and then suffix. It creates dir if need be.
 func ToFolder(dir, suffix string) (*Destination, error) {
-	if err := os.MkdirAll(dir, folderPerm); err != nil {
+	if err := MakeFolder(dir); err != nil {
 		return nil, err
 	}
 	root, err := os.OpenRoot(dir)
@@ -105,7 +106,7 @@ func (d *Destination) Create(name string) (File, error) {
 
 // MakeFolder makes a folder, and its parents, in a Destination from ToFolder.
 func (d *Destination) MakeFolder(name string) error {
-	return d.root.MkdirAll(name, folderPerm)
+	return durable.MkdirAllIn(d.root, name, folderPerm)
 }
 
 // Close releases the folder. It cannot lose data, since each File is committed by itself.

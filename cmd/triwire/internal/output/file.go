@@ -1,12 +1,13 @@
 package output
 
 import (
-	"crypto/rand"
 	"errors"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/triwire/triwire/internal/durable"
 )
 
 // tempPrefix starts the name that a result has until it is whole.
@@ -15,7 +16,8 @@ const tempPrefix = ".triwire-"
 // A File is one result. It is written, and then either committed or discarded.
 type File interface {
 	io.Writer
-	// Commit gives the file its name, with suffix after it.
+	// Commit gives the file its name, with suffix after it, and returns once that
+	// is on the disk. Different Files may be committed concurrently.
 	Commit(suffix string) error
 	// Discard takes back what was written, where that is possible. It may follow
 	// a Commit that failed. It reports nothing, since an earlier error says more.
@@ -24,42 +26,31 @@ type File interface {
 
 // An atomicFile appears under its name whole, or not at all.
 type atomicFile struct {
-	*os.File
-	root     *os.Root
-	tempName string
-	name     string
+	*durable.Draft
+	name string
 }
 
 // createAtomic starts a file inside root, whatever links lie on the way to name.
 // It makes the folders that are missing.
 func createAtomic(root *os.Root, name string) (File, error) {
-	const flags = os.O_WRONLY | os.O_CREATE | os.O_EXCL
 	dir := filepath.Dir(name)
-	tempName := filepath.Join(dir, tempPrefix+rand.Text())
+	prefix := filepath.Join(dir, tempPrefix)
 
-	file, err := root.OpenFile(tempName, flags, filePerm)
+	draft, err := durable.Create(root, prefix, filePerm)
 	if errors.Is(err, fs.ErrNotExist) {
-		if err := root.MkdirAll(dir, folderPerm); err != nil {
+		if err := durable.MkdirAllIn(root, dir, folderPerm); err != nil {
 			return nil, err
 		}
-		file, err = root.OpenFile(tempName, flags, filePerm)
+		draft, err = durable.Create(root, prefix, filePerm)
 	}
 	if err != nil {
 		return nil, err
 	}
-	return &atomicFile{File: file, root: root, tempName: tempName, name: name}, nil
+	return &atomicFile{Draft: draft, name: name}, nil
 }
 
 func (f *atomicFile) Commit(suffix string) error {
-	if err := f.Close(); err != nil {
-		return err
-	}
-	return f.root.Rename(f.tempName, f.name+suffix)
-}
-
-func (f *atomicFile) Discard() {
-	_ = f.Close()
-	_ = f.root.Remove(f.tempName)
+	return f.Draft.Commit(f.name + suffix)
 }
 
 // A streamFile is standard output, a pipe or a device, where what is written cannot be taken back.

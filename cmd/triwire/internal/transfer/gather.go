@@ -4,14 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 
-	"github.com/triwire/triwire/cmd/triwire/internal/output"
 	"github.com/triwire/triwire/pipestream"
 )
-
-// partialSuffix follows the name of a result that lacks parts.
-const partialSuffix = ".partial"
 
 // toleratesMissingParts reports whether a file may have a result although some of its parts failed.
 func (t *Transfer) toleratesMissingParts() bool {
@@ -28,6 +23,7 @@ func (t *Transfer) mayDefer() bool {
 
 // gatherAll gathers each Source from sent, until that is closed or the transfer breaks down.
 func (t *Transfer) gatherAll(ctx context.Context, root *pipestream.Tree, sent <-chan Source) error {
+	defer t.awaitCommits()
 	for {
 		select {
 		case source, ok := <-sent:
@@ -57,50 +53,17 @@ func (t *Transfer) gather(ctx context.Context, root *pipestream.Tree, source Sou
 	}
 
 	file := t.gatherFile(ctx, root, source)
-	file.finish()
 	if ctx.Err() != nil {
+		file.finish()
 		return context.Cause(ctx)
 	}
-	t.record(file)
+	t.startCommit(file)
 
 	if t.In.isFolder {
-		return nil // The other files go on, whatever became of this one.
+		return nil // The other files go on, whatever becomes of this one.
 	}
+	t.awaitCommits()
 	return file.err
-}
-
-// A resultFile is the result of one Source, while it is being written.
-type resultFile struct {
-	source  Source
-	out     output.File // nil if it could not be created
-	partial bool        // parts are missing, which the policy tolerates
-	err     error       // the first failure, after which nothing is written
-}
-
-func (f *resultFile) fail(err error) {
-	if f.err == nil {
-		f.err = err
-	}
-}
-
-func (f *resultFile) write(body io.Reader) {
-	if f.err == nil {
-		_, f.err = io.Copy(f.out, body)
-	}
-}
-
-// finish commits the result, or discards it after a failure.
-func (f *resultFile) finish() {
-	if f.err == nil {
-		suffix := ""
-		if f.partial {
-			suffix = partialSuffix
-		}
-		f.err = f.out.Commit(suffix)
-	}
-	if f.err != nil && f.out != nil {
-		f.out.Discard()
-	}
 }
 
 // gatherFile takes the results of a file's parts from root, and then that of the
@@ -130,6 +93,7 @@ func (t *Transfer) gatherFile(ctx context.Context, root *pipestream.Tree, source
 		if file.err != nil && !readToEnd {
 			break
 		}
+		t.recordCommitted()
 		if file.err == nil && t.OnPart != nil {
 			t.OnPart(source, result)
 		}

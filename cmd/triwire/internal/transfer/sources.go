@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 
 	"github.com/triwire/triwire/cmd/triwire/internal/cli"
+	"github.com/triwire/triwire/cmd/triwire/internal/output"
 )
 
 // stdinPath is the PATH that means standard input.
@@ -82,7 +83,7 @@ func (in *Input) IsFolder() bool { return in.isFolder }
 
 // LeaveOut creates the output folder, and keeps it from being read as input.
 func (in *Input) LeaveOut(dir string) error {
-	if err := os.MkdirAll(dir, 0o777); err != nil {
+	if err := output.MakeFolder(dir); err != nil {
 		return err
 	}
 	outFolder, err := os.Stat(dir)

@@ -2,7 +2,8 @@
 // the results. It is the work of "triwire pipestream send" and "triwire demo".
 //
 // One goroutine scatters the files, while the caller of [Transfer.Run] gathers
-// their results in the same order.
+// their results in the same order, and makes every callback. Each result is then
+// put on the disk by a goroutine of its own.
 package transfer
 
 import (
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/cmd/triwire/internal/output"
+	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/stage"
 )
@@ -43,10 +45,12 @@ type Transfer struct {
 	OnDeferred func(e *pipestream.Error, part string)
 	// OnPart, if set, is called for each part whose result has been written, in order.
 	OnPart func(source Source, result pipestream.Result)
-	// OnFile, if set, is called for each file as it ends, in order.
+	// OnFile, if set, is called for each file, in order, once it has failed or is on
+	// the disk. OnPart may have been called for later files by then.
 	OnFile func(source Source, err error)
 
 	// What has been gathered so far.
+	commits  fifo.Queue[commit] // the files that are not recorded yet, oldest first
 	counts   Counts
 	failures []string // lines for the closing list
 	rootErr  error    // the outcome of the tree of all the files
