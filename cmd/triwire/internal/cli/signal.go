@@ -2,28 +2,30 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"os"
 	"os/signal"
 	"syscall"
-	"time"
 )
-
-var errDrainTimeout = errors.New("--drain-timeout has passed")
 
 // Interruptible returns a context that ends on the next SIGINT or SIGTERM.
 func Interruptible(ctx context.Context) (context.Context, context.CancelFunc) {
 	return signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 }
 
-// Draining tells the operator that a shutdown has begun, and returns its context,
-// which a second signal or the timeout ends.
-func Draining(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
-	ctx, stop := Interruptible(ctx)
-	ctx, cancel := context.WithTimeoutCause(ctx, timeout, errDrainTimeout)
-	Warn("draining")
-	return ctx, func() {
-		cancel()
-		stop()
+// UntilSignal calls f, which cannot be cancelled, and stops waiting for it on the
+// next SIGINT or SIGTERM. It is for a last step, such as a Close that drains.
+func UntilSignal(f func() error) error {
+	ctx, stop := Interruptible(context.Background())
+	defer stop()
+
+	done := make(chan error, 1)
+	go func() {
+		done <- f()
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"net"
 	"net/http"
-	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/spf13/cobra"
@@ -26,7 +25,7 @@ type feedServer struct {
 	tcpAddr      string
 	tls          listen.TLSFlags
 	origins      []string
-	drainTimeout time.Duration
+	drainTimeout cli.DrainTimeout
 
 	// Where the log is kept.
 	logDir   string
@@ -50,6 +49,7 @@ all that the log has, and a returning one what it missed.
 
 A fault in the input is reported, and the frames before it are still served. The
 exit status is then 1. SIGINT or SIGTERM lets clients take what they lack.
+A second one stops at once.
 
 With --nats the log is in the broker. Each server of that feed then has the frames
 that any of them has read, and a client resumes on any.`,
@@ -65,7 +65,7 @@ that any of them has read, and a client resumes on any.`,
 	flags.StringVar(&s.tcpAddr, "tcp", "", "also serve plain frames at this `address`, which is announced second")
 	s.tls.AddFlags(cmd)
 	flags.StringArrayVar(&s.origins, "origin", nil, "another `host` whose pages may open the WebSocket")
-	flags.DurationVar(&s.drainTimeout, "drain-timeout", 5*time.Second, "how long a shutdown waits for clients")
+	flags.Var(&s.drainTimeout, "drain-timeout", "how long a shutdown waits for clients (default for as long as they take bytes)")
 
 	flags.StringVar(&s.logDir, "log", "", "keep the log in this `folder`, so that clients resume after a restart")
 	flags.Var(&s.logSize, "log-size", "how much of the latest frames to keep")
@@ -156,11 +156,8 @@ func (s *feedServer) drain(ctx context.Context, feed *gs1.Feed, web *http.Server
 	context.AfterFunc(ctx, disconnect)
 	err := feed.Close()
 
-	// Shutdown ends each event stream properly. A connection that never sends a
-	// request is not worth a long wait.
-	brief, cancelBrief := context.WithTimeout(ctx, time.Second)
-	defer cancelBrief()
-	_ = web.Shutdown(brief)
+	// Shutdown ends each event stream properly. It fails only if the drain was cut short on purpose.
+	_ = web.Shutdown(ctx)
 	return err
 }
 

@@ -6,7 +6,6 @@ import (
 	"math"
 	"net"
 	"net/http"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -29,7 +28,7 @@ type graphServer struct {
 	origins      []string
 	readable     nodesFlag
 	writable     nodesFlag
-	drainTimeout time.Duration
+	drainTimeout cli.DrainTimeout
 }
 
 func serveCommand() *cobra.Command {
@@ -55,7 +54,7 @@ is not changed. Every peer has the same grants, which by default are none.`,
 	flags.Var(&s.readable, "read", "the nodes that peers may read: all, or a list such as 1,2")
 	flags.Var(&s.writable, "write", "the cells that they may write")
 	flags.StringArrayVar(&s.origins, "origin", nil, "another `host` whose pages may open the WebSocket")
-	flags.DurationVar(&s.drainTimeout, "drain-timeout", 5*time.Second, "how long a shutdown waits for peers")
+	flags.Var(&s.drainTimeout, "drain-timeout", "how long a shutdown waits for peers (default for as long as they take bytes)")
 	cli.RequireFlags(cmd, "listen")
 	return cmd
 }

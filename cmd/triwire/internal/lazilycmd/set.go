@@ -2,6 +2,7 @@ package lazilycmd
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -71,8 +72,11 @@ func (s *setter) run(ctx context.Context, url, node string, fileArgs []string) e
 	if err != nil {
 		return err
 	}
-	defer replica.Close()
-	return s.write(ctx, replica, lazily.NodeID(id), payload)
+	writeErr := s.write(ctx, replica, lazily.NodeID(id), payload)
+
+	// On a slow link the write may outlast --wait, and Close waits for it to arrive.
+	closeErr := cli.UntilSignal(replica.Close)
+	return cmp.Or(writeErr, closeErr)
 }
 
 func (s *setter) readPayload(args []string) ([]byte, error) {

@@ -70,9 +70,14 @@ func setClaimAction(cmd *cobra.Command, action claimAction) {
 		if err != nil {
 			return err
 		}
-		// Hanging up even after a signal makes the processor let go of the claim at once.
-		defer transfer.HangUp(context.WithoutCancel(ctx), conn)
-		return action(ctx, conn, id)
+		err = action(ctx, conn, id)
+
+		// Hanging up makes the processor let go of the claim at once. So that is done
+		// even after a signal, and only a further one cuts it short.
+		hangingUp, stopHangingUp := cli.Interruptible(cmd.Context())
+		defer stopHangingUp()
+		transfer.HangUp(hangingUp, conn)
+		return err
 	})
 }
 

@@ -27,7 +27,7 @@ type processor struct {
 	certDir      string
 	allowed      []string
 	maxConns     int
-	drainTimeout time.Duration
+	drainTimeout cli.DrainTimeout
 
 	// How parts are processed.
 	script      string
@@ -72,7 +72,7 @@ SIGINT or SIGTERM lets documents under way finish. A second one stops at once.`,
 	flags.StringVar(&p.certDir, "certs", "", "the `folder` with ca.pem, server.pem and server-key.pem")
 	flags.StringArrayVar(&p.allowed, "allow", nil, "admit only clients whose certificate has such a common `name`")
 	flags.IntVar(&p.maxConns, "max-conns", 1024, "the most connections")
-	flags.DurationVar(&p.drainTimeout, "drain-timeout", 30*time.Second, "how long a shutdown waits for documents under way")
+	flags.Var(&p.drainTimeout, "drain-timeout", "how long a shutdown waits for documents under way (default until they end)")
 
 	flags.StringVar(&p.script, "exec", "", "the shell `command` to run for each part")
 	p.nats.AddFlags(cmd)

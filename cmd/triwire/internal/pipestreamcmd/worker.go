@@ -16,12 +16,13 @@ import (
 type worker struct {
 	nats         natsclient.Flags
 	script       string
-	drainTimeout time.Duration
+	drainTimeout cli.DrainTimeout
 	opts         pipenats.Options
 }
 
 func workerCommand() *cobra.Command {
-	w := new(worker)
+	// This drain can have a limit, since a part that it cuts off goes to another worker.
+	w := &worker{drainTimeout: cli.DrainFor(30 * time.Second)}
 	cmd := &cobra.Command{
 		Use:   "worker --nats URL [--exec CMD]",
 		Short: "Process parts from the queue of gateways",
@@ -41,7 +42,7 @@ SIGINT or SIGTERM lets its parts finish. A second one gives them to other worker
 	flags.IntVar(&w.opts.MaxHandlers, "workers", 0, "parts processed at once (default 16, or two per CPU)")
 	flags.IntVar(&w.opts.MaxDeliveries, "max-deliveries", 5, "how many workers may be lost with a part, before it fails")
 	flags.StringVar(&w.opts.SpoolDir, "spool-dir", "", "the `folder` for large payloads and results (default the system's temporary one)")
-	flags.DurationVar(&w.drainTimeout, "drain-timeout", 30*time.Second, "how long a shutdown waits for parts under way")
+	flags.Var(&w.drainTimeout, "drain-timeout", "how long a shutdown waits for parts under way")
 	cli.RequireFlags(cmd, "nats")
 	return cmd
 }

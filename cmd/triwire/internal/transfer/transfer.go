@@ -10,7 +10,6 @@ import (
 	"context"
 	"fmt"
 	"sync/atomic"
-	"time"
 
 	"github.com/triwire/triwire/cmd/triwire/internal/output"
 	"github.com/triwire/triwire/internal/fifo"
@@ -119,10 +118,8 @@ func (t *Transfer) checkNoneRefused(conn pipestream.Sender) error {
 	return nil
 }
 
-// HangUp lets the processor hear that its results arrived, and closes conn. It
-// reports nothing, since every outcome is known before it is called.
+// HangUp lets the processor hear that its results arrived, and closes conn, at once
+// if ctx ends. It reports nothing, since every outcome is known before it is called.
 func HangUp(ctx context.Context, conn pipestream.Sender) {
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
 	_ = conn.Shutdown(ctx)
 }
