@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -135,7 +136,7 @@ type redemption struct {
 	headers []*pb.EntityHeader // of the deferred entity, and then of the trees above it
 }
 
-// lease takes one of the peer's claims. The caller has to close the lease.
+// lease takes one of the peer's claims. The caller has to release it.
 func (c *claims) lease(ctx context.Context, id ClaimID) (*redemption, *wire.Error) {
 	claim, fault := c.find(ctx, id)
 	if fault != nil {
@@ -146,6 +147,14 @@ func (c *claims) lease(ctx context.Context, id ClaimID) (*redemption, *wire.Erro
 		return nil, storeFault(err)
 	}
 	return &redemption{lease: lease, claim: receipt(claim)}, nil
+}
+
+// release closes a lease. If that fails, the lease ends with the store.
+func (c *claims) release(r *redemption) {
+	err := guard.Isolate("ClaimLease.Close", r.lease.Close)
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		logPanic(c.engine.log, crash)
+	}
 }
 
 // workVersion is that of the DeferredWork that is written.

@@ -84,7 +84,7 @@ func (c *Conn) run(release func()) {
 
 // Process sends src as one document, copies its result to dst, and returns the
 // result's header. A nil dst drops the result. If ctx ends, the document is
-// withdrawn.
+// withdrawn. A panic in src or dst becomes an error that has its stack.
 //
 // A src that is longer than [Options.PartSize] and cannot be rewound, such as a pipe, is
 // cut into parts, and the Handler is called for each: see [Tree.Send]. Nothing reaches

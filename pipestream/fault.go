@@ -8,6 +8,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -48,6 +49,9 @@ func exportError(fault *wire.Error) error {
 
 // asFault gives err the protocol's code for it, or else fallback.
 func asFault(err error, fallback wire.Code) *wire.Error {
+	if _, ok := errors.AsType[*guard.PanicError](err); ok {
+		return panicFault(err)
+	}
 	if e, ok := errors.AsType[*Error](err); ok {
 		fault := &wire.Error{Code: wire.Code(e.Code), Reason: err.Error(), Cause: err}
 		// The text of a local Error that is not wrapped would only repeat the code.

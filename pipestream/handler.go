@@ -3,10 +3,6 @@ package pipestream
 import (
 	"context"
 	"io"
-	"log/slog"
-	"runtime/debug"
-
-	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
 // A Handler processes one leaf: an entity that has no parts.
@@ -69,18 +65,4 @@ func (e *Entity) Lookup(key string) (value string, ok bool) {
 		}
 	}
 	return "", false
-}
-
-// guarded runs the application's code, and calls crashed if that panics or ends
-// its goroutine. The peer does not get to see the panic's value.
-func guarded(log *slog.Logger, run func(), crashed func(*wire.Error)) {
-	returned := false
-	defer func() {
-		if !returned {
-			log.Error("pipestream: panic", "value", recover(), "stack", string(debug.Stack()))
-			crashed(wire.Errorf(wire.HandlerFailed, "the handler panicked"))
-		}
-	}()
-	run()
-	returned = true
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -154,21 +155,27 @@ func (r role) admit(ctx context.Context, peer Peer, log *slog.Logger) *wire.Erro
 	if r.authorize == nil {
 		return nil
 	}
-	var fault *wire.Error
-	guarded(log, func() {
+	var refusal *wire.Error
+	err := guard.Isolate("Server.Authorize", func() error {
 		if err := r.authorize(ctx, &peer); err != nil {
-			fault = &wire.Error{Code: wire.Unauthorized, Reason: err.Error(), Cause: err}
+			refusal = &wire.Error{Code: wire.Unauthorized, Reason: err.Error(), Cause: err}
 		}
-	}, func(*wire.Error) {
-		fault = wire.Errorf(wire.Internal, "the authorization hook panicked")
+		return nil
 	})
-	return fault
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		logPanic(log, crash)
+		return wire.Errorf(wire.Internal, "the authorization hook panicked")
+	}
+	return refusal
 }
 
 // handshakeError returns the error to report for a QUIC or PipeStream handshake that failed with err.
 func handshakeError(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
+	}
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		return crash
 	}
 	fault := controlFault(err)
 	if fault.Code == wire.IdleTimeout {

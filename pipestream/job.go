@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -77,14 +78,14 @@ func (j *job) ownEntity() *Entity {
 func (j *job) run() {
 	var fault *wire.Error
 	defer func() { j.conclude(fault) }()
-	guarded(j.engine.log, func() {
+	guarded(j.engine.log, "a stage or the ClaimStore", func() {
 		if j.isTree {
 			fault = j.runStages(j.ctx)
 		} else {
 			fault = j.runAttempts(j.ctx)
 		}
-	}, func(crash *wire.Error) {
-		fault = crash
+	}, func(crash *guard.PanicError) {
+		fault = panicFault(crash)
 	})
 }
 
@@ -93,7 +94,7 @@ func (j *job) run() {
 func (j *job) conclude(fault *wire.Error) {
 	defer j.cancel(nil)
 	if j.redeemed != nil {
-		_ = j.redeemed.lease.Close() // a lease that is left over ends with the store
+		j.conn.claims.release(j.redeemed)
 	}
 	if j.spooled != nil {
 		j.spooled.Close()

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -106,9 +107,9 @@ func (a *attempt) run(ctx context.Context) {
 			a.writer.close()
 		}
 	}()
-	guarded(a.engine.log, func() {
+	guarded(a.engine.log, "the Handler", func() {
 		a.err = a.serve(a.node.Enter(ctx))
-	}, func(crash *wire.Error) {
+	}, func(crash *guard.PanicError) {
 		a.err = crash
 	})
 }

@@ -3,6 +3,7 @@ package pipestream
 import (
 	"google.golang.org/protobuf/proto"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -15,6 +16,8 @@ const maxWaitingChanges = 64 << 10
 type notifier struct {
 	conn   *Conn
 	engine *engine
+	// batch has been taken from changes, and belongs to the goroutine that calls OnStatus.
+	batch []StatusChange
 
 	// The engine's mutex guards these.
 	changes    []StatusChange // wait for OnStatus
@@ -46,20 +49,37 @@ func (n *notifier) statusLocked(change StatusChange) {
 // deliverChanges calls OnStatus until no change is waiting.
 func (n *notifier) deliverChanges() {
 	e := n.engine
-	for {
-		e.mu.Lock()
-		batch := n.changes
-		n.changes = nil
-		n.delivering = len(batch) > 0
-		e.mu.Unlock()
-		if len(batch) == 0 {
-			return
-		}
-
-		for _, change := range batch {
-			guarded(e.log, func() { e.opts.OnStatus(change) }, func(*wire.Error) {})
+	deliverAll := func() {
+		for {
+			change, ok := n.nextChange()
+			if !ok {
+				return
+			}
+			e.opts.OnStatus(change)
 		}
 	}
+	// A crash may end this goroutine, so another takes over.
+	guarded(e.log, "Options.OnStatus", deliverAll, func(*guard.PanicError) {
+		go n.deliverChanges()
+	})
+}
+
+// nextChange returns the oldest change. If there is none, it reports false and the delivering is over.
+func (n *notifier) nextChange() (StatusChange, bool) {
+	if len(n.batch) == 0 {
+		n.engine.mu.Lock()
+		n.batch = n.changes
+		n.changes = nil
+		n.delivering = len(n.batch) > 0
+		more := n.delivering
+		n.engine.mu.Unlock()
+		if !more {
+			return StatusChange{}, false
+		}
+	}
+	change := n.batch[0]
+	n.batch = n.batch[1:]
+	return change, true
 }
 
 // pausedLocked calls OnYield for an entity that the peer has paused. y is nil if the pause is for
@@ -92,10 +112,10 @@ func (n *notifier) callOnYield(o *outbound, y *wire.Yield) {
 		yielded.At = decodeStoppingPoint(token.Validation, nil)
 	}
 
-	guarded(e.log, func() {
+	guarded(e.log, "Options.OnYield", func() {
 		e.opts.OnYield(e.ctx, n.conn, yielded)
-	}, func(*wire.Error) {
-		o.withdraw(wire.Errorf(wire.Canceled, "Options.OnYield panicked"))
+	}, func(crash *guard.PanicError) {
+		o.withdraw(canceled(crash))
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -165,7 +166,8 @@ func (s source) Read(p []byte) (int, error) {
 	if s.src == nil {
 		return 0, io.EOF
 	}
-	n, err := s.src.Read(p)
+	// A panic would leave the payload's memory taken, and its document open.
+	n, err := guard.Value("the source", func() (int, error) { return s.src.Read(p) })
 	if err != nil && err != io.EOF {
 		err = sourceError(err)
 	}

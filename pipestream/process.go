@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"io"
+
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // A Sender is a [*Conn] or a [*Pool].
@@ -28,14 +30,21 @@ func (s *documentSet) process(ctx context.Context, dst io.Writer, h Header, src 
 	// Results are taken while src is sent, since sending pauses while too many are waiting.
 	var result Header
 	gathered := make(chan error, 1)
-	go func() {
+	fail := func(err error) {
+		t.Cancel(err)
+		gathered <- err
+	}
+	go guard.Run("the destination", func() {
 		var err error
 		result, err = t.gather(ctx, dst)
 		if err != nil {
-			t.Cancel(err)
+			fail(err)
+			return
 		}
-		gathered <- err
-	}()
+		gathered <- nil
+	}, func(crash *guard.PanicError) {
+		fail(crash)
+	})
 
 	sendErr := t.Send(ctx, h, src)
 	if sendErr == nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 	ext "github.com/triwire/triwire/proto/triwire/pipestream/v1"
@@ -180,10 +181,10 @@ func (r *requests) answerQuery(f wire.ClaimQuery) {
 		r.replyLocked(f.GetRequestId(), code, check)
 	})
 
-	guarded(r.engine.log, func() {
+	guarded(r.engine.log, "ClaimStore.Get", func() {
 		check, fault = r.claims.describe(ClaimID(f.GetClaimId()))
-	}, func(crash *wire.Error) {
-		fault = crash
+	}, func(crash *guard.PanicError) {
+		fault = panicFault(crash)
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream/internal/udp"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -164,7 +165,7 @@ func (s *Server) serveConn(qc *quic.Conn) {
 
 	go conn.run(func() {})
 	if s.OnConnect != nil {
-		go guarded(conn.engine.log, func() { s.OnConnect(conn.engine.ctx, conn) }, conn.engine.fail)
+		go s.callOnConnect(conn)
 	}
 	var shutdownErr error
 	select {
@@ -173,6 +174,16 @@ func (s *Server) serveConn(qc *quic.Conn) {
 		shutdownErr = conn.Shutdown(s.closed)
 	}
 	s.remove(conn, shutdownErr)
+}
+
+// callOnConnect closes the connection if OnConnect panics.
+func (s *Server) callOnConnect(conn *Conn) {
+	e := conn.engine
+	guarded(e.log, "Server.OnConnect", func() {
+		s.OnConnect(e.ctx, conn)
+	}, func(crash *guard.PanicError) {
+		e.fail(panicFault(crash))
+	})
 }
 
 // remove drops a connection that has ended, and keeps its figures and what its shutdown cut off.

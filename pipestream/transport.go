@@ -1,15 +1,10 @@
 package pipestream
 
 import (
-	"crypto/tls"
-
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
-
-// alpn is the protocol's name in the TLS handshake.
-const alpn = "pipestream/1"
 
 // A stream that waits for a handler holds its first window of bytes, unread.
 // Only one that is being read grows towards the second.
@@ -42,26 +37,6 @@ func (o *Options) quicConfig() *quic.Config {
 		MaxIncomingUniStreams:          o.maxStreams(),
 		MaxIncomingStreams:             2, // a second is let in to be refused with the protocol's code
 	}
-}
-
-// secure returns a copy of conf, which may be nil, for TLS 1.3 and our ALPN.
-func secure(conf *tls.Config) *tls.Config {
-	conf = conf.Clone()
-	if conf == nil {
-		conf = &tls.Config{}
-	}
-	conf.MinVersion = tls.VersionTLS13
-	conf.NextProtos = []string{alpn}
-	if forClient := conf.GetConfigForClient; forClient != nil {
-		conf.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-			chosen, err := forClient(hello)
-			if chosen != nil {
-				chosen = secure(chosen)
-			}
-			return chosen, err
-		}
-	}
-	return conf
 }
 
 // closeQUIC closes a connection with a fault's code and reason.

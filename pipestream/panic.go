@@ -1,0 +1,27 @@
+package pipestream
+
+import (
+	"log/slog"
+
+	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// guarded runs the application's code. If that panics or ends its goroutine, guarded
+// logs the stack and calls crashed, which has to do whatever the caller would have done.
+func guarded(log *slog.Logger, name string, run func(), crashed func(*guard.PanicError)) {
+	guard.Run(name, run, func(crash *guard.PanicError) {
+		logPanic(log, crash)
+		crashed(crash)
+	})
+}
+
+func logPanic(log *slog.Logger, crash *guard.PanicError) {
+	log.Error("pipestream: panic", "in", crash.Name, "value", crash.Value, "stack", string(crash.Stack))
+}
+
+// panicFault returns the fault for an error that is or wraps a panic. Its
+// reason goes to the peer, and so has neither the panic's value nor its stack.
+func panicFault(cause error) *wire.Error {
+	return &wire.Error{Code: wire.HandlerFailed, Reason: "the handler panicked", Cause: cause}
+}
