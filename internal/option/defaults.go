@@ -6,6 +6,7 @@ import (
 	"log/slog"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // Copy returns a copy of the caller's options to fill in, or the zero value for nil.
@@ -31,9 +32,12 @@ func DefaultLength(field *int, fallback int) {
 	*field = min(*field, framing.MaxLen)
 }
 
-// DefaultLogger sets a nil logger to one that logs nothing.
+// DefaultLogger sets a nil logger to one that logs nothing. It guards any other, since
+// its handler is the application's code, and is called on the library's goroutines.
 func DefaultLogger(field **slog.Logger) {
 	if *field == nil {
 		*field = slog.New(slog.DiscardHandler)
+		return
 	}
+	*field = guard.Logger(*field)
 }
