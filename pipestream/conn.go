@@ -133,7 +133,8 @@ func (c *Conn) Redeem(ctx context.Context, dst io.Writer, id ClaimID) (Header, e
 
 // Shutdown closes the connection gracefully. From now on neither end starts a
 // new document, and those under way are finished; a [Tree] has to be sealed for
-// that. If ctx is done first, or the connection fails, Shutdown closes it and
+// that. It waits for as long as the last bytes take on a slow link.
+// If ctx is done first, or the connection fails, Shutdown closes it and
 // returns a [*ShutdownError] that names what was cut off.
 func (c *Conn) Shutdown(ctx context.Context) error {
 	e := c.engine

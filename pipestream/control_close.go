@@ -1,47 +1,82 @@
 package pipestream
 
-import "time"
+import (
+	"time"
 
-// Closing a QUIC connection drops what is still on its way, so the end that has
-// drained only ends its control stream. The peer closes when it reads that end,
-// having read every status before it. These are the waits for a peer that does not.
+	"github.com/quic-go/quic-go"
+
+	"github.com/triwire/triwire/internal/graceful"
+)
+
+// Closing a QUIC connection drops what is still on its way, so the end that has drained
+// only ends its control stream. The peer closes when it reads that end, having read every
+// status before it. For a peer that does not, we close once nothing has been on its way for a while.
 const (
 	lingerTime = 5 * time.Second
-	// shortLinger is enough when the peer has ended its own stream and so will
-	// not close, and only our last statuses have to arrive.
+	// shortLinger, with a few round trips, is enough when the peer has ended its own
+	// stream and so will not close, and only our last statuses have to arrive.
 	shortLinger = 200 * time.Millisecond
 )
 
 // closeGracefully ends the stream of a connection that has drained, and then the connection.
 func (c *controlStream) closeGracefully() {
 	e := c.engine
+	meter := &sendMeter{quic: c.quic, last: c.quic.ConnectionStats()}
 	if err := c.stream.Close(); err != nil {
 		e.fail(controlFault(err))
 		return
 	}
 
-	linger := time.NewTimer(lingerTime)
-	defer linger.Stop()
-	peerFinished := c.peerFinished
-	for {
-		select {
-		case <-peerFinished:
-			peerFinished = nil
-			if c.allConfirmed() {
-				linger.Reset(min(lingerTime, shortLinger+4*c.quic.ConnectionStats().SmoothedRTT))
-			}
-		case <-linger.C:
-			e.fail(errClosed)
-			return
-		case <-e.ctx.Done():
-			return
-		}
+	err := graceful.Wait(e.ctx, c.peerFinished, lingerTime, meter.progress)
+	if err == nil {
+		_ = graceful.Wait(e.ctx, nil, c.lingerAfterPeer(), meter.progress) // it ends with the close, or with silence
 	}
+	e.fail(errClosed)
 }
 
-// allConfirmed reports whether the peer has had its say on every entity of ours.
-func (c *controlStream) allConfirmed() bool {
+// lingerAfterPeer returns how long a silence to wait for, once the peer has ended its side of the stream.
+func (c *controlStream) lingerAfterPeer() time.Duration {
 	c.engine.mu.Lock()
-	defer c.engine.mu.Unlock()
-	return c.engine.ledger.Sent.Open() == 0
+	resultsOpen := c.engine.ledger.Sent.Open() > 0
+	c.engine.mu.Unlock()
+	if resultsOpen {
+		return lingerTime // The peer may still be reading them.
+	}
+	return min(lingerTime, shortLinger+4*c.quic.ConnectionStats().SmoothedRTT)
+}
+
+// bareAckSize is more than a packet takes that has only an acknowledgement or a keep-alive.
+const bareAckSize = 64
+
+// A sendMeter tells from a connection's counters whether anything of ours is
+// on its way, since QUIC does not say when a stream has been acknowledged.
+type sendMeter struct {
+	quic *quic.Conn
+	last quic.ConnectionStats
+	// unanswered counts the packets that we have sent since we last heard from the peer.
+	unanswered uint64
+	busyLooks  int64
+}
+
+// progress returns a number that rises while data is sent, and while the peer owes an
+// acknowledgement. A peer that never gives one is left to Options.IdleTimeout.
+func (m *sendMeter) progress() int64 {
+	now := m.quic.ConnectionStats()
+	packetsSent := now.PacketsSent - m.last.PacketsSent
+	bytesSent := now.BytesSent - m.last.BytesSent
+	heard := now.PacketsReceived > m.last.PacketsReceived
+	m.last = now
+
+	if heard {
+		m.unanswered = 0
+	} else {
+		m.unanswered += packetsSent
+	}
+	// One packet may be only our acknowledgement of the peer's last. More are sent again for want of its own.
+	resending := m.unanswered > 1
+	sentData := bytesSent > packetsSent*bareAckSize
+	if sentData || resending {
+		m.busyLooks++
+	}
+	return m.busyLooks
 }

@@ -79,10 +79,7 @@ func (s *sender) resolvedLocked(rec *ledger.Out) {
 		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 	}
 
-	// The draft does not oblige a peer to confirm results, so only one with the extension owes that.
-	cutOff := rec.Err != nil && e.ledger.Err() != nil
-	confirmationOwed := o.part != nil || e.limits.Extension
-	if cutOff && confirmationOwed {
+	if s.cutOffLocked(o) {
 		e.unconfirmed = append(e.unconfirmed, Unconfirmed{ID: exportID(rec.Ref), Header: o.header})
 	}
 
@@ -93,6 +90,18 @@ func (s *sender) resolvedLocked(rec *ledger.Out) {
 	if o.released.Load() && !o.notifying {
 		s.reuseLocked(o)
 	}
+}
+
+// cutOffLocked reports whether a resolved entity is one that a shutdown has to name.
+func (s *sender) cutOffLocked(o *outbound) bool {
+	closed := s.engine.ledger.Err()
+	if closed == nil || o.rec.Err == nil {
+		return false
+	}
+	// The draft does not oblige a peer to confirm results, so a plain
+	// peer is taken to have its own unless it became unreachable.
+	isPlainPeersResult := o.part == nil && !s.engine.limits.Extension
+	return !isPlainPeersResult || closed.Code == wire.IdleTimeout
 }
 
 // reuseLocked keeps the records of a leaf that is resolved, as far as nothing else points to them.

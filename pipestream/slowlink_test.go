@@ -1,0 +1,105 @@
+package pipestream
+
+import (
+	"context"
+	"io"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/triwire/triwire/internal/slowlink"
+)
+
+func TestShutdownOnASlowLink(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		clientSocket, serverSocket := slowlink.New(slowlink.Config{Rate: slowlink.Mbit, Delay: 20 * time.Millisecond, Loss: 0.01}).PacketPipe()
+		s := &Server{Handler: echo}
+		client := serveOn(t, s, serverSocket)
+		conn := must(dialOn(t.Context(), clientSocket, serverSocket.LocalAddr(), "test", secure(client), new(Options{PartSize: 50_000}).withDefaults()))
+		defer conn.Close()
+
+		payload := noise(1 << 20)
+		tree := dehydrate(t, conn, nil)
+		require.NoError(t, tree.Scatter(t.Context(), Header{}, text(payload)))
+		tree.Seal()
+		require.NoError(t, conn.Shutdown(t.Context()))
+		require.True(t, gathered(t, tree) == payload)
+	})
+}
+
+// servePlainClient has a plain client send entities over a slow link, and returns once the
+// server has handed all their results to QUIC. The client confirms none of them.
+func servePlainClient(t *testing.T, link *slowlink.Link, entities int, result string) (*Server, plain) {
+	s := &Server{Handler: HandlerFunc(func(_ context.Context, w *ResultWriter, _ *Entity) error {
+		_, err := io.WriteString(w, result)
+		return err
+	})}
+	clientSocket, serverSocket := link.PacketPipe()
+	p := dialPlainOn(t, s, serverSocket, clientSocket).handshake(layer0Only)
+	for id := range uint32(entities) {
+		p.stream(entity(id+1, "x")).Close()
+	}
+	eventually(t, func() bool { return s.Stats().Received.Complete == int64(entities) })
+	return s, p
+}
+
+func TestShutdownWaitsForResultsThatAreStillOnTheirWay(t *testing.T) {
+	const entities = 30
+	synctest.Test(t, func(t *testing.T) {
+		// The results take about four times as long as a silent peer is waited for.
+		result := noise(smallPayload)
+		s, p := servePlainClient(t, slowlink.New(slowlink.Config{Rate: 25_000, Delay: 20 * time.Millisecond}), entities, result)
+		done := make(chan error)
+		go func() { done <- s.Shutdown(t.Context()) }()
+
+		for range entities {
+			_, got := p.accept()
+			require.True(t, got == result)
+		}
+		require.NoError(t, <-done, "though the client never closes")
+	})
+}
+
+func TestShutdownNamesResultsThatAVanishedPeerMayLack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		link := slowlink.New(slowlink.Config{Rate: 25_000, Delay: 20 * time.Millisecond})
+		s, _ := servePlainClient(t, link, 5, noise(smallPayload))
+		link.Stall()
+
+		var cut *ShutdownError
+		require.ErrorAs(t, s.Shutdown(t.Context()), &cut)
+		assert.Len(t, cut.Unconfirmed, 5)
+		assert.ErrorIs(t, cut, CodeIdleTimeout)
+	})
+}
+
+func TestShutdownOutlastsAnOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		arrived, release := make(chan struct{}), make(chan struct{})
+		s := &Server{Handler: HandlerFunc(func(context.Context, *ResultWriter, *Entity) error {
+			close(arrived)
+			<-release
+			return nil
+		})}
+		conn, link := connectSimulated(t, s, nil)
+		processed, shutDown := make(chan error), make(chan error)
+		go func() {
+			_, err := conn.Process(t.Context(), nil, Header{}, nil)
+			processed <- err
+		}()
+		<-arrived
+		go func() { shutDown <- s.Shutdown(t.Context()) }()
+		time.Sleep(time.Second) // on the simulated clock, for both ends to begin draining
+
+		// The entity's last status is lost again and again.
+		link.lossPercent.Store(100)
+		close(release)
+		time.Sleep(2 * lingerTime)
+		link.lossPercent.Store(0)
+		require.NoError(t, <-processed)
+		require.NoError(t, <-shutDown)
+	})
+}
