@@ -21,7 +21,7 @@ const (
 // closeGracefully ends the stream of a connection that has drained, and then the connection.
 func (c *controlStream) closeGracefully() {
 	e := c.engine
-	meter := &sendMeter{quic: c.quic, last: c.quic.ConnectionStats()}
+	meter := &sendMeter{quic: c.quic, idleTimeout: e.opts.IdleTimeout, last: c.quic.ConnectionStats()}
 	if err := c.stream.Close(); err != nil {
 		e.fail(controlFault(err))
 		return
@@ -51,32 +51,41 @@ const bareAckSize = 64
 // A sendMeter tells from a connection's counters whether anything of ours is
 // on its way, since QUIC does not say when a stream has been acknowledged.
 type sendMeter struct {
-	quic *quic.Conn
-	last quic.ConnectionStats
-	// unanswered counts the packets that we have sent since we last heard from the peer.
-	unanswered uint64
+	quic        *quic.Conn
+	idleTimeout time.Duration
+
+	last       quic.ConnectionStats
+	unanswered uint64    // counts the packets that we have sent since we last heard from the peer
+	resendsBy  time.Time // is when QUIC will have sent again all that an outage lost
 	busyLooks  int64
 }
 
 // progress returns a number that rises while data is sent, and while the peer owes an
 // acknowledgement. A peer that never gives one is left to Options.IdleTimeout.
 func (m *sendMeter) progress() int64 {
-	now := m.quic.ConnectionStats()
-	packetsSent := now.PacketsSent - m.last.PacketsSent
-	bytesSent := now.BytesSent - m.last.BytesSent
-	heard := now.PacketsReceived > m.last.PacketsReceived
-	m.last = now
+	stats := m.quic.ConnectionStats()
+	packetsSent := stats.PacketsSent - m.last.PacketsSent
+	sentData := stats.BytesSent-m.last.BytesSent > packetsSent*bareAckSize
+	heard := stats.PacketsReceived > m.last.PacketsReceived
+	m.last = stats
 
 	if heard {
 		m.unanswered = 0
 	} else {
+		// QUIC's pauses between resends grow during an outage, so the next may come long after it.
+		if m.ackOwed() {
+			m.resendsBy = time.Now().Add(m.idleTimeout)
+		}
 		m.unanswered += packetsSent
 	}
-	// One packet may be only our acknowledgement of the peer's last. More are sent again for want of its own.
-	resending := m.unanswered > 1
-	sentData := bytesSent > packetsSent*bareAckSize
-	if sentData || resending {
+
+	if sentData || m.ackOwed() || time.Now().Before(m.resendsBy) {
 		m.busyLooks++
 	}
 	return m.busyLooks
+}
+
+// ackOwed allows for one packet without an answer, which may be only our acknowledgement of the peer's last.
+func (m *sendMeter) ackOwed() bool {
+	return m.unanswered > 1
 }

@@ -85,7 +85,7 @@ func TestShutdownOutlastsAnOutage(t *testing.T) {
 			return nil
 		})}
 		conn, link := connectSimulated(t, s, nil)
-		processed, shutDown := make(chan error), make(chan error)
+		processed, shutDown := make(chan error, 1), make(chan error, 1)
 		go func() {
 			_, err := conn.Process(t.Context(), nil, Header{}, nil)
 			processed <- err
