@@ -3,10 +3,9 @@ package signaling
 import (
 	"context"
 	"fmt"
-	"io"
 	"slices"
 	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/coder/websocket"
 
@@ -26,14 +25,14 @@ const (
 // A Client is one peer of a session. It is safe for concurrent use. Keep calling
 // [Client.Recv]: a Client that leaves many messages waiting is taken for dead.
 type Client struct {
-	ws    *wsock.Conn
-	opts  Options
-	peers []lazily.PeerID
-	inbox chan Message // This is closed after ctx has ended.
+	socket *socket
+	opts   Options
+	peers  []lazily.PeerID
+	inbox  chan Message // This is closed after the socket's ctx has ended.
 
-	ctx        context.Context // This ends with the connection, and has the reason as its cause.
-	fail       context.CancelCauseFunc
-	background sync.WaitGroup
+	closeCalled atomic.Bool
+	closing     chan struct{} // This is closed when Close begins.
+	reading     sync.WaitGroup
 }
 
 // Join connects to a URL such as wss://host/session/room, and joins as id.
@@ -47,17 +46,16 @@ func Join(ctx context.Context, url string, id lazily.PeerID, opts *Options) (*Cl
 		return nil, fmt.Errorf("signaling: %w", err)
 	}
 
-	c := &Client{ws: ws, opts: o, inbox: make(chan Message, inboxSize)}
-	c.ctx, c.fail = context.WithCancelCause(context.Background())
-	c.background.Go(func() { keepAlive(c.ctx, c.fail, ws, o.Timeout) })
-	c.background.Go(func() {
-		err := c.readLoop()
-		c.fail(err)
-		close(c.inbox)
-	})
+	c := &Client{
+		socket:  newSocket(ws, o.MaxMessageBytes+forwardingSlack, o.Timeout),
+		opts:    o,
+		inbox:   make(chan Message, inboxSize),
+		closing: make(chan struct{}),
+	}
+	c.reading.Go(c.readLoop)
 
 	if err := c.join(ctx, id); err != nil {
-		_ = c.Close()
+		c.close(ctx)
 		return nil, err
 	}
 	return c, nil
@@ -79,25 +77,28 @@ func (c *Client) join(ctx context.Context, id lazily.PeerID) error {
 	return nil
 }
 
-// readLoop fills the inbox, and returns the reason why the connection ended.
-func (c *Client) readLoop() error {
+// readLoop fills the inbox until the connection ends.
+func (c *Client) readLoop() {
+	defer close(c.inbox)
 	for {
-		b, err := readMessage(c.ws, c.opts.MaxMessageBytes+forwardingSlack)
-		if wsock.ClosedCleanly(err) {
-			return io.EOF
-		}
+		b, err := c.socket.read()
 		if err != nil {
-			return err
+			return
+		}
+		if c.closeCalled.Load() {
+			continue // Nobody may be calling Recv, and the server's goodbye is behind this message.
 		}
 		m, err := fromServer.decode(b)
 		if err != nil {
-			return fmt.Errorf("signaling: a message of the server's: %w", err)
+			c.socket.fail(fmt.Errorf("signaling: a message of the server's: %w", err))
+			return
 		}
 
 		select {
 		case c.inbox <- m:
-		case <-c.ctx.Done():
-			return context.Cause(c.ctx)
+		case <-c.closing:
+		case <-c.socket.ctx.Done():
+			return
 		}
 	}
 }
@@ -115,7 +116,7 @@ func (c *Client) Send(ctx context.Context, m Message) error {
 	if limit := c.opts.MaxMessageBytes; len(b) > limit {
 		return fmt.Errorf("signaling: the message has %d bytes, above the limit of %d (Options.MaxMessageBytes)", len(b), limit)
 	}
-	return c.ws.Write(ctx, websocket.MessageText, b)
+	return c.socket.write(ctx, b)
 }
 
 // Recv returns the next message. After an [*Error], or the end of ctx, it can be called again.
@@ -123,7 +124,7 @@ func (c *Client) Recv(ctx context.Context) (Message, error) {
 	select {
 	case m, ok := <-c.inbox:
 		if !ok {
-			return Message{}, context.Cause(c.ctx)
+			return Message{}, context.Cause(c.socket.ctx)
 		}
 		if m.Type == typeError {
 			return Message{}, &m.refusal
@@ -134,12 +135,20 @@ func (c *Client) Recv(ctx context.Context) (Message, error) {
 	}
 }
 
-// Close leaves the session. It may be called more than once, and always returns nil.
+// Close leaves the session. It first waits until the server has all that was sent, unless
+// the server takes nothing for [Options.Timeout]. It may be called more than once, and
+// always returns nil.
 func (c *Client) Close() error {
-	timeout := time.AfterFunc(time.Second, c.ws.Abort)
-	defer timeout.Stop()
-	_ = c.ws.Close(websocket.StatusNormalClosure, "") // It fails if the server has gone first.
-	c.fail(lazily.ErrClosed)
-	c.background.Wait()
+	c.close(context.Background())
 	return nil
+}
+
+// close is Close with a ctx that can cut the wait short.
+func (c *Client) close(ctx context.Context) {
+	if isFirst := c.closeCalled.CompareAndSwap(false, true); isFirst {
+		close(c.closing)
+		_ = c.socket.drain(ctx, websocket.StatusNormalClosure) // It fails if the server has gone or stalled.
+		c.socket.close()
+	}
+	c.reading.Wait()
 }

@@ -39,7 +39,8 @@ type Options struct {
 	// MaxMessageBytes is the largest message. A Server also closes on a peer that has
 	// left four times as much unread. The default is 1 MiB.
 	MaxMessageBytes int
-	// Timeout is how long the other end may leave pings unanswered. The default is 30 seconds.
+	// Timeout is how long the other end may leave pings unanswered, or take nothing
+	// while a close waits for it. The default is 30 seconds.
 	Timeout time.Duration
 }
 

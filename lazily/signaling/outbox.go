@@ -4,10 +4,9 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
-	"github.com/coder/websocket"
-
-	"github.com/triwire/triwire/internal/wsock"
+	"github.com/triwire/triwire/internal/graceful"
 )
 
 const (
@@ -22,21 +21,25 @@ const (
 
 // An outbox holds what the server has for one peer, so that no other peer waits for that one.
 type outbox struct {
+	socket   *socket
 	maxBytes int
-	fail     context.CancelCauseFunc // This ends the peer's connection.
-	wake     chan struct{}           // This gets a signal for each message that is added.
+	wake     chan struct{} // This gets a signal for each change to the fields under mu.
+	done     chan struct{} // This is closed when writeLoop returns.
+	written  atomic.Int64  // This many messages have been written.
 
 	// mu guards the fields below. It may be taken with Server.mu held.
-	mu    sync.Mutex
-	queue []Message
-	bytes int
+	mu     sync.Mutex
+	queue  []Message
+	bytes  int
+	sealed bool // The outbox takes no more messages.
 }
 
-func newOutbox(maxMessageBytes int, fail context.CancelCauseFunc) *outbox {
+func newOutbox(s *socket, maxMessageBytes int) *outbox {
 	return &outbox{
+		socket:   s,
 		maxBytes: outboxMessages * maxMessageBytes,
-		fail:     fail,
 		wake:     make(chan struct{}, 1),
+		done:     make(chan struct{}),
 	}
 }
 
@@ -49,31 +52,41 @@ func (m *Message) memorySize() int {
 func (o *outbox) add(m Message) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	if o.sealed {
+		return
+	}
 	if o.bytes > o.maxBytes {
-		o.fail(fmt.Errorf("the peer has left more than %d bytes unread (four times Options.MaxMessageBytes)", o.maxBytes))
+		o.socket.fail(fmt.Errorf("the peer has left more than %d bytes unread (four times Options.MaxMessageBytes)", o.maxBytes))
 		return
 	}
 
 	o.queue = append(o.queue, m)
 	o.bytes += m.memorySize()
+	o.wakeWriter()
+}
+
+func (o *outbox) wakeWriter() {
 	select {
 	case o.wake <- struct{}{}:
 	default: // A signal is waiting already.
 	}
 }
 
-// take empties the outbox, and returns what was in it.
-func (o *outbox) take() []Message {
+// take empties the outbox. It returns what was in it, and whether that is the last.
+func (o *outbox) take() (queue []Message, last bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	queue := o.queue
+	queue = o.queue
 	o.queue = nil
 	o.bytes = 0
-	return queue
+	return queue, o.sealed
 }
 
-// writeLoop writes the messages as they are added, until ctx ends or a write fails.
-func (o *outbox) writeLoop(ctx context.Context, ws *wsock.Conn) {
+// writeLoop writes the messages as they are added. It returns once the connection has
+// ended, or the outbox is sealed and empty.
+func (o *outbox) writeLoop() {
+	defer close(o.done)
+	ctx := o.socket.ctx
 	for {
 		select {
 		case <-o.wake:
@@ -81,10 +94,30 @@ func (o *outbox) writeLoop(ctx context.Context, ws *wsock.Conn) {
 			return
 		}
 
-		for _, m := range o.take() {
-			if err := ws.Write(ctx, websocket.MessageText, fromServer.encode(m)); err != nil {
+		queue, last := o.take()
+		for _, m := range queue {
+			if err := o.socket.write(ctx, fromServer.encode(m)); err != nil {
 				return // The reader meets the same fault, once it has read what the peer had sent.
 			}
+			o.written.Add(1)
+		}
+		if last {
+			return
 		}
 	}
+}
+
+// flush seals the outbox, and waits until its messages are written, for as long as bytes move.
+func (o *outbox) flush() error {
+	o.mu.Lock()
+	o.sealed = true
+	o.mu.Unlock()
+	o.wakeWriter()
+
+	// A large message counts as written only at its end, and until then the backlog shows progress.
+	progress := func() int64 {
+		backlog, _ := o.socket.ws.Unacknowledged()
+		return o.written.Load() - int64(backlog)
+	}
+	return graceful.Wait(context.Background(), o.done, o.socket.timeout, progress)
 }

@@ -10,6 +10,9 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/coder/websocket"
+
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/wsock"
 	"github.com/triwire/triwire/lazily"
@@ -17,7 +20,9 @@ import (
 
 // A Server is an http.Handler with a WebSocket at /session/ID, and "ok" at /health.
 // To have those below another path, use [http.StripPrefix].
-// A connection ends with its request's context.
+//
+// A connection ends with its request's context. The peer first gets the messages that
+// were queued for it, unless it takes nothing for [Options.Timeout].
 type Server struct {
 	opts  Options
 	conns atomic.Int64 // This many requests are being served.
@@ -66,8 +71,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return // Accept has written the response.
 	}
 	err = s.serveConn(r, ws, match[1])
-	peerLeft := wsock.ClosedCleanly(err) || errors.Is(err, io.EOF)
-	if !peerLeft && r.Context().Err() == nil {
+	if !errors.Is(err, io.EOF) && r.Context().Err() == nil {
 		s.opts.Logger.Warn("signaling: connection closed", "addr", r.RemoteAddr, "error", err)
 	}
 }
@@ -76,25 +80,43 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (s *Server) serveConn(r *http.Request, ws *wsock.Conn, sessionName string) error {
 	var background sync.WaitGroup
 	defer background.Wait()
-	ctx, fail := context.WithCancelCause(r.Context())
-	defer fail(nil)
+	sock := newSocket(ws, s.opts.MaxMessageBytes, s.opts.Timeout)
+	defer sock.close()
 
-	out := newOutbox(s.opts.MaxMessageBytes, fail)
-	background.Go(func() { out.writeLoop(ctx, ws) })
-	background.Go(func() { keepAlive(ctx, fail, ws, s.opts.Timeout) })
+	out := newOutbox(sock, s.opts.MaxMessageBytes)
+	background.Go(out.writeLoop)
+	background.Go(func() {
+		select {
+		case <-r.Context().Done():
+			s.dismiss(r, sock, out)
+		case <-sock.ctx.Done():
+		}
+	})
 
 	m := &member{session: sessionName, deliver: out.add}
 	defer s.leave(m)
 	for {
-		b, err := readMessage(ws, s.opts.MaxMessageBytes)
+		b, err := sock.read()
 		if err != nil {
-			if ctx.Err() != nil {
-				return context.Cause(ctx) // The read failed because this end closed the socket.
-			}
 			return err
 		}
-		s.handle(r, m, b)
+		// A peer that is being dismissed is read only to see its goodbye.
+		if r.Context().Err() == nil {
+			s.handle(r, m, b)
+		}
 	}
+}
+
+// dismiss ends a connection once its peer has the messages that were queued for it.
+func (s *Server) dismiss(r *http.Request, sock *socket, out *outbox) {
+	err := out.flush()
+	if err == nil {
+		err = sock.drain(context.Background(), websocket.StatusGoingAway)
+	}
+	if errors.Is(err, graceful.ErrStalled) {
+		s.opts.Logger.Warn("signaling: messages are dropped", "addr", r.RemoteAddr, "error", err)
+	}
+	sock.close()
 }
 
 // handle acts on one message from a member, whose connection began with r.
