@@ -44,7 +44,8 @@ type processor struct {
 }
 
 func serveCommand() *cobra.Command {
-	p := &processor{maxSpool: 16 * bytesize.GiB}
+	// A command that hangs looks like one that works, so this drain needs a limit.
+	p := &processor{maxSpool: 16 * bytesize.GiB, drainTimeout: cli.DrainFor(30 * time.Second)}
 	cmd := &cobra.Command{
 		Use:   "serve --certs DIR",
 		Short: "Run a processor",
@@ -72,7 +73,7 @@ SIGINT or SIGTERM lets documents under way finish. A second one stops at once.`,
 	flags.StringVar(&p.certDir, "certs", "", "the `folder` with ca.pem, server.pem and server-key.pem")
 	flags.StringArrayVar(&p.allowed, "allow", nil, "admit only clients whose certificate has such a common `name`")
 	flags.IntVar(&p.maxConns, "max-conns", 1024, "the most connections")
-	flags.Var(&p.drainTimeout, "drain-timeout", "how long a shutdown waits for documents under way (default until they end)")
+	flags.Var(&p.drainTimeout, "drain-timeout", "how long a shutdown waits for documents under way")
 
 	flags.StringVar(&p.script, "exec", "", "the shell `command` to run for each part")
 	p.nats.AddFlags(cmd)
