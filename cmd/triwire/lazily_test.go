@@ -3,6 +3,7 @@
 package main
 
 import (
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -102,4 +103,8 @@ func TestSignal(t *testing.T) {
 	require.NoError(t, one.Send(t.Context(), signaling.Message{Type: signaling.Relay, To: 2, Payload: []byte("[1]")}))
 	require.Equal(t, "[1]", string(must(two.Recv(t.Context())).Payload))
 	require.Zero(t, p.stop(syscall.SIGTERM))
+	for err = nil; err == nil; {
+		_, err = two.Recv(t.Context())
+	}
+	require.ErrorIs(t, err, io.EOF, "the server has said goodbye")
 }

@@ -2,7 +2,9 @@ package lazilycmd
 
 import (
 	"context"
+	"net/http"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -51,7 +53,7 @@ func (s *signalServer) run(ctx context.Context) error {
 		return err
 	}
 
-	ctx, stop := cli.Interruptible(ctx)
+	running, stop := cli.Interruptible(ctx)
 	defer stop()
 	ln, err := listen.TCP("--listen", s.addr, tlsConf)
 	if err != nil {
@@ -63,17 +65,48 @@ func (s *signalServer) run(ctx context.Context) error {
 		OriginPatterns: s.origins,
 		Logger:         cli.Logger(),
 	})
-	web := listen.WebServer(ctx, server)
-	context.AfterFunc(ctx, func() {
-		_ = web.Close() // The server keeps nothing that could be drained.
-	})
+	// A signal ends each request, whose handler then delivers what it has queued.
+	var handlers sync.WaitGroup
+	web := listen.WebServer(running, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		handlers.Add(1)
+		defer handlers.Done()
+		server.ServeHTTP(w, r)
+	}))
+	defer web.Close()
+	failed := make(chan error, 1)
+	go func() {
+		failed <- web.Serve(ln)
+	}()
 	listen.Announce(ln.Addr())
 
-	err = web.Serve(ln)
-	if ctx.Err() != nil {
-		return nil // A signal is the usual way to end this command.
+	select {
+	case err := <-failed:
+		return err
+	case <-running.Done():
+		return drainHandlers(ctx, web, &handlers)
 	}
-	return err
+}
+
+// drainHandlers shuts web down, and waits for its handlers until a second signal.
+// Shutdown alone does not wait for those that have a WebSocket.
+func drainHandlers(ctx context.Context, web *http.Server, handlers *sync.WaitGroup) error {
+	draining, cancel := cli.Draining(ctx, cli.DrainTimeout{})
+	defer cancel()
+	if err := web.Shutdown(draining); err != nil {
+		return err
+	}
+
+	returned := make(chan struct{})
+	go func() {
+		handlers.Wait()
+		close(returned)
+	}()
+	select {
+	case <-returned:
+		return nil
+	case <-draining.Done():
+		return context.Cause(draining)
+	}
 }
 
 // parseAllowed maps each peer of --allow to those that it may address. Without
