@@ -148,8 +148,16 @@ func TestOfferOfAnotherImplementation(t *testing.T) {
 		require.NoError(t, client.Send(v.ctx, m))
 	}
 
-	answer := must(client.Recv(v.ctx)).SDP
-	require.Contains(t, answer, "a="+must(client.Recv(v.ctx)).Candidate+"\r\n")
+	// News of the usher's leaving may come at any point.
+	fromProducer := func() signaling.Message {
+		for {
+			if m := must(client.Recv(v.ctx)); m.Type != signaling.PeerLeft {
+				return m
+			}
+		}
+	}
+	answer := fromProducer().SDP
+	require.Contains(t, answer, "a="+fromProducer().Candidate+"\r\n")
 	// Without the answer's candidates, only the early one can make the connection.
 	require.NoError(t, c.pc.SetRemoteDescription(webrtc.SessionDescription{Type: webrtc.SDPTypeAnswer, SDP: candidates.ReplaceAllString(answer, "")}))
 	require.NoError(t, newNegotiation(client, 1, opts).await(v.ctx, c))
