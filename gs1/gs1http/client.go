@@ -1,26 +1,30 @@
 package gs1http
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net/http"
 	"net/url"
 
 	"github.com/triwire/triwire/gs1"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // Follow follows a feed by SSE at an http or https URL, or by WebSocket at a ws
 // or wss one. It fails if the first connection does, and ctx bounds only that one.
 func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, error) {
-	o := opts.orZero()
-	return gs1.NewFollower(ctx, func(ctx context.Context, from gs1.Resume) (gs1.Conn, error) { return dial(ctx, url, from, o) }, o.GS1)
+	o := option.Copy(opts)
+	dialer := func(ctx context.Context, from gs1.Resume) (gs1.Conn, error) {
+		return dial(ctx, url, from, &o)
+	}
+	return gs1.NewFollower(ctx, dialer, o.GS1)
 }
 
 // Dial makes one connection to a URL such as [Follow] takes. With SSE it only
 // receives. ctx bounds the dialing alone.
 func Dial(ctx context.Context, url string, opts *Options) (gs1.Conn, error) {
-	return dial(ctx, url, gs1.Resume{}, opts.orZero())
+	o := option.Copy(opts)
+	return dial(ctx, url, gs1.Resume{}, &o)
 }
 
 func dial(ctx context.Context, address string, from gs1.Resume, opts *Options) (gs1.Conn, error) {
@@ -37,19 +41,6 @@ func dial(ctx context.Context, address string, from gs1.Resume, opts *Options) (
 	return nil, fmt.Errorf("gs1http: the scheme %q is not http, https, ws or wss", u.Scheme)
 }
 
-func (o *Options) client() *http.Client {
-	client := *cmp.Or(o.Client, http.DefaultClient)
-	client.Timeout = 0
-	return &client
-}
-
-func (o *Options) header() http.Header {
-	if o.Header == nil {
-		return http.Header{}
-	}
-	return o.Header.Clone()
-}
-
 // A StatusError is an HTTP response that is not a stream. It matches
 // [gs1.ErrRefused], and so ends a Follower, unless it is a 408, a 429 or a 5xx.
 type StatusError struct{ StatusCode int }
@@ -60,10 +51,13 @@ func (e *StatusError) Error() string {
 
 // Is implements the match with gs1.ErrRefused.
 func (e *StatusError) Is(target error) bool {
-	passing := e.StatusCode == http.StatusRequestTimeout || e.StatusCode == http.StatusTooManyRequests || e.StatusCode >= 500
-	return target == gs1.ErrRefused && !passing
+	temporary := e.StatusCode == http.StatusRequestTimeout ||
+		e.StatusCode == http.StatusTooManyRequests ||
+		e.StatusCode >= http.StatusInternalServerError
+	return target == gs1.ErrRefused && !temporary
 }
 
+// A refusal says why a response with a good status is no stream. It matches [gs1.ErrRefused].
 type refusal string
 
 func (r refusal) Error() string { return "gs1http: " + string(r) }

@@ -9,7 +9,7 @@ import (
 // An encoder writes text frames, each to a destination of its own, without copying a large payload.
 type encoder struct {
 	limit  int
-	dst    struct{ io.Writer }
+	dst    struct{ io.Writer } // lets one gs1.Writer change its destination
 	frames *gs1.Writer
 }
 
@@ -23,7 +23,7 @@ func newEncoder(limit int) *encoder {
 func (e *encoder) check(frames []gs1.Frame) error {
 	for _, f := range frames {
 		if len(f.Payload) > e.limit {
-			return e.frames.Write(f)
+			return e.frames.Write(f) // writes nothing, and words the error
 		}
 	}
 	return nil

@@ -1,11 +1,13 @@
 package gs1http
 
 import (
+	"cmp"
 	"net/http"
 	"time"
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // Options configure either end. Nil and the zero value give the defaults.
@@ -33,32 +35,45 @@ const (
 	defaultTimeout    = 30 * time.Second
 )
 
-// limits bound the frames of one connection.
-type limits struct{ sent, received, header int }
+// limits bound the frames of one connection, in bytes.
+type limits struct {
+	sent     int // the largest payload that is sent
+	received int // the largest payload that is received
+	header   int // the longest header line that is received
+}
 
-// feedLimits leave sending to the feed's own limit. Its clients have only short control frames to send.
-var feedLimits = limits{sent: framing.MaxLen, received: 64 << 10, header: defaultMaxHeader}
+// maxControlPayload is enough for a feed's clients, which have only short control frames to send.
+const maxControlPayload = 64 << 10
 
-func (o *Options) orZero() *Options {
-	if o == nil {
-		return &Options{}
-	}
-	return o
+// feedLimits leave sending to the feed's own limit.
+var feedLimits = limits{sent: framing.MaxLen, received: maxControlPayload, header: defaultMaxHeader}
+
+// limits returns those of a client, or of a bare connection.
+func (o *Options) limits() limits {
+	base := option.Copy(o.GS1)
+	option.DefaultLength(&base.MaxPayloadBytes, defaultMaxPayload)
+	option.DefaultLength(&base.MaxHeaderBytes, defaultMaxHeader)
+	return limits{sent: base.MaxPayloadBytes, received: base.MaxPayloadBytes, header: base.MaxHeaderBytes}
 }
 
 // patience is how long the Close of a bare connection waits while nothing moves.
 func (o *Options) patience() time.Duration {
-	if o.GS1 == nil || o.GS1.Timeout <= 0 {
-		return defaultTimeout
-	}
-	return o.GS1.Timeout
+	base := option.Copy(o.GS1)
+	option.Default(&base.Timeout, defaultTimeout)
+	return base.Timeout
 }
 
-func (o *Options) limits() limits {
-	var base gs1.Options
-	if o.GS1 != nil {
-		base = *o.GS1
+// client returns a copy of the HTTP client without its Timeout.
+func (o *Options) client() *http.Client {
+	client := *cmp.Or(o.Client, http.DefaultClient)
+	client.Timeout = 0
+	return &client
+}
+
+// header returns a copy of Header for one request to add to.
+func (o *Options) header() http.Header {
+	if o.Header == nil {
+		return http.Header{}
 	}
-	payload := framing.Limit(base.MaxPayloadBytes, defaultMaxPayload)
-	return limits{payload, payload, framing.Limit(base.MaxHeaderBytes, defaultMaxHeader)}
+	return o.Header.Clone()
 }

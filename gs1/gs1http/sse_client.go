@@ -16,62 +16,93 @@ import (
 	"github.com/triwire/triwire/internal/stall"
 )
 
-func dialSSE(ctx context.Context, u url.URL, from gs1.Resume, opts *Options) (_ gs1.Conn, err error) {
+// readBufferBytes is how much of a response is read at a time.
+const readBufferBytes = 32 << 10
+
+func dialSSE(ctx context.Context, u url.URL, from gs1.Resume, opts *Options) (gs1.Conn, error) {
+	// The response has to outlive ctx. Ending its own context closes its body.
+	responseCtx, endResponse := context.WithCancel(context.WithoutCancel(ctx))
+	req, err := newSSERequest(responseCtx, u, from, opts)
+	if err != nil {
+		endResponse()
+		return nil, err
+	}
+
+	var resp *http.Response
+	err = stall.Abortable(ctx, endResponse, func() (err error) {
+		resp, err = opts.client().Do(req)
+		return err
+	})
+	if err == nil {
+		err = checkEventStream(resp)
+	}
+	if err != nil {
+		endResponse()
+		return nil, err
+	}
+	return newSSEReader(resp.Body, endResponse, opts.limits()), nil
+}
+
+// newSSERequest returns the request for a stream that goes on from a client's place.
+func newSSERequest(ctx context.Context, u url.URL, from gs1.Resume, opts *Options) (*http.Request, error) {
+	// The caller's own query stays as it was written.
 	for _, sid := range from.Resync {
 		if u.RawQuery != "" {
 			u.RawQuery += "&"
 		}
 		u.RawQuery += resyncParam + "=" + strconv.FormatUint(sid, 10)
 	}
-	// The response has to outlive ctx.
-	life, end := context.WithCancel(context.WithoutCancel(ctx))
-	defer func() {
-		if err != nil {
-			end()
-		}
-	}()
-	req, err := http.NewRequestWithContext(life, http.MethodGet, u.String(), nil)
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, u.String(), nil)
 	if err != nil {
 		return nil, err
 	}
-	req.Header, req.Host = opts.header(), opts.Header.Get("Host")
+
+	req.Host = opts.Header.Get("Host")
+	req.Header = opts.header()
 	req.Header.Set("Accept", eventStream)
 	req.Header.Set("Cache-Control", "no-cache")
 	if from.Cursor != "" {
 		req.Header.Set(cursorHeader, from.Cursor)
 	}
-	var resp *http.Response
-	err = stall.Abortable(ctx, end, func() (err error) {
-		resp, err = opts.client().Do(req) // ending its context closes the body
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	if resp.StatusCode != http.StatusOK {
-		return nil, &StatusError{resp.StatusCode}
-	}
-	if kind, _, _ := mime.ParseMediaType(resp.Header.Get("Content-Type")); kind != eventStream {
-		return nil, refusal(fmt.Sprintf("the server sends %.60q, and not an event stream", kind))
-	}
-
-	l := opts.limits()
-	c := &sseReader{in: stall.NewReader(resp.Body), end: end, limits: l, buf: make([]byte, 32<<10)}
-	c.frames = gs1.NewReader(&c.text, &gs1.ReaderOptions{MaxPayloadBytes: l.received, MaxHeaderBytes: l.header})
-	return c, nil
+	return req, nil
 }
 
-type sseReader struct {
-	in     *stall.Reader
-	end    context.CancelFunc
-	limits limits
+func checkEventStream(resp *http.Response) error {
+	if resp.StatusCode != http.StatusOK {
+		return &StatusError{resp.StatusCode}
+	}
+	mediaType, _, _ := mime.ParseMediaType(resp.Header.Get("Content-Type"))
+	if mediaType != eventStream {
+		return refusal(fmt.Sprintf("the server sends %.60q, and not an event stream", mediaType))
+	}
+	return nil
+}
 
-	buf, chunk []byte // chunk is the part of buf that is not parsed yet
-	events     eventParser
-	text       bytes.Reader // of one event
-	frames     *gs1.Reader
-	cursor     string
-	err        error // comes after chunk, and for good
+// An sseReader is the client's end of an event stream, as a [gs1.Conn] that only receives.
+type sseReader struct {
+	body        *stall.Reader
+	endResponse context.CancelFunc
+	limits      limits
+
+	buf      []byte
+	unparsed []byte // the part of buf that events has yet to see
+	err      error  // comes after unparsed, and is permanent
+	events   eventParser
+
+	eventData bytes.Reader // the source of frames, set anew for each event
+	frames    *gs1.Reader
+	cursor    string
+}
+
+func newSSEReader(body io.Reader, endResponse context.CancelFunc, l limits) *sseReader {
+	c := &sseReader{
+		body:        stall.NewReader(body),
+		endResponse: endResponse,
+		limits:      l,
+		buf:         make([]byte, readBufferBytes),
+	}
+	c.frames = gs1.NewReader(&c.eventData, &gs1.ReaderOptions{MaxPayloadBytes: l.received, MaxHeaderBytes: l.header})
+	return c
 }
 
 func (c *sseReader) Traits() gs1.Traits { return gs1.Traits{CanRecv: true, KeepAlive: true} }
@@ -80,75 +111,94 @@ func (c *sseReader) Send(context.Context, ...gs1.Frame) error {
 	return fmt.Errorf("gs1http: the client's end of SSE only receives: %w", errors.ErrUnsupported)
 }
 
-// Cursor is how a follower gets cursors where they are not frames.
+// Cursor returns the id of the last event. It is how a Follower gets cursors where they are not frames.
 func (c *sseReader) Cursor() string { return c.cursor }
 
 func (c *sseReader) Recv(ctx context.Context) (gs1.Frame, error) {
-	c.in.Ctx = ctx
+	c.body.Ctx = ctx
 	for {
 		e, err := c.nextEvent(ctx)
 		if err != nil {
 			return gs1.Frame{}, err
 		}
-		switch e.name {
-		case base64Event:
-			if e.data, err = base64.StdEncoding.AppendDecode(nil, e.data); err != nil {
+		isFrame := e.name == "" || e.name == "message" || e.name == base64Event
+		if !isFrame {
+			continue
+		}
+
+		if e.name == base64Event {
+			e.data, err = base64.StdEncoding.AppendDecode(nil, e.data)
+			if err != nil {
 				return gs1.Frame{}, c.reject(gs1.ErrInvalid, "the event is not base64")
 			}
-		case "", "message":
-		default:
-			continue
 		}
 		c.cursor = e.id
 		return c.decode(e.data)
 	}
 }
 
+// nextEvent reads until an event is whole. If ctx ends first, nothing is lost.
 func (c *sseReader) nextEvent(ctx context.Context) (event, error) {
-	longest := base64.StdEncoding.EncodedLen(c.limits.received+c.limits.header+1) + len("data: ")
+	longestFrame := c.limits.header + c.limits.received + len("\n")
+	longestEvent := len(dataPrefix) + base64.StdEncoding.EncodedLen(longestFrame)
 	for {
-		rest, e, ok := c.events.parse(c.chunk)
-		switch c.chunk = rest; {
+		rest, e, ok := c.events.parse(c.unparsed)
+		c.unparsed = rest
+		switch {
 		case ok:
 			return e, nil
 		case c.err == io.EOF && c.events.pending() > 0:
-			return e, fmt.Errorf("gs1http: the stream ends inside an event: %w", io.ErrUnexpectedEOF)
+			return event{}, fmt.Errorf("gs1http: the stream ends inside an event: %w", io.ErrUnexpectedEOF)
 		case c.err != nil:
-			return e, c.err
-		case c.events.pending() > longest:
-			reason := fmt.Sprintf("the event is too long for a payload of %d bytes (ReaderOptions.MaxPayloadBytes)", c.limits.received)
-			return e, c.reject(gs1.ErrPayloadTooLarge, reason)
+			return event{}, c.err
+		case c.events.pending() > longestEvent:
+			return event{}, c.rejectTooLong()
 		}
-		n, err := c.in.Read(c.buf)
-		if c.chunk = c.buf[:n]; err != nil && err == context.Cause(ctx) {
-			return e, err
+
+		n, err := c.body.Read(c.buf)
+		c.unparsed = c.buf[:n]
+		if interrupted := err != nil && err == context.Cause(ctx); interrupted {
+			return event{}, err
 		}
 		c.err = err
 	}
 }
 
-func (c *sseReader) decode(text []byte) (gs1.Frame, error) {
-	c.text.Reset(text)
-	end := c.frames.Offset() + int64(len(text))
+// decode parses an event's data, which has to be exactly one frame.
+func (c *sseReader) decode(data []byte) (gs1.Frame, error) {
+	c.eventData.Reset(data)
+	end := c.frames.Offset() + int64(len(data))
 	f, err := c.frames.Read()
 	switch {
 	case err == io.EOF || errors.Is(err, io.ErrUnexpectedEOF): // the event is whole, so this is no cut
 		return gs1.Frame{}, c.reject(gs1.ErrInvalid, "the event holds less than a frame")
 	case err != nil && !errors.Is(err, gs1.ErrCRC):
-		c.err, c.chunk = err, nil
+		return f, c.fail(err)
 	case c.frames.Offset() != end:
 		return gs1.Frame{}, c.reject(gs1.ErrInvalid, "the event holds more than one frame")
 	}
 	return f, err
 }
 
+// reject ends the stream with a fault of the current event.
 func (c *sseReader) reject(code gs1.Code, reason string) error {
-	c.err, c.chunk = &gs1.FrameError{Code: code, Offset: c.frames.Offset(), Reason: reason}, nil
-	return c.err
+	return c.fail(&gs1.FrameError{Code: code, Offset: c.frames.Offset(), Reason: reason})
+}
+
+func (c *sseReader) rejectTooLong() error {
+	reason := fmt.Sprintf("the event is too long for a payload of %d bytes (ReaderOptions.MaxPayloadBytes)", c.limits.received)
+	return c.reject(gs1.ErrPayloadTooLarge, reason)
+}
+
+// fail makes err the result of every later Recv, and returns it.
+func (c *sseReader) fail(err error) error {
+	c.err = err
+	c.unparsed = nil
+	return err
 }
 
 func (c *sseReader) Close() error {
-	c.in.Interrupt()
-	c.end()
+	c.body.Interrupt()
+	c.endResponse()
 	return nil
 }

@@ -12,11 +12,13 @@ type event struct {
 // An eventParser reads the event stream format of the HTML Standard, in chunks
 // that may end anywhere. It does no I/O.
 type eventParser struct {
-	line    []byte // so far
-	next    event
-	started bool // the first line, which may have a byte-order mark, is past
-	afterCR bool // an LF now belongs to the last line's end
+	line    []byte // the current line so far
+	next    event  // the current event so far
+	started bool   // the first line, which may have a byte-order mark, is past
+	afterCR bool   // the last line ended in a CR, so an LF would belong to it
 }
+
+const byteOrderMark = "\ufeff"
 
 // keepBytes is the largest buffer kept between events.
 const keepBytes = 1 << 20
@@ -29,27 +31,40 @@ func (p *eventParser) parse(chunk []byte) (rest []byte, _ event, ok bool) {
 			chunk = chunk[1:]
 		}
 		p.afterCR = false
+
 		end := lineEnd(chunk)
 		if end < 0 {
 			p.line = append(p.line, chunk...)
 			break
 		}
-		p.line = append(p.line, chunk[:end]...)
-		line := p.line
-		p.line, p.afterCR, chunk = reuse(line), chunk[end] == '\r', chunk[end+1:]
-		if !p.started {
-			line, p.started = bytes.TrimPrefix(line, []byte("\ufeff")), true
-		}
+		line := p.finishLine(chunk[:end])
+		p.afterCR = chunk[end] == '\r'
+		chunk = chunk[end+1:]
 		if len(line) > 0 {
 			p.field(line)
 			continue
 		}
+
+		// An empty line ends the event.
 		e := p.next
-		if p.next = (event{data: reuse(e.data)}); len(e.data) > 0 {
+		p.next = event{data: reuse(e.data)}
+		if len(e.data) > 0 {
 			return chunk, e, true
 		}
 	}
 	return nil, event{}, false
+}
+
+// finishLine returns the current line, of which tail is the end. The line is valid until the next begins.
+func (p *eventParser) finishLine(tail []byte) []byte {
+	p.line = append(p.line, tail...)
+	line := p.line
+	p.line = reuse(line)
+	if !p.started {
+		p.started = true
+		line = bytes.TrimPrefix(line, []byte(byteOrderMark))
+	}
+	return line
 }
 
 // lineEnd is bytes.IndexAny for CR and LF, and many times as fast on a long line.
@@ -64,12 +79,14 @@ func lineEnd(b []byte) int {
 	return lf
 }
 
+// field adds a line to the current event. The standard has comments and unknown fields ignored.
 func (p *eventParser) field(line []byte) {
 	name, value, _ := bytes.Cut(line, []byte(":"))
 	value = bytes.TrimPrefix(value, []byte(" "))
 	switch string(name) {
 	case "data":
-		p.next.data = append(append(p.next.data, value...), '\n')
+		p.next.data = append(p.next.data, value...)
+		p.next.data = append(p.next.data, '\n')
 	case "event":
 		p.next.name = string(value)
 	case "id":
@@ -82,6 +99,7 @@ func (p *eventParser) field(line []byte) {
 // pending returns the size of the event that is under way.
 func (p *eventParser) pending() int { return len(p.line) + len(p.next.data) }
 
+// reuse empties a buffer, or drops one that is too large to keep.
 func reuse(b []byte) []byte {
 	if cap(b) > keepBytes {
 		return nil
