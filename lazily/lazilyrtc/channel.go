@@ -17,69 +17,92 @@ import (
 )
 
 const (
-	// pieceBytes is a message that every implementation takes, and maxMessageBytes the largest that we do.
-	pieceBytes      = 16 << 10
+	// pieceBytes is the size of a message that every implementation takes.
+	pieceBytes = 16 << 10
+	// maxMessageBytes is the largest message that this package takes.
 	maxMessageBytes = 256 << 10
-	// maxBuffered is how much may wait to be sent and acknowledged, before a write does.
+	// maxBuffered is how much may be unacknowledged before a write waits.
 	maxBuffered = 512 << 10
+	// bufferGrowth is the factor by which the read buffer grows for a larger message.
+	bufferGrowth = 4
+	// keepAlivesPerTimeout is how many of ICE's keep-alives fit in Options.Timeout.
+	keepAlivesPerTimeout = 15
 )
 
 // A channel is a data channel as a stream of bytes, with a peer connection of its own.
 //
-// It is detached from pion's callbacks. So what arrives waits in SCTP's window until it is
-// read, from the first message on, and a slow reader slows its peer.
+// The data channel is detached from pion's callbacks. So what arrives waits in SCTP's
+// window until it is read, from the first message on, and a slow reader slows its peer.
 type channel struct {
-	pc      *webrtc.PeerConnection
-	adopted atomic.Bool
-	opened  chan struct{} // after which dc and raw are set
+	pc   *webrtc.PeerConnection
+	ctx  context.Context // ends with the connection
+	fail context.CancelCauseFunc
+
+	adopted atomic.Bool   // a data channel has been chosen
+	opened  chan struct{} // closed once dc and raw are set
 	dc      *webrtc.DataChannel
 	raw     io.ReadWriteCloser
-	drained chan struct{}
-	ctx     context.Context // ends with the connection
-	fail    context.CancelCauseFunc
 
-	buffer, unread []byte
-	readEnded      atomic.Bool
-	closedByUs     atomic.Bool
+	// Read state.
+	buffer    []byte
+	unread    []byte // the rest of the current message, in buffer
+	readEnded atomic.Bool
+
+	// Write state.
+	hasRoom    chan struct{} // signalled when the unacknowledged bytes fall to half of maxBuffered
+	halfClosed atomic.Bool
 }
 
+// newChannel returns a channel whose peer connection has yet to be negotiated.
 func newChannel(opts *Options) (*channel, error) {
 	settings := webrtc.SettingEngine{LoggerFactory: &logging.DefaultLoggerFactory{Writer: io.Discard}}
-	settings.SetICETimeouts(opts.Timeout/2, opts.Timeout/2, opts.Timeout/15)
+	// A connection is first disconnected and then failed, so each step gets half of the time.
+	settings.SetICETimeouts(opts.Timeout/2, opts.Timeout/2, opts.Timeout/keepAlivesPerTimeout)
 	settings.SetSCTPMaxMessageSize(maxMessageBytes)
 	if opts.Configure != nil {
 		opts.Configure(&settings)
 	}
 	settings.DetachDataChannels()
-	pc, err := webrtc.NewAPI(webrtc.WithSettingEngine(settings)).NewPeerConnection(opts.Configuration)
+
+	api := webrtc.NewAPI(webrtc.WithSettingEngine(settings))
+	pc, err := api.NewPeerConnection(opts.Configuration)
 	if err != nil {
 		return nil, fmt.Errorf("lazilyrtc: %w", err)
 	}
-	c := &channel{pc: pc, opened: make(chan struct{}), drained: make(chan struct{}, 1)}
+
+	c := &channel{pc: pc, opened: make(chan struct{}), hasRoom: make(chan struct{}, 1)}
 	c.ctx, c.fail = context.WithCancelCause(context.Background())
 	pc.OnDataChannel(c.adopt)
-	pc.OnConnectionStateChange(func(state webrtc.PeerConnectionState) {
-		switch state {
-		case webrtc.PeerConnectionStateFailed:
-			c.fail(fmt.Errorf("%w: the WebRTC connection has failed (lazilyrtc.Options.Timeout)", lazily.ErrSilent))
-			_ = pc.Close() // which ends a read
-		case webrtc.PeerConnectionStateClosed:
-			c.fail(io.EOF)
-		}
-	})
+	pc.OnConnectionStateChange(c.onStateChange)
 	return c, nil
 }
 
-// adopt takes the first data channel that is reliable and ordered, whatever its label.
+func (c *channel) onStateChange(state webrtc.PeerConnectionState) {
+	switch state {
+	case webrtc.PeerConnectionStateFailed:
+		c.fail(fmt.Errorf("%w: the WebRTC connection has failed (lazilyrtc.Options.Timeout)", lazily.ErrSilent))
+		_ = c.pc.Close() // nothing else ends a read
+	case webrtc.PeerConnectionStateClosed:
+		c.fail(io.EOF)
+	}
+}
+
+// adopt takes the first data channel that is reliable and ordered, whatever its label, and closes any other.
 func (c *channel) adopt(dc *webrtc.DataChannel) {
-	if !dc.Ordered() || dc.MaxRetransmits() != nil || dc.MaxPacketLifeTime() != nil || c.adopted.Swap(true) {
+	reliable := dc.MaxRetransmits() == nil && dc.MaxPacketLifeTime() == nil
+	chosen := false
+	if reliable && dc.Ordered() {
+		chosen = c.adopted.CompareAndSwap(false, true)
+	}
+	if !chosen {
 		dc.OnOpen(func() { _ = dc.Close() })
 		return
 	}
+
 	dc.SetBufferedAmountLowThreshold(maxBuffered / 2)
 	dc.OnBufferedAmountLow(func() {
 		select {
-		case c.drained <- struct{}{}:
+		case c.hasRoom <- struct{}{}:
 		default:
 		}
 	})
@@ -89,7 +112,8 @@ func (c *channel) adopt(dc *webrtc.DataChannel) {
 			c.fail(err)
 			return
 		}
-		c.dc, c.raw = dc, raw
+		c.dc = dc
+		c.raw = raw
 		close(c.opened)
 	})
 }
@@ -99,28 +123,44 @@ func (c *channel) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// readPart reads on in the current message, or in the next one that is not empty.
+// It reports whether that message has ended.
 func (c *channel) readPart(p []byte) (n int, end bool, err error) {
 	for len(c.unread) == 0 {
-		if len(c.buffer) > 0 {
-			if n, err = c.raw.Read(c.buffer); err == nil {
-				c.unread = c.buffer[:n]
-				break
-			} else if !errors.Is(err, io.ErrShortBuffer) {
-				c.readEnded.Store(true)
-				return 0, false, c.explain(io.EOF)
-			}
+		if c.unread, err = c.readMessage(); err != nil {
+			return 0, false, err
 		}
-		if len(c.buffer) >= maxMessageBytes {
-			return 0, false, fmt.Errorf("%w: a message of the channel is above %d bytes", lazily.ErrFrameTooLarge, maxMessageBytes)
-		}
-		c.buffer = make([]byte, max(pieceBytes, 4*len(c.buffer))) // the message is still there
 	}
 	n = copy(p, c.unread)
 	c.unread = c.unread[n:]
 	return n, len(c.unread) == 0, nil
 }
 
-// explain is for an error of SCTP, which says no more than that the channel has ended.
+// readMessage returns the next message, which lasts until the next call.
+func (c *channel) readMessage() ([]byte, error) {
+	if c.buffer == nil {
+		c.buffer = make([]byte, pieceBytes)
+	}
+	for {
+		n, err := c.raw.Read(c.buffer)
+		if err == nil {
+			return c.buffer[:n], nil
+		}
+		if !errors.Is(err, io.ErrShortBuffer) {
+			c.readEnded.Store(true)
+			return nil, c.explain(io.EOF)
+		}
+
+		// SCTP keeps a message that did not fit, for another try.
+		if len(c.buffer) >= maxMessageBytes {
+			return nil, fmt.Errorf("%w: a message of the channel is above %d bytes", lazily.ErrFrameTooLarge, maxMessageBytes)
+		}
+		c.buffer = make([]byte, bufferGrowth*len(c.buffer))
+	}
+}
+
+// explain returns ended, or the failure of the connection if there was one. An
+// error of SCTP's own says no more than that the channel has ended.
 func (c *channel) explain(ended error) error {
 	if cause := context.Cause(c.ctx); errors.Is(cause, lazily.ErrSilent) {
 		return cause
@@ -128,7 +168,8 @@ func (c *channel) explain(ended error) error {
 	return ended
 }
 
-func (c *channel) Write(p []byte) (written int, _ error) {
+func (c *channel) Write(p []byte) (int, error) {
+	written := 0
 	for piece := range slices.Chunk(p, pieceBytes) {
 		if err := c.send(piece); err != nil {
 			return written, err
@@ -138,10 +179,11 @@ func (c *channel) Write(p []byte) (written int, _ error) {
 	return written, nil
 }
 
+// send sends one message, once no more than maxBuffered is unacknowledged.
 func (c *channel) send(message []byte) error {
 	for c.dc.BufferedAmount() > maxBuffered {
 		select {
-		case <-c.drained:
+		case <-c.hasRoom:
 		case <-c.ctx.Done():
 			return c.explain(io.ErrClosedPipe)
 		}
@@ -157,7 +199,7 @@ func (c *channel) Unacknowledged() (n int, ok bool) {
 	n = int(c.dc.BufferedAmount())
 	// A channel has no half-open state: once the peer has closed, no acknowledgement need come.
 	ended := c.readEnded.Load() || c.ctx.Err() != nil
-	if ended && n <= graceful.SmallBacklog && c.closedByUs.Load() {
+	if ended && n <= graceful.SmallBacklog && c.halfClosed.Load() {
 		return 0, false // the peer has answered our reset, which it takes only after all the data
 	}
 	return n, !ended
@@ -165,10 +207,11 @@ func (c *channel) Unacknowledged() (n int, ok bool) {
 
 // CloseWrite resets the stream, which SCTP does after all that was written.
 func (c *channel) CloseWrite() error {
-	c.closedByUs.Store(true)
+	c.halfClosed.Store(true)
 	return c.raw.Close()
 }
 
+// Close ends the connection at once, and waits for pion's goroutines.
 func (c *channel) Close() error {
 	c.fail(net.ErrClosed)
 	return c.pc.GracefulClose()

@@ -6,17 +6,14 @@
 package lazilyrtc
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"log/slog"
-	"math/rand/v2"
 	"time"
 
 	"github.com/pion/webrtc/v4"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/signaling"
 )
@@ -43,54 +40,21 @@ type Options struct {
 	Logger *slog.Logger
 }
 
+const (
+	defaultTimeout    = 30 * time.Second
+	defaultMaxOpening = 256
+)
+
 func (o *Options) withDefaults() *Options {
-	opts := *cmp.Or(o, new(Options))
-	opts.Timeout = cmp.Or(max(opts.Timeout, 0), 30*time.Second)
-	opts.MaxOpening = cmp.Or(max(opts.MaxOpening, 0), 256)
-	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	opts := option.Copy(o)
+	option.Default(&opts.Timeout, defaultTimeout)
+	option.Default(&opts.MaxOpening, defaultMaxOpening)
+	option.DefaultLogger(&opts.Logger)
 	return &opts
 }
 
-func (o *Options) opening(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeoutCause(ctx, o.Timeout, fmt.Errorf("lazilyrtc: no channel in %v (Options.Timeout)", o.Timeout))
-}
-
-// Dialer is for [lazily.Connect] to the peer producer, in the signaling session at a
-// URL such as wss://host/session/shop. It is in the session only until a channel is open.
-func Dialer(url string, producer lazily.PeerID, opts *Options) lazily.Dialer {
-	opts = opts.withDefaults()
-	return func(ctx context.Context) (io.ReadWriteCloser, error) {
-		ctx, cancel := opts.opening(ctx)
-		defer cancel()
-		client, err := signaling.Join(ctx, url, cmp.Or(opts.ID, 1+rand.N[lazily.PeerID](1<<53-1)), opts.Signaling)
-		if err != nil {
-			return nil, err
-		}
-		ctx, fail := context.WithCancelCause(ctx)
-		n := newNegotiation(client, producer, opts)
-		heard := make(chan struct{})
-		go func() {
-			defer close(heard)
-			fail(n.listen(ctx))
-		}()
-		conn, err := n.open(ctx, "")
-		fail(nil)
-		<-heard
-		return conn, cmp.Or(err, client.Close())
-	}
-}
-
-// listen passes on what the producer says, for a client that has no other business.
-func (n *negotiation) listen(ctx context.Context) error {
-	for {
-		m, err := n.client.Recv(ctx)
-		switch {
-		case err != nil:
-			return err
-		case m.Type == signaling.PeerLeft && m.Peer == n.peer:
-			return errors.New("lazilyrtc: the producer has left the session")
-		case m.From == n.peer:
-			n.hear(m)
-		}
-	}
+// withOpeningTimeout returns the context within which a channel has to open.
+func (o *Options) withOpeningTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	cause := fmt.Errorf("lazilyrtc: no channel in %v (Options.Timeout)", o.Timeout)
+	return context.WithTimeoutCause(ctx, o.Timeout, cause)
 }

@@ -7,9 +7,18 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/redial"
 	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/signaling"
+)
+
+// defaultProducerID is the ID with which Serve joins, unless Options.ID gives another.
+const defaultProducerID = 1
+
+// The bounds of the pause before Serve joins again.
+const (
+	minRejoinWait = 50 * time.Millisecond
+	maxRejoinWait = 5 * time.Second
 )
 
 // Serve joins the signaling session at url, and serves each peer that makes an offer.
@@ -17,27 +26,35 @@ import (
 // carry on meanwhile. When ctx ends, it cuts them off and returns nil. Only that ends it:
 // once server is closed, each peer is turned away.
 func Serve(ctx context.Context, server *lazily.Server, url string, opts *Options) error {
-	a := &answerer{server: server, opts: opts.withDefaults()}
-	a.opening = make(chan struct{}, a.opts.MaxOpening)
+	opts = opts.withDefaults()
+	a := &answerer{server: server, opts: opts, opening: make(chan struct{}, opts.MaxOpening)}
 	defer a.peers.Wait()
-	waits := backoff.Backoff{Min: 50 * time.Millisecond, Max: 5 * time.Second}
-	for first := true; ; first = false {
-		client, err := signaling.Join(ctx, url, cmp.Or(a.opts.ID, 1), a.opts.Signaling)
-		if err == nil {
-			waits.Reset()
-			err = cmp.Or(a.answer(ctx, client), client.Close())
-		} else if first && ctx.Err() == nil {
-			return err
-		}
-		if ctx.Err() == nil {
-			a.opts.Logger.Warn("lazilyrtc: joining again", "error", err)
-		}
-		if _ = waits.Wait(ctx); ctx.Err() != nil {
-			return nil
-		}
+
+	loop := redial.Loop{
+		MinWait: minRejoinWait,
+		MaxWait: maxRejoinWait,
+		OnRetry: func(err error) { opts.Logger.Warn("lazilyrtc: joining again", "error", err) },
 	}
+	everJoined := false
+	err := loop.Run(ctx, func() (redial.Outcome, error) {
+		client, err := signaling.Join(ctx, url, cmp.Or(opts.ID, defaultProducerID), opts.Signaling)
+		if err != nil && !everJoined {
+			return redial.Refused, err
+		}
+		if err != nil {
+			return redial.Failed, err
+		}
+		defer client.Close()
+		everJoined = true
+		return redial.Connected, a.answer(ctx, client)
+	})
+	if stopped := ctx.Err() != nil; stopped {
+		return nil
+	}
+	return err
 }
 
+// remoteKey is the context key of a peer's ID in the signaling session.
 type remoteKey struct{}
 
 // Remote returns the ID that a peer has in the signaling session, from the context that
@@ -48,55 +65,71 @@ func Remote(ctx context.Context) (id lazily.PeerID, ok bool) {
 	return id, ok
 }
 
+// An answerer is the state of one call of Serve, which outlasts its signaling clients.
 type answerer struct {
 	server  *lazily.Server
 	opts    *Options
-	opening chan struct{} // has a token for each
+	opening chan struct{} // holds a token for each channel that is opening
 	peers   sync.WaitGroup
 }
 
 // A caller is a peer that has been heard from. Its candidates may come before its offer.
 type caller struct {
 	*negotiation
-	done   context.Context
-	cancel context.CancelFunc
-	began  bool
+	ctx      context.Context // ends with the negotiation, or once that has taken too long
+	cancel   context.CancelFunc
+	answered bool // an offer of the caller's is being answered
 }
 
+// answer takes up the offers that come to client, and returns why that ended.
 func (a *answerer) answer(ctx context.Context, client *signaling.Client) error {
 	callers := map[lazily.PeerID]*caller{}
 	for {
 		m, err := client.Recv(ctx)
-		if _, refusal := errors.AsType[*signaling.Error](err); refusal {
+		if _, refused := errors.AsType[*signaling.Error](err); refused {
 			a.opts.Logger.Info("lazilyrtc: the signaling server refuses", "error", err)
-		} else if err != nil {
-			return err
-		}
-		if m.Type != signaling.ICE && (m.Type != signaling.Offer || m.SDP == "") {
 			continue
 		}
-		for id, c := range callers {
-			// A second offer says that the first was given up.
-			if c.done.Err() != nil || id == m.From && c.began && m.Type == signaling.Offer {
-				c.cancel()
-				delete(callers, id)
-			}
+		if err != nil {
+			return err
 		}
+
+		isOffer := m.Type == signaling.Offer && m.SDP != ""
+		if !isOffer && m.Type != signaling.ICE {
+			continue
+		}
+		dropFinished(callers, m)
+
 		c := callers[m.From]
 		if c == nil {
-			if m.Type == signaling.ICE && len(callers) >= a.opts.MaxOpening {
+			if !isOffer && len(callers) >= a.opts.MaxOpening {
 				continue
 			}
 			c = &caller{negotiation: newNegotiation(client, m.From, a.opts)}
-			c.done, c.cancel = a.opts.opening(ctx)
+			c.ctx, c.cancel = a.opts.withOpeningTimeout(ctx)
 			callers[m.From] = c
 		}
-		if c.hear(m); m.Type == signaling.Offer {
+		if isOffer {
 			a.begin(ctx, c, m.SDP)
+		} else {
+			c.deliver(m)
 		}
 	}
 }
 
+// dropFinished removes the callers whose negotiation has ended, or is superseded
+// by m: a second offer says that the first was given up.
+func dropFinished(callers map[lazily.PeerID]*caller, m signaling.Message) {
+	for id, c := range callers {
+		superseded := id == m.From && c.answered && m.Type == signaling.Offer
+		if superseded || c.ctx.Err() != nil {
+			c.cancel()
+			delete(callers, id)
+		}
+	}
+}
+
+// begin answers an offer on a goroutine of its own, unless too many channels are opening.
 func (a *answerer) begin(ctx context.Context, c *caller, offer string) {
 	select {
 	case a.opening <- struct{}{}:
@@ -105,15 +138,22 @@ func (a *answerer) begin(ctx context.Context, c *caller, offer string) {
 		a.opts.Logger.Warn("lazilyrtc: too many channels are opening (Options.MaxOpening)", "peer", uint64(c.peer))
 		return
 	}
-	c.began = true
-	a.peers.Go(func() {
-		conn, err := c.open(c.done, offer)
-		c.cancel()
-		<-a.opening
-		if err == nil {
-			_ = a.server.ServeConn(context.WithValue(ctx, remoteKey{}, c.peer), conn) // it logs what is worth knowing
-		} else if ctx.Err() == nil {
+	c.answered = true
+	a.peers.Go(func() { a.serve(ctx, c, offer) })
+}
+
+// serve opens a caller's channel, gives back its token, and serves it.
+func (a *answerer) serve(ctx context.Context, c *caller, offer string) {
+	conn, err := c.open(c.ctx, offer)
+	c.cancel()
+	<-a.opening
+	if err != nil {
+		if ctx.Err() == nil {
 			a.opts.Logger.Warn("lazilyrtc: no channel", "peer", uint64(c.peer), "error", err)
 		}
-	})
+		return
+	}
+
+	ctx = context.WithValue(ctx, remoteKey{}, c.peer)
+	_ = a.server.ServeConn(ctx, conn) // the server logs what is worth knowing
 }

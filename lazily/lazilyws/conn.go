@@ -17,46 +17,60 @@ import (
 	"github.com/triwire/triwire/lazily/internal/prefix"
 )
 
+// tooLargeReason is the reason in a close frame that refuses a message. The peer parses the size out of it.
+const tooLargeReason = "a message of %d bytes is above max_frame_size"
+
 // A conn is a WebSocket as a stream. Its calls take no context, since Close is what ends them.
 type conn struct {
+	ws  *wsock.Conn
+	tls tls.ConnectionState
+
+	// Read state.
 	prefix.Reader
+	reading io.Reader // the current message, or nil between messages
+
+	// Write state.
 	prefix.Writer
-	ws      *wsock.Conn
-	tls     tls.ConnectionState
-	reading io.Reader
-	writing io.WriteCloser
-	leaving atomic.Bool
+	writing    io.WriteCloser // the current message, if it goes in fragments
+	halfClosed atomic.Bool
 }
 
+// newConn takes the TLS state of a server's request, or nil.
 func newConn(ws *wsock.Conn, state *tls.ConnectionState) *conn {
-	c := &conn{ws: ws, tls: *cmp.Or(state, new(tls.ConnectionState))}
-	c.Reader.Part, c.Writer.Part = c.readPart, c.writePart
+	c := &conn{ws: ws}
+	if state != nil {
+		c.tls = *state
+	}
+	c.Reader.Part = c.readPart
+	c.Writer.Part = c.writePart
 	return c
 }
 
-const tooLargeReason = "a message of %d bytes is above max_frame_size"
-
 func (c *conn) readPart(p []byte) (n int, end bool, err error) {
 	if c.reading == nil {
-		if _, c.reading, err = c.ws.Reader(context.Background()); err != nil {
+		_, message, err := c.ws.Reader(context.Background())
+		if err != nil {
 			return 0, false, c.explainEnd(err)
 		}
+		c.reading = message
 	}
-	if n, err = c.reading.Read(p); err == io.EOF {
+
+	n, err = c.reading.Read(p)
+	if err == io.EOF {
 		c.reading = nil
 		return n, true, nil
 	}
 	return n, false, err
 }
 
-// explainEnd is for an error between messages.
+// explainEnd translates an error between messages into the stream's terms.
 func (c *conn) explainEnd(err error) error {
-	if c.leaving.Load() {
+	if c.halfClosed.Load() {
 		return io.EOF // any close frame is the echo of ours
 	}
 	if closed, ok := errors.AsType[websocket.CloseError](err); ok && closed.Code == websocket.StatusMessageTooBig {
 		size := prefix.Unknown
-		_, _ = fmt.Sscanf(closed.Reason, tooLargeReason, &size)
+		_, _ = fmt.Sscanf(closed.Reason, tooLargeReason, &size) // another implementation's reason leaves it unknown
 		return size
 	}
 	if wsock.ClosedCleanly(err) || errors.Is(err, io.EOF) {
@@ -65,43 +79,61 @@ func (c *conn) explainEnd(err error) error {
 	return err
 }
 
-func (c *conn) writePart(p []byte, first, last bool) (err error) {
-	defer func() {
-		if errors.Is(err, net.ErrClosed) { // as it is once the peer has said goodbye
-			err = io.ErrClosedPipe
-		}
-	}()
-	kind := websocket.MessageBinary
-	if p[0] == '{' { // with which no other codec starts
-		kind = websocket.MessageText
-	}
+func (c *conn) writePart(p []byte, first, last bool) error {
+	var err error
 	if first && last {
-		return c.ws.Write(context.Background(), kind, p)
+		err = c.ws.Write(context.Background(), messageType(p), p)
+	} else {
+		err = c.writeFragment(p, first, last)
 	}
-	if first {
-		if c.writing, err = c.ws.Writer(context.Background(), kind); err != nil {
-			return err
-		}
-	}
-	_, err = c.writing.Write(p)
-	if err != nil || last {
-		closeErr := c.writing.Close()
-		err = cmp.Or(err, closeErr)
+
+	// Package websocket closes the connection once the peer has said goodbye.
+	if errors.Is(err, net.ErrClosed) {
+		return io.ErrClosedPipe
 	}
 	return err
 }
 
+func (c *conn) writeFragment(p []byte, first, last bool) error {
+	if first {
+		message, err := c.ws.Writer(context.Background(), messageType(p))
+		if err != nil {
+			return err
+		}
+		c.writing = message
+	}
+
+	_, err := c.writing.Write(p)
+	if err == nil && !last {
+		return nil
+	}
+	closeErr := c.writing.Close()
+	return cmp.Or(err, closeErr)
+}
+
+// messageType returns the type of a message that starts with p. No codec but JSON starts with a brace.
+func messageType(p []byte) websocket.MessageType {
+	if p[0] == '{' {
+		return websocket.MessageText
+	}
+	return websocket.MessageBinary
+}
+
+// LimitFrames sets the largest message that is read, and returns the largest that can be sent.
 func (c *conn) LimitFrames(limit int) (sendable int) {
-	c.Limit = limit
+	c.Reader.Limit = limit
 	return limit
 }
 
-func (c *conn) KeepAlive(ctx context.Context, timeout time.Duration) bool {
+// KeepAlive pings until ctx ends, or returns false once the peer has been dead for timeout.
+func (c *conn) KeepAlive(ctx context.Context, timeout time.Duration) (alive bool) {
 	return c.ws.KeepAlive(ctx, timeout)
 }
 
+// ConnectionState gives a Server the client's certificate.
 func (c *conn) ConnectionState() tls.ConnectionState { return c.tls }
 
+// RemoteAddr returns nil if a custom transport hides the socket.
 func (c *conn) RemoteAddr() net.Addr {
 	if c.ws.Socket == nil {
 		return nil
@@ -115,14 +147,16 @@ func (c *conn) Unacknowledged() (n int, ok bool) { return c.ws.Unacknowledged() 
 // Received implements graceful.ReceiveCounter.
 func (c *conn) Received() int64 { return c.ws.Received() }
 
+// CloseWrite sends the close frame, which also carries the refusal of a message that is too large.
 func (c *conn) CloseWrite() error {
-	c.leaving.Store(true)
+	c.halfClosed.Store(true)
 	if size := c.Refused(); size > 0 {
 		return c.ws.WriteClose(websocket.StatusMessageTooBig, fmt.Sprintf(tooLargeReason, uint32(size)))
 	}
 	return c.ws.WriteClose(websocket.StatusNormalClosure, "")
 }
 
+// Close cuts the connection at once.
 func (c *conn) Close() error {
 	c.ws.Abort()
 	return nil

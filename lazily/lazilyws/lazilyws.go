@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 
+	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/wsock"
 	"github.com/triwire/triwire/lazily"
 )
@@ -21,26 +22,24 @@ type Options struct {
 	Client *http.Client
 }
 
-func (o *Options) orZero() *Options {
-	if o == nil {
-		return &Options{}
-	}
-	return o
-}
-
+// requestKey is the context key of the request that a peer came by.
 type requestKey struct{}
 
 // Handler serves each request as a peer of server, whose Authorize gets the request's
 // context. A page from another origin is refused, unless opts names it.
 func Handler(server *lazily.Server, opts *Options) http.Handler {
+	o := option.Copy(opts)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if ws, err := wsock.Accept(w, r, opts.orZero().OriginPatterns); err == nil {
-			_ = server.ServeConn(context.WithValue(r.Context(), requestKey{}, r), newConn(ws, r.TLS)) // it logs what is worth knowing
+		ws, err := wsock.Accept(w, r, o.OriginPatterns)
+		if err != nil {
+			return // Accept has answered the request
 		}
+		ctx := context.WithValue(r.Context(), requestKey{}, r)
+		_ = server.ServeConn(ctx, newConn(ws, r.TLS)) // the server logs what is worth knowing
 	})
 }
 
-// Request returns the one that a peer came by, from the context that Authorize is
+// Request returns the request that a peer came by, from the context that Authorize is
 // given. It is nil for a peer of another transport.
 func Request(ctx context.Context) *http.Request {
 	r, _ := ctx.Value(requestKey{}).(*http.Request)
@@ -49,9 +48,9 @@ func Request(ctx context.Context) *http.Request {
 
 // Dialer is for [lazily.Connect] to a ws:// or wss:// URL.
 func Dialer(url string, opts *Options) lazily.Dialer {
-	opts = opts.orZero()
+	o := option.Copy(opts)
 	return func(ctx context.Context) (io.ReadWriteCloser, error) {
-		ws, _, err := wsock.Dial(ctx, url, opts.Client, opts.Header)
+		ws, _, err := wsock.Dial(ctx, url, o.Client, o.Header)
 		if err != nil {
 			return nil, err
 		}

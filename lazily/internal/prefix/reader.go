@@ -1,0 +1,83 @@
+package prefix
+
+import (
+	"encoding/binary"
+	"io"
+	"slices"
+
+	"github.com/triwire/triwire/internal/framing"
+)
+
+const (
+	// minRead and maxRead bound the room that one call of Part is given.
+	minRead = 4 << 10
+	maxRead = 256 << 10
+	// maxKept is the largest buffer that is kept between messages.
+	maxKept = 256 << 10
+)
+
+// A Reader reads messages, and puts its length in front of each.
+type Reader struct {
+	// Part reads on in the current message, and reports whether that has ended.
+	Part func(p []byte) (n int, end bool, err error)
+	// Limit is the largest message. Of a larger one only a length is given, and the stream ends there.
+	Limit int
+
+	message []byte // the current one so far, after room for its length
+	ready   []byte // what Read has yet to return
+	ended   bool   // a message was too large
+}
+
+// Read returns 0 and no error for each part of a message that is not yet whole.
+func (r *Reader) Read(p []byte) (int, error) {
+	if len(r.ready) == 0 {
+		if err := r.readPart(); err != nil {
+			return 0, err
+		}
+	}
+
+	n := copy(p, r.ready)
+	r.ready = r.ready[n:]
+	if len(r.ready) == 0 {
+		r.ready = nil // so that a large buffer can be collected
+	}
+	return n, nil
+}
+
+// readPart calls Part once, and makes the message ready if that completes it.
+func (r *Reader) readPart() error {
+	if r.ended {
+		return io.EOF
+	}
+
+	filled := max(len(r.message), framing.PrefixLen)
+	buf := slices.Grow(r.message, filled-len(r.message)+minRead)
+	room := buf[filled:min(cap(buf), filled+maxRead)]
+	n, end, err := r.Part(room)
+	r.message = buf[:filled+n]
+	size := len(r.message) - framing.PrefixLen
+
+	declared, refused := err.(TooLarge)
+	switch {
+	case refused:
+		r.endWithLength(uint32(declared))
+	case err != nil:
+		return err
+	case size > r.Limit:
+		r.endWithLength(uint32(size))
+	case end:
+		binary.LittleEndian.PutUint32(r.message, uint32(size))
+		r.ready = r.message
+		r.message = r.message[:0]
+		if cap(r.message) > maxKept {
+			r.message = nil
+		}
+	}
+	return nil
+}
+
+// endWithLength ends the stream after a length, which its reader will find too large.
+func (r *Reader) endWithLength(size uint32) {
+	r.ready = binary.LittleEndian.AppendUint32(nil, size)
+	r.ended = true
+}
