@@ -5,6 +5,8 @@ import (
 	"io"
 	"net"
 	"sync"
+
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // chunkSize is the most that moves between two signs of progress.
@@ -82,9 +84,15 @@ func (r *Reader) fill(size int) error {
 	}
 }
 
+// readSource makes one read. A panic of the source becomes that read's error.
 func (r *Reader) readSource(buf []byte) {
-	n, err := r.src.Read(buf)
-	r.results <- readResult{buf[:n], err}
+	read := func() {
+		n, err := r.src.Read(buf)
+		r.results <- readResult{buf[:n], err}
+	}
+	guard.Run("the io.Reader", read, func(crash *guard.PanicError) {
+		r.results <- readResult{err: crash}
+	})
 }
 
 // Interrupt makes reads that wait fail with net.ErrClosed. Any goroutine may call it.

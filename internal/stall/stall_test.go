@@ -11,6 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/stall"
 )
 
@@ -68,6 +69,30 @@ func TestInterruptedReadLosesNothing(t *testing.T) {
 		time.AfterFunc(time.Second, r.Interrupt)
 		_, err = r.Read(make([]byte, 10))
 		require.Equal(t, net.ErrClosed, err)
+	})
+}
+
+type panicking struct{}
+
+func (panicking) Read([]byte) (int, error) { panic("in Read") }
+
+func (panicking) Unacknowledged() (int, bool) { panic("in Unacknowledged") }
+
+func TestPanicsBecomeErrors(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := stall.NewReader(panicking{})
+		r.Ctx = t.Context()
+		_, err := r.Read(make([]byte, 1))
+		require.ErrorAs(t, err, new(*guard.PanicError))
+
+		ctx, watchdog := stall.WatchWrites(t.Context(), panicking{}, time.Second, errStalled)
+		watchdog.Start()
+		err = stall.Abortable(ctx, func() { panic("in Close") }, func() error {
+			time.Sleep(time.Minute)
+			return nil
+		})
+		require.ErrorContains(t, err, "in Unacknowledged")
+		require.ErrorContains(t, err, "in Close")
 	})
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // samplesPerTimeout is how often a Watchdog looks at a connection's backlog.
@@ -114,7 +115,14 @@ func (w *Watchdog) scheduleLocked() {
 
 // sample runs on the timer, and ends the context after a timeout's worth of samples without progress.
 func (w *Watchdog) sample() {
-	backlog, _ := graceful.Unacknowledged(w.conn)
+	backlog, err := guard.Value("the connection", func() (int, error) {
+		backlog, _ := graceful.Unacknowledged(w.conn)
+		return backlog, nil
+	})
+	if err != nil {
+		w.cancel(err)
+		return
+	}
 
 	w.mu.Lock()
 	defer w.mu.Unlock()

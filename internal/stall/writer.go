@@ -2,9 +2,11 @@ package stall
 
 import (
 	"context"
+	"errors"
 	"io"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // A Writer writes in pieces, so that a Watchdog sees a large write advance.
@@ -35,9 +37,13 @@ func Abortable(ctx context.Context, abort func(), write func() error) error {
 		return context.Cause(ctx)
 	}
 	aborted := make(chan struct{})
+	var crash error
 	stop := context.AfterFunc(ctx, func() {
-		abort()
-		close(aborted)
+		defer close(aborted)
+		crash = guard.Call("the connection's Close", func() error {
+			abort()
+			return nil
+		})
 	})
 
 	err := write()
@@ -45,5 +51,8 @@ func Abortable(ctx context.Context, abort func(), write func() error) error {
 		return err
 	}
 	<-aborted
+	if crash != nil {
+		return errors.Join(context.Cause(ctx), crash)
+	}
 	return context.Cause(ctx)
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/pion/webrtc/v4"
 
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -60,7 +61,13 @@ func newChannel(opts *Options) (*channel, error) {
 	settings.SetICETimeouts(opts.Timeout/2, opts.Timeout/2, opts.Timeout/keepAlivesPerTimeout)
 	settings.SetSCTPMaxMessageSize(maxMessageBytes)
 	if opts.Configure != nil {
-		opts.Configure(&settings)
+		err := guard.Call("Options.Configure", func() error {
+			opts.Configure(&settings)
+			return nil
+		})
+		if err != nil {
+			return nil, fmt.Errorf("lazilyrtc: %w", err)
+		}
 	}
 	settings.DetachDataChannels()
 

@@ -165,6 +165,11 @@ func TestOfferOfAnotherImplementation(t *testing.T) {
 	require.JSONEq(t, `{"Snapshot":{"epoch":0,"nodes":[],"edges":[],"roots":[]}}`, string(b[:must(c.Read(b))]))
 }
 
+func TestPanicInConfigureFailsThatChannel(t *testing.T) {
+	_, err := newChannel((&Options{Configure: func(*webrtc.SettingEngine) { panic("in the hook") }}).withDefaults())
+	require.ErrorContains(t, err, "in the hook")
+}
+
 func TestWritesWaitForASlowReader(t *testing.T) {
 	v, opts := newVenue(t), (&Options{Configure: onLoopback}).withDefaults()
 	client, dialled := v.join(1), make(chan io.ReadWriteCloser)
