@@ -43,6 +43,7 @@ func dial(ctx context.Context, address string, from gs1.Resume, opts *Options) (
 
 // A StatusError is an HTTP response that is not a stream. It matches
 // [gs1.ErrRefused], and so ends a Follower, unless it is a 408, a 429 or a 5xx.
+// After one of those, a Follower waits for as long as any Retry-After asks.
 type StatusError struct{ StatusCode int }
 
 func (e *StatusError) Error() string {

@@ -16,6 +16,8 @@ import (
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/gs1/gs1http"
+	"github.com/triwire/triwire/internal/option"
+	"github.com/triwire/triwire/internal/redial"
 )
 
 // events requests a stream and returns its first n events, as text without their ids, and those ids.
@@ -151,6 +153,32 @@ func TestAuthenticationWrapsTheHandlers(t *testing.T) {
 		require.ErrorIs(t, err, gs1.ErrRefused)
 		require.ErrorIs(t, err, gs1.ErrCut)
 	})
+}
+
+func TestRetryAfterIsPassedOn(t *testing.T) {
+	eachScheme(t, []string{"http", "ws"}, func(t *testing.T, scheme string) {
+		url, client := serve(t, scheme, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Retry-After", "7")
+			w.WriteHeader(http.StatusTooManyRequests)
+		}))
+		_, err := gs1http.Dial(t.Context(), url, &gs1http.Options{Client: client})
+		require.EqualError(t, err, "gs1http: the server answers 429 Too Many Requests")
+		require.ErrorAs(t, err, new(*gs1http.StatusError))
+		require.Equal(t, 7*time.Second, redial.AskedWait(err))
+	})
+}
+
+func TestEndlessEventNamesItsLimit(t *testing.T) {
+	url, client := serve(t, "http", http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "text/event-stream")
+		_, _ = io.WriteString(w, "data: "+strings.Repeat("x", 200_000))
+	}))
+	opts := &gs1http.Options{Client: client, GS1: &gs1.Options{MaxPayloadBytes: 10, MaxHeaderBytes: 100}}
+	_, err := closing(t, must(gs1http.Dial(t.Context(), url, opts))).Recv(patient(t))
+	require.ErrorIs(t, err, gs1.ErrPayloadTooLarge)
+	require.ErrorAs(t, err, new(*gs1.FrameError))
+	name, _ := option.Of(err)
+	require.EqualValues(t, "ReaderOptions.MaxPayloadBytes", name)
 }
 
 func TestFollowRefusesWhatIsNoFeed(t *testing.T) {

@@ -13,6 +13,8 @@ import (
 	"strconv"
 
 	"github.com/triwire/triwire/gs1"
+	"github.com/triwire/triwire/internal/option"
+	"github.com/triwire/triwire/internal/retryafter"
 	"github.com/triwire/triwire/internal/stall"
 )
 
@@ -69,7 +71,7 @@ func newSSERequest(ctx context.Context, u url.URL, from gs1.Resume, opts *Option
 
 func checkEventStream(resp *http.Response) error {
 	if resp.StatusCode != http.StatusOK {
-		return &StatusError{resp.StatusCode}
+		return retryafter.Attach(&StatusError{resp.StatusCode}, resp.Header)
 	}
 	mediaType, _, _ := mime.ParseMediaType(resp.Header.Get("Content-Type"))
 	if mediaType != eventStream {
@@ -186,9 +188,21 @@ func (c *sseReader) reject(code gs1.Code, reason string) error {
 }
 
 func (c *sseReader) rejectTooLong() error {
-	reason := fmt.Sprintf("the event is too long for a payload of %d bytes (ReaderOptions.MaxPayloadBytes)", c.limits.received)
-	return c.reject(gs1.ErrPayloadTooLarge, reason)
+	const limit option.Name = "ReaderOptions.MaxPayloadBytes"
+	reason := fmt.Sprintf("the event is too long for a payload of %d bytes (%s)", c.limits.received, limit)
+	fault := c.reject(gs1.ErrPayloadTooLarge, reason)
+	return c.fail(&limitError{fault: fault, limit: limit})
 }
+
+// A limitError is a fault that also carries the option which its text names.
+type limitError struct {
+	fault error
+	limit option.Name
+}
+
+func (e *limitError) Error() string { return e.fault.Error() }
+
+func (e *limitError) Unwrap() []error { return []error{e.fault, e.limit} }
 
 // fail makes err the result of every later Recv, and returns it.
 func (c *sseReader) fail(err error) error {

@@ -3,16 +3,13 @@ package wsock
 import (
 	"bufio"
 	"context"
-	"math"
 	"net"
 	"net/http"
 	"net/http/httptrace"
-	"strconv"
-	"time"
 
 	"github.com/coder/websocket"
 
-	"github.com/triwire/triwire/internal/redial"
+	"github.com/triwire/triwire/internal/retryafter"
 )
 
 // noReadLimit leaves the size of a message to the protocol above.
@@ -34,7 +31,7 @@ func Accept(w http.ResponseWriter, r *http.Request, originPatterns []string) (*C
 }
 
 // Dial opens a WebSocket. If the server refuses, status is that of its response,
-// and the error carries any Retry-After for [redial.AskedWait].
+// and the error carries any Retry-After for a redial loop.
 func Dial(ctx context.Context, url string, client *http.Client, header http.Header) (_ *Conn, status int, _ error) {
 	c := newConn()
 	c.wire.masked = true
@@ -50,28 +47,13 @@ func Dial(ctx context.Context, url string, client *http.Client, header http.Head
 	})
 	if err != nil {
 		if resp != nil && resp.StatusCode != http.StatusSwitchingProtocols {
-			return nil, resp.StatusCode, WithRetryAfter(err, resp.Header)
+			return nil, resp.StatusCode, retryafter.Attach(err, resp.Header)
 		}
 		return nil, 0, err
 	}
 	ws.SetReadLimit(noReadLimit)
 	c.Conn = ws
 	return c, 0, nil
-}
-
-// WithRetryAfter returns err with the pause that a response's header asks for, if it asks for one.
-func WithRetryAfter(err error, header http.Header) error {
-	value := header.Get("Retry-After")
-	var wait time.Duration
-	if seconds, parseErr := strconv.ParseUint(value, 10, 64); parseErr == nil {
-		wait = time.Duration(min(seconds, math.MaxInt32)) * time.Second
-	} else if date, parseErr := http.ParseTime(value); parseErr == nil {
-		wait = time.Until(date)
-	}
-	if wait <= 0 {
-		return err
-	}
-	return redial.After(err, wait)
 }
 
 // wiredClient returns a copy of client, or of the default one, that upgrades onto w.
