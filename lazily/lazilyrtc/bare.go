@@ -47,7 +47,7 @@ func (b *bareChannel) writePart(p []byte, _, last bool) error {
 
 // LimitFrames sets the largest message that is read, and returns the largest that can be sent.
 func (b *bareChannel) LimitFrames(limit int) (sendable int) {
-	b.Reader.Limit = limit
+	b.Limit = limit
 	peersLimit := b.channel.pc.SCTP().GetCapabilities().MaxMessageSize
 	return int(min(peersLimit, maxMessageBytes))
 }

@@ -121,7 +121,7 @@ func messageType(p []byte) websocket.MessageType {
 
 // LimitFrames sets the largest message that is read, and returns the largest that can be sent.
 func (c *conn) LimitFrames(limit int) (sendable int) {
-	c.Reader.Limit = limit
+	c.Limit = limit
 	return limit
 }
 
