@@ -1,6 +1,10 @@
 package gs1
 
-import "fmt"
+import (
+	"fmt"
+
+	"github.com/triwire/triwire/internal/option"
+)
 
 // A Code is a class of fault, spelled as GS1 peers spell it in error events.
 // It is an error, so errors.Is(err, gs1.ErrCRC) tests for it.
@@ -52,19 +56,37 @@ const (
 
 func (c Code) Error() string { return "gs1: " + string(c) }
 
+// The options that errors name, and that a caller may know by another name, such as a flag's.
+const (
+	optionReaderMaxPayload option.Name = "ReaderOptions.MaxPayloadBytes"
+	optionReaderMaxHeader  option.Name = "ReaderOptions.MaxHeaderBytes"
+	optionWriterMaxPayload option.Name = "WriterOptions.MaxPayloadBytes"
+	optionMaxPayload       option.Name = "Options.MaxPayloadBytes"
+	optionMaxSIDs          option.Name = "Options.MaxSIDs"
+	optionRetryFor         option.Name = "Options.RetryFor"
+)
+
 // A codedError is a Code with its explanation.
 type codedError struct {
-	code Code
-	text string
+	code  Code
+	text  string
+	cause error // the option that the text names, or nil
 }
 
-func (c Code) errorf(format string, args ...any) error {
-	return &codedError{c, fmt.Sprintf(format, args...)}
+func (c Code) errorf(format string, args ...any) *codedError {
+	return &codedError{code: c, text: fmt.Sprintf(format, args...)}
+}
+
+// naming adds to the error the option that sets the limit which it reports.
+func (e *codedError) naming(name option.Name) *codedError {
+	e.text += " (" + string(name) + ")"
+	e.cause = name
+	return e
 }
 
 func (e *codedError) Error() string { return "gs1: " + e.text }
 
-func (e *codedError) Unwrap() error { return e.code }
+func (e *codedError) Unwrap() []error { return withCause(e.code, e.cause) }
 
 // A StreamError reports a fault after which receiving goes on.
 type StreamError struct {
@@ -167,9 +189,18 @@ func unsupportedVersion(v uint64) *FrameError {
 
 func compressed() *FrameError { return invalid("the payload is compressed, which GS1 1.0 reserves") }
 
-func payloadTooLarge(n uint64, limit int, option string) *FrameError {
+func payloadTooLarge(n uint64, limit int, name option.Name) *FrameError {
 	return &FrameError{
 		Code:   ErrPayloadTooLarge,
-		Reason: fmt.Sprintf("payload of %d bytes is above the limit of %d (%s)", n, limit, option),
+		Reason: fmt.Sprintf("payload of %d bytes is above the limit of %d (%s)", n, limit, name),
+		cause:  name,
+	}
+}
+
+func headerTooLarge(limit int) *FrameError {
+	return &FrameError{
+		Code:   ErrHeaderTooLarge,
+		Reason: fmt.Sprintf("the header line is above the limit of %d bytes (%s)", limit, optionReaderMaxHeader),
+		cause:  optionReaderMaxHeader,
 	}
 }

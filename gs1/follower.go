@@ -103,7 +103,7 @@ func (f *Follower) run(ctx context.Context, conn Conn, from Resume) (err error) 
 		case ctx.Err() != nil || !worthRetrying(err):
 			return err
 		case f.opts.RetryFor > 0 && time.Since(lost) >= f.opts.RetryFor:
-			return fmt.Errorf("gs1: the feed has been gone for %v (Options.RetryFor): %w", f.opts.RetryFor, framing.NoEOF(err))
+			return fmt.Errorf("gs1: the feed has been gone for %v (%w): %w", f.opts.RetryFor, optionRetryFor, framing.NoEOF(err))
 		case err != errResync:
 			f.opts.Logger.Warn("gs1: reconnecting to the feed", "cause", framing.NoEOF(err))
 		}

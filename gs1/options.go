@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -9,8 +8,8 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/gs1/glyph"
-	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // Options configure a [Conn], [Session], [Feed] or [Follower]. Each uses the
@@ -77,22 +76,30 @@ type Options struct {
 	Logger *slog.Logger
 }
 
-const defaultTimeout = 30 * time.Second
+const (
+	defaultTimeout       = 30 * time.Second
+	defaultLogBytes      = 64 << 20
+	defaultEndedBytes    = 8 << 20
+	defaultMaxSIDs       = 1 << 16
+	defaultMaxStateBytes = 256 << 20
+	defaultMaxConns      = 10_000
+	defaultQueueBytes    = 1 << 20
+)
 
+// withDefaults returns a copy of o, which may be nil, with every default filled in.
 func (o *Options) withDefaults() *Options {
-	var opts Options
-	if o != nil {
-		opts = *o
+	opts := option.Copy(o)
+	if opts.Timeout == 0 { // a negative one has a meaning of its own
+		opts.Timeout = defaultTimeout
 	}
-	opts.Timeout = cmp.Or(opts.Timeout, defaultTimeout)
-	opts.LogBytes = framing.Limit(opts.LogBytes, 64<<20)
-	opts.EndedBytes = framing.Limit(opts.EndedBytes, 8<<20)
-	opts.MaxPayloadBytes = framing.Limit(opts.MaxPayloadBytes, defaultMaxPayload)
-	opts.MaxSIDs = framing.Limit(opts.MaxSIDs, 1<<16)
-	opts.MaxStateBytes = framing.Limit(opts.MaxStateBytes, 256<<20)
-	opts.MaxConns = framing.Limit(opts.MaxConns, 10_000)
-	opts.QueueBytes = framing.Limit(opts.QueueBytes, 1<<20)
-	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	option.DefaultLength(&opts.LogBytes, defaultLogBytes)
+	option.DefaultLength(&opts.EndedBytes, defaultEndedBytes)
+	option.DefaultLength(&opts.MaxPayloadBytes, defaultMaxPayload)
+	option.DefaultLength(&opts.MaxSIDs, defaultMaxSIDs)
+	option.DefaultLength(&opts.MaxStateBytes, defaultMaxStateBytes)
+	option.DefaultLength(&opts.MaxConns, defaultMaxConns)
+	option.DefaultLength(&opts.QueueBytes, defaultQueueBytes)
+	option.DefaultLogger(&opts.Logger)
 	return &opts
 }
 
@@ -129,10 +136,11 @@ func (o *Options) writer() *WriterOptions {
 	return &WriterOptions{Format: o.Format, MaxPayloadBytes: o.MaxPayloadBytes}
 }
 
+// checkPayload refuses a payload that is too large to send.
 func (o *Options) checkPayload(sid uint64, payload []byte) error {
-	if len(payload) > o.MaxPayloadBytes {
-		fault := payloadTooLarge(uint64(len(payload)), o.MaxPayloadBytes, "Options.MaxPayloadBytes")
-		return fault.Code.errorf("sid %d: %s", sid, fault.Reason)
+	if len(payload) <= o.MaxPayloadBytes {
+		return nil
 	}
-	return nil
+	err := ErrPayloadTooLarge.errorf("sid %d: payload of %d bytes is above the limit of %d", sid, len(payload), o.MaxPayloadBytes)
+	return err.naming(optionMaxPayload)
 }

@@ -8,6 +8,7 @@ import (
 	"iter"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 )
 
 const (
@@ -41,12 +42,9 @@ type Reader struct {
 
 // NewReader returns a Reader that reads from r.
 func NewReader(r io.Reader, opts *ReaderOptions) *Reader {
-	var o ReaderOptions
-	if opts != nil {
-		o = *opts
-	}
-	o.MaxPayloadBytes = framing.Limit(o.MaxPayloadBytes, defaultMaxPayload)
-	o.MaxHeaderBytes = framing.Limit(o.MaxHeaderBytes, defaultMaxHeader)
+	o := option.Copy(opts)
+	option.DefaultLength(&o.MaxPayloadBytes, defaultMaxPayload)
+	option.DefaultLength(&o.MaxHeaderBytes, defaultMaxHeader)
 	return &Reader{in: framing.NewReader(r, bufferSize), opts: o}
 }
 
@@ -133,10 +131,7 @@ func (r *Reader) peekTextHeader(h *header) (size int, err error) {
 			return scanned + i + 1, nil
 		}
 		if scanned = len(b); scanned == r.opts.MaxHeaderBytes {
-			return 0, r.reject(h, &FrameError{
-				Code:   ErrHeaderTooLarge,
-				Reason: fmt.Sprintf("the header line is above the limit of %d bytes (ReaderOptions.MaxHeaderBytes)", scanned),
-			})
+			return 0, r.reject(h, headerTooLarge(scanned))
 		}
 		if _, err := r.in.Peek(scanned + 1); err != nil {
 			return 0, r.interrupted(h, err, "inside the header")
@@ -166,7 +161,7 @@ func (r *Reader) peekBinaryHeader(h *header) (size int, err error) {
 // readPayload consumes the frame whose header takes up the next start bytes.
 func (r *Reader) readPayload(h *header, start int) error {
 	if int64(h.len) > int64(r.opts.MaxPayloadBytes) {
-		return r.reject(h, payloadTooLarge(uint64(h.len), r.opts.MaxPayloadBytes, "ReaderOptions.MaxPayloadBytes"))
+		return r.reject(h, payloadTooLarge(uint64(h.len), r.opts.MaxPayloadBytes, optionReaderMaxPayload))
 	}
 	end := start + int(h.len)
 	size := end

@@ -51,7 +51,7 @@ func (s *sender) admit(sid uint64) error {
 	case sid == ControlSID:
 		return ErrInvalid.errorf("sid %d is reserved for control frames", sid)
 	case len(s.open) >= s.opts.MaxSIDs && s.open[sid] == nil:
-		return ErrLimit.errorf("sid %d: %d SIDs are open already (Options.MaxSIDs)", sid, len(s.open))
+		return ErrLimit.errorf("sid %d: %d SIDs are open already", sid, len(s.open)).naming(optionMaxSIDs)
 	}
 	return nil
 }

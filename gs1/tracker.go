@@ -104,7 +104,9 @@ func (t *tracker) count(f *Frame) *entry[received] {
 	e := t.get(f.SID)
 	switch {
 	case e == nil && len(t.open) >= t.opts.MaxSIDs:
-		t.report(ErrLimit.about(f, "the frame is dropped, since %d SIDs are open already (Options.MaxSIDs)", len(t.open)))
+		fault := ErrLimit.about(f, "the frame is dropped, since %d SIDs are open already (%s)", len(t.open), optionMaxSIDs)
+		fault.cause = optionMaxSIDs
+		t.report(fault)
 		return nil
 	case e == nil:
 		e = t.opened(f.SID)

@@ -4,6 +4,7 @@ import (
 	"io"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // copyLimit is the largest payload that is copied to go out in one write with
@@ -33,11 +34,8 @@ type Writer struct {
 
 // NewWriter returns a Writer that writes to w.
 func NewWriter(w io.Writer, opts *WriterOptions) *Writer {
-	var o WriterOptions
-	if opts != nil {
-		o = *opts
-	}
-	o.MaxPayloadBytes = framing.Limit(o.MaxPayloadBytes, defaultMaxPayload)
+	o := option.Copy(opts)
+	option.DefaultLength(&o.MaxPayloadBytes, defaultMaxPayload)
 	return &Writer{dst: w, opts: o}
 }
 
@@ -50,7 +48,7 @@ func NewWriter(w io.Writer, opts *WriterOptions) *Writer {
 func (w *Writer) Write(frames ...Frame) error {
 	for i := range frames {
 		if n := len(frames[i].Payload); n > w.opts.MaxPayloadBytes {
-			fault := payloadTooLarge(uint64(n), w.opts.MaxPayloadBytes, "WriterOptions.MaxPayloadBytes")
+			fault := payloadTooLarge(uint64(n), w.opts.MaxPayloadBytes, optionWriterMaxPayload)
 			return fault.at(w.offset, &header{Frame: frames[i], named: true})
 		}
 	}
