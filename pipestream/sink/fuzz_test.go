@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/triwire/triwire/internal/retryafter"
 )
 
 func FuzzHeaders(f *testing.F) {
@@ -15,10 +17,7 @@ func FuzzHeaders(f *testing.F) {
 	f.Add("Sun, 06 Nov 1994 08:49:37 GMT")
 	f.Add("v1,AAAA v2,BBBB")
 	f.Fuzz(func(t *testing.T, text string) {
-		if wait := retryAfter(text); wait < 0 {
-			_, err := http.ParseTime(text)
-			require.NoError(t, err, "only a date can be in the past")
-		}
+		require.GreaterOrEqual(t, retryafter.Wait(http.Header{"Retry-After": {text}}), time.Duration(0))
 		secret, now, header := []byte("secret"), fmt.Sprint(time.Now().Unix()), http.Header{}
 		header.Set(headerID, "id")
 		header.Set(headerTime, now)

@@ -9,12 +9,12 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"strconv"
 	"time"
 
 	"github.com/triwire/triwire/internal/backoff"
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/printable"
+	"github.com/triwire/triwire/internal/retryafter"
 )
 
 // HTTPOptions say how a sink talks to its server. The zero value gives the defaults.
@@ -160,7 +160,7 @@ func statusError(resp *http.Response, body []byte) error {
 	start := body[:min(len(body), maxQuotedBytes)]
 	err := fmt.Errorf("it answers %d %s", resp.StatusCode, printable.String(string(start)))
 	if isTransient(resp.StatusCode) {
-		return transientError{error: err, askedWait: retryAfter(resp.Header.Get("Retry-After"))}
+		return transientError{error: err, askedWait: retryafter.Wait(resp.Header)}
 	}
 	return err
 }
@@ -171,17 +171,4 @@ func isTransient(status int) bool {
 	return status == http.StatusRequestTimeout ||
 		status == http.StatusTooManyRequests ||
 		status >= http.StatusInternalServerError
-}
-
-// retryAfter parses a Retry-After header, which is a number of seconds or a date. It returns 0 for anything else.
-func retryAfter(text string) time.Duration {
-	// For a number that is out of range ParseUint returns the largest, and 31 bits of seconds fit in a Duration.
-	seconds, err := strconv.ParseUint(text, 10, 31)
-	if err == nil || errors.Is(err, strconv.ErrRange) {
-		return time.Duration(seconds) * time.Second
-	}
-	if date, err := http.ParseTime(text); err == nil {
-		return time.Until(date)
-	}
-	return 0
 }
