@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 
 	"github.com/triwire/triwire/internal/option"
 )
@@ -80,6 +81,9 @@ func (e *DecodeError) Is(target error) bool {
 	return e.class != nil && target == e.class
 }
 
+// Unwrap returns the more specific error that applies, such as [ErrUnsupportedOp], or nil.
+func (e *DecodeError) Unwrap() error { return e.class }
+
 // A FrameError reports a fault in the framing of a stream, which ends it. It
 // matches [ErrFrameTooLarge], [ErrInvalid] or [io.ErrUnexpectedEOF].
 type FrameError struct {
@@ -111,6 +115,23 @@ func (e *HandshakeError) Error() string {
 		return "lazily: handshake: " + e.Reason
 	}
 	return "lazily: handshake: " + e.Field + ": " + e.Reason
+}
+
+// handshakeOptions has the option that can mend a mismatch, by the Field of its HandshakeError.
+var handshakeOptions = map[string]option.Name{
+	"":           "Options.NoHandshake",
+	"codec":      "Options.Codec",
+	"session_id": "Options.Session",
+}
+
+// Unwrap returns the name of the option that Reason says to change, as an error, or nil.
+func (e *HandshakeError) Unwrap() error {
+	name, ok := handshakeOptions[e.Field]
+	// A field that is malformed, and not just different, has no option in its Reason.
+	if !ok || !strings.Contains(e.Reason, string(name)) {
+		return nil
+	}
+	return name
 }
 
 // An optionError adds to an error the option that its text names, as data for [option.Of].

@@ -1,7 +1,6 @@
 package lazily
 
 import (
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -76,30 +75,12 @@ func (h handshake) appendJSON(b []byte) []byte {
 }
 
 // agreeWith parses a peer's first frame, and returns what it has in common with h.
-// An error whose text names an option also carries that option as data.
 func (h handshake) agreeWith(frame []byte) (handshake, error) {
 	theirs, err := parseHandshake(frame)
 	if err != nil {
-		if isAboutField(err, "") {
-			return handshake{}, &optionError{err: err, name: "Options.NoHandshake"}
-		}
 		return handshake{}, err
 	}
-
-	agreed, err := h.negotiate(theirs)
-	switch {
-	case isAboutField(err, "codec"):
-		return agreed, &optionError{err: err, name: "Options.Codec"}
-	case isAboutField(err, "session_id"):
-		return agreed, &optionError{err: err, name: "Options.Session"}
-	}
-	return agreed, err
-}
-
-// isAboutField reports whether err is a [*HandshakeError] with that Field.
-func isAboutField(err error, field string) bool {
-	e, ok := errors.AsType[*HandshakeError](err)
-	return ok && e.Field == field
+	return h.negotiate(theirs)
 }
 
 var handshakeShape = jsonwire.NewShape(

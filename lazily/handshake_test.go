@@ -54,7 +54,7 @@ func TestErrorsCarryTheOptionThatTheyName(t *testing.T) {
 		strings.Replace(hello, "ipc", "rpc", 1):     "",
 	} {
 		_, err := ours.agreeWith([]byte(theirs))
-		require.ErrorAs(t, err, new(*HandshakeError))
+		require.IsType(t, &HandshakeError{}, err)
 		require.ErrorContains(t, err, string(want))
 		name, _ := option.Of(err)
 		require.Equal(t, want, name)
@@ -63,7 +63,7 @@ func TestErrorsCarryTheOptionThatTheyName(t *testing.T) {
 	b, err := Postcard.Append(nil, Message{Snapshot: &Snapshot{Roots: []NodeID{1, 2}}})
 	require.NoError(t, err)
 	_, err = Postcard.decode(b, 1)
-	require.ErrorAs(t, err, new(*DecodeError))
+	require.IsType(t, &DecodeError{}, err)
 	require.ErrorIs(t, err, ErrInvalid)
 	require.ErrorContains(t, err, "limit of 1 (a sixteenth of Options.MaxFrameBytes)")
 	name, _ := option.Of(err)

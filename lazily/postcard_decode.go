@@ -37,15 +37,10 @@ func decodePostcard(b []byte, c Codec, maxItems int) (Message, error) {
 		const hint = "is it in the other layout, binary or postcard?"
 		d.Fail(d.Pos, fmt.Sprintf("%d bytes follow the message: %s", left, hint))
 	}
-	if !d.Failed() {
-		return m, nil
+	if d.Failed() {
+		return Message{}, decodeError(c, d.Fault)
 	}
-
-	err := decodeError(c, d.Fault)
-	if name, ok := option.Of(d.Fault.Class); ok {
-		return Message{}, &optionError{err: err, name: name}
-	}
-	return Message{}, err
+	return m, nil
 }
 
 func (d *postcardDecoder) message() Message {
