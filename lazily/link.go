@@ -23,10 +23,10 @@ const linger = graceful.Linger
 
 // A link is one connection of a Server or a Replica. One goroutine reads it, and any may write.
 type link struct {
-	conn  io.ReadWriteCloser
-	opts  *Options
-	in    *Reader
-	limit int // of a frame, each way
+	conn      io.ReadWriteCloser
+	opts      *Options
+	in        *Reader
+	sendLimit frameLimit
 
 	// The end of ctx closes conn, which ends every read and write. Its cause says why.
 	ctx              context.Context
@@ -51,7 +51,7 @@ func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link 
 	l.ctx, l.writing = stall.WatchWrites(ctx, conn, opts.Timeout, stalled("read", opts))
 	l.input, l.endInput = context.WithCancelCause(l.ctx)
 	l.in = NewReader(l, nil)
-	l.setLimit(opts.MaxFrameBytes, "Options.MaxFrameBytes")
+	l.setLimit(optionLimit(opts.MaxFrameBytes, "Options.MaxFrameBytes"))
 	socket := io.Closer(conn)
 	if secure, ok := conn.(*tls.Conn); ok {
 		socket = secure.NetConn() // whose Close does not wait for the peer
@@ -70,11 +70,14 @@ func stalled(verb string, opts *Options) error {
 	return fmt.Errorf("%w: it has %s nothing for %v (Options.Timeout)", ErrSilent, verb, opts.Timeout)
 }
 
-func (l *link) setLimit(limit int, option string) {
-	l.limit, l.in.opts.MaxFrameBytes, l.in.option = limit, limit, option
+func (l *link) setLimit(limit frameLimit) {
+	l.in.limit = limit
+	l.sendLimit = limit
 	// A transport of whole messages has to know, since it reads one before it gives its length.
 	if messages, ok := l.conn.(interface{ LimitFrames(int) (sendable int) }); ok {
-		l.limit = min(limit, messages.LimitFrames(limit))
+		if sendable := messages.LimitFrames(limit.bytes); sendable < limit.bytes {
+			l.sendLimit = transportLimit(sendable)
+		}
 	}
 }
 
@@ -230,12 +233,9 @@ func (l *link) send(ctx context.Context, m Message) error {
 }
 
 func (l *link) checkSize(what string, frame []byte) error {
-	if size := len(frame) - framing.PrefixLen; size > l.limit {
-		option := l.in.option
-		if l.limit < l.in.opts.MaxFrameBytes {
-			option = "the transport's, for one message"
-		}
-		return fmt.Errorf("%w: the %s has %d bytes, above the limit of %d (%s)", ErrFrameTooLarge, what, size, l.limit, option)
+	if size := len(frame) - framing.PrefixLen; size > l.sendLimit.bytes {
+		limit := l.sendLimit
+		return fmt.Errorf("%w: the %s has %d bytes, above the limit of %d (%s)", limit.exceeded(), what, size, limit.bytes, limit.source)
 	}
 	return nil
 }

@@ -36,13 +36,13 @@ func (l *link) shake(ours handshake) (handshake, error) {
 	if err := <-written; err != nil && !hungUp(err) {
 		return agreed, err
 	}
-	l.setLimit(int(agreed.maxFrame), "Options.MaxFrameBytes, at both ends")
+	l.setLimit(agreedLimit(int(agreed.maxFrame)))
 	return agreed, nil
 }
 
 // readHandshake reads the peer's handshake, and returns what it has in common with ours.
 func (l *link) readHandshake(ours handshake) (handshake, error) {
-	l.setLimit(maxHandshakeBytes, "a handshake's")
+	l.setLimit(handshakeLimit())
 	frame, err := l.frame(true)
 	if err != nil {
 		return handshake{}, err

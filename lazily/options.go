@@ -9,7 +9,7 @@ import (
 	"runtime/debug"
 	"time"
 
-	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // Options configure a [Server] or a [Replica]. Nil and the zero value give the
@@ -66,20 +66,25 @@ type Options struct {
 	RetryFor time.Duration
 }
 
-const defaultTimeout = 30 * time.Second
+const (
+	defaultSession      = "default"
+	defaultTimeout      = 30 * time.Second
+	defaultMaxConns     = 10_000
+	defaultBacklogBytes = 8 << 20
+	defaultMinBlobBytes = 16 << 10
+)
 
+// withDefaults returns a copy of the options, which may be nil, with the defaults filled in.
 func (o *Options) withDefaults() *Options {
-	var opts Options
-	if o != nil {
-		opts = *o
-	}
-	opts.Session = cmp.Or(opts.Session, "default")
-	opts.MaxFrameBytes = framing.Limit(opts.MaxFrameBytes, defaultMaxFrame)
-	opts.Timeout = cmp.Or(max(opts.Timeout, 0), defaultTimeout)
-	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	opts.MaxConns = framing.Limit(opts.MaxConns, 10_000)
-	opts.BacklogBytes = framing.Limit(opts.BacklogBytes, 8<<20)
-	opts.MinBlobBytes = framing.Limit(opts.MinBlobBytes, 16<<10)
+	opts := option.Copy(o)
+	opts.Session = cmp.Or(opts.Session, defaultSession)
+	option.DefaultLength(&opts.MaxFrameBytes, defaultMaxFrame)
+	option.Default(&opts.Timeout, defaultTimeout)
+	option.DefaultLogger(&opts.Logger)
+	option.Default(&opts.MaxConns, defaultMaxConns)
+	option.DefaultLength(&opts.BacklogBytes, defaultBacklogBytes)
+	option.DefaultLength(&opts.MinBlobBytes, defaultMinBlobBytes)
+
 	// The Rust crate cannot read its own references in this codec.
 	if opts.NoHandshake || opts.Codec == Postcard {
 		opts.SharedMemory = nil

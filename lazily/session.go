@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // run follows the producer over one connection after another.
@@ -32,7 +33,7 @@ func (r *Replica) run(dial Dialer, redial bool) error {
 			mismatch || errors.Is(err, ErrFrameTooLarge) || errors.Is(err, ErrInvalid) || errors.Is(err, errObserver):
 			return err
 		case r.opts.RetryFor > 0 && time.Since(lost) > r.opts.RetryFor:
-			return fmt.Errorf("lazily: no connection for %v (Options.RetryFor): %w", r.opts.RetryFor, err)
+			return fmt.Errorf("lazily: no connection for %v (%w): %w", r.opts.RetryFor, option.Name("Options.RetryFor"), err)
 		}
 		r.opts.Logger.Warn("lazily: connecting again", "error", err)
 		if err := waits.Wait(r.ctx); err != nil {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // A Sink takes messages for a peer. It is the IpcSink of the specification.
@@ -25,11 +26,7 @@ type Source interface {
 	Recv(ctx context.Context) (Message, error)
 }
 
-const (
-	defaultMaxFrame = 16 << 20
-	bufferSize      = 16 << 10
-	streamLimit     = "StreamOptions.MaxFrameBytes"
-)
+const bufferSize = 16 << 10
 
 // StreamOptions configure a [Reader] or [Writer]. Nil and the zero value give the defaults.
 type StreamOptions struct {
@@ -39,17 +36,19 @@ type StreamOptions struct {
 	MaxFrameBytes int
 }
 
-func (o *StreamOptions) withDefaults() (opts StreamOptions) {
-	if o != nil {
-		opts = *o
-	}
-	opts.MaxFrameBytes = framing.Limit(opts.MaxFrameBytes, defaultMaxFrame)
+func (o *StreamOptions) withDefaults() StreamOptions {
+	opts := option.Copy(o)
+	option.DefaultLength(&opts.MaxFrameBytes, defaultMaxFrame)
 	return opts
 }
 
-func frameTooLarge(offset, size int64, limit int, option string) *FrameError {
-	reason := fmt.Sprintf("%d bytes is above the limit of %d (%s)", size, limit, option)
-	return &FrameError{Offset: offset, Reason: reason, class: ErrFrameTooLarge}
+func (o *StreamOptions) limit() frameLimit {
+	return optionLimit(o.MaxFrameBytes, "StreamOptions.MaxFrameBytes")
+}
+
+func frameTooLarge(offset, size int64, limit frameLimit) *FrameError {
+	reason := fmt.Sprintf("%d bytes is above the limit of %d (%s)", size, limit.bytes, limit.source)
+	return &FrameError{Offset: offset, Reason: reason, class: limit.exceeded()}
 }
 
 // A Writer is a [Sink] that writes each message to a stream, after its length
@@ -95,7 +94,7 @@ func (w *Writer) Send(ctx context.Context, m Message) (err error) {
 	}
 	size := len(frame.B) - framing.PrefixLen
 	if size > w.opts.MaxFrameBytes {
-		return frameTooLarge(w.offset, int64(size), w.opts.MaxFrameBytes, streamLimit)
+		return frameTooLarge(w.offset, int64(size), w.opts.limit())
 	}
 	binary.LittleEndian.PutUint32(frame.B, uint32(size))
 
@@ -115,14 +114,15 @@ func (w *Writer) Send(ctx context.Context, m Message) (err error) {
 // may read past the message it returns. It is not safe for concurrent use.
 type Reader struct {
 	in          *framing.Reader
-	opts        StreamOptions
-	option      string // that raises the limit
+	codec       Codec
+	limit       frameLimit
 	setDeadline func(time.Time) error
 }
 
 // NewReader returns a Reader that reads from r.
 func NewReader(r io.Reader, opts *StreamOptions) *Reader {
-	source := &Reader{in: framing.NewReader(r, bufferSize), opts: opts.withDefaults(), option: streamLimit}
+	o := opts.withDefaults()
+	source := &Reader{in: framing.NewReader(r, bufferSize), codec: o.Codec, limit: o.limit()}
 	if d, ok := r.(interface{ SetReadDeadline(time.Time) error }); ok {
 		source.setDeadline = d.SetReadDeadline
 	}
@@ -143,13 +143,13 @@ func (r *Reader) Recv(ctx context.Context) (Message, error) {
 	}); err != nil {
 		return Message{}, err
 	}
-	return r.opts.Codec.Decode(frame)
+	return r.codec.Decode(frame)
 }
 
 // frame returns the next one's payload, which lasts until the next call.
 func (r *Reader) frame() (frame []byte, _ error) {
 	offset := r.in.Offset()
-	size, err := r.in.PeekLen(binary.LittleEndian, r.opts.MaxFrameBytes)
+	size, err := r.in.PeekLen(binary.LittleEndian, r.limit.bytes)
 	if err == nil && size == 0 {
 		return nil, &FrameError{Offset: offset, Reason: "its length is 0", class: ErrInvalid}
 	}
@@ -160,7 +160,7 @@ func (r *Reader) frame() (frame []byte, _ error) {
 	case ok && bytes.HasPrefix(r.in.Buffered(), []byte(`{"`)) && large.Len >= 'A'<<24:
 		return nil, &FrameError{Offset: offset, Reason: "JSON comes in place of its length", class: ErrFrameTooLarge}
 	case ok:
-		return nil, frameTooLarge(offset, int64(large.Len), large.Limit, r.option)
+		return nil, frameTooLarge(offset, int64(large.Len), r.limit)
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		return nil, &FrameError{Offset: offset, Reason: "the stream ends inside it", class: err}
 	}
