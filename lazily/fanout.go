@@ -5,79 +5,75 @@ import (
 	"slices"
 )
 
-// minFanOut is the fewest peers for which a goroutine of their own pays.
+// minFanOut is the fewest peers for which it pays to start a goroutine that writes to them all.
 const minFanOut = 8
 
-// wake has a Delta sent to peers that had nothing else to send. The Server's mutex must be held.
+// fanOutLocked has a new Delta sent to the peers that had nothing else to send.
 //
-// To wake a goroutine for each costs half as much again as the write. So a few
-// goroutines write to all whose sockets have room, and wake only the others.
-func (s *Server) wake(idle []*Peer) {
+// Waking a sender's goroutine costs half as much again as its write. So a few goroutines
+// write to all the sockets that have room, and wake only the senders of the others.
+func (d *dispatcher) fanOutLocked(idle []*sender) {
 	if len(idle) < minFanOut {
-		for _, p := range idle {
-			p.signal()
+		for _, s := range idle {
+			s.wake.signal()
 		}
 		return
 	}
-	for share := range slices.Chunk(idle, max(minFanOut, 1+len(idle)/runtime.GOMAXPROCS(0))) {
-		s.serving.Go(func() {
-			for _, p := range share {
-				if out := p.sender.Load(); out == nil || !out.sendAtOnce() {
-					p.signal()
-				}
-			}
-		})
+
+	perWriter := max(minFanOut, 1+len(idle)/runtime.GOMAXPROCS(0))
+	for senders := range slices.Chunk(idle, perWriter) {
+		d.writers.Go(func() { sendOrWake(senders) })
 	}
 }
 
-// sendAtOnce sends a lone Delta if that takes no waiting, and reports whether run has nothing left to do.
-func (s *sender) sendAtOnce() bool {
-	if s.link.tryWrite == nil || s.arena != nil || !s.mu.TryLock() {
+// sendOrWake sends each peer its Delta directly, or leaves that to the peer's own goroutine.
+func sendOrWake(senders []*sender) {
+	for _, s := range senders {
+		if done := s.trySend(); !done {
+			s.wake.signal()
+		}
+	}
+}
+
+// trySend sends a backlog of one Delta, if that takes no waiting. It reports whether the
+// sender's own goroutine is left with nothing to do.
+func (s *sender) trySend() (done bool) {
+	if !s.link.canWriteDirectly() {
+		return false
+	}
+	if !s.mu.TryLock() {
 		return false
 	}
 	defer s.mu.Unlock()
-	if s.unwritten != nil {
+	if !s.running || s.arena != nil {
 		return false
 	}
-	delta := s.loneDelta()
+
+	delta := s.dispatcher.loneDelta(&s.backlog)
 	if delta == nil {
 		return false
 	}
 	epoch := delta.message().Delta.Epoch
-	frame, err := s.frame(delta, false)
-	if err != nil || epoch <= s.epoch || !s.link.takeTurn() {
+	if epoch <= s.epoch {
 		return false
 	}
-	// From here on, run skips the Delta like one that a Snapshot had.
+	frame, err := s.inlineFrame(delta)
+	if err != nil {
+		return false // The sender's goroutine meets the same error, and deals with it.
+	}
+
+	result := s.link.tryWrite(frame)
+	if result == writeRefused {
+		return false
+	}
+
+	// The frame is the link's from here on. Should the Delta stay in the backlog,
+	// its epoch keeps it from being sent again.
 	s.epoch = epoch
-	s.server.deltas.Add(1)
-	n := s.link.tryWrite(frame)
-	s.link.traffic.Sent(n)
-	if n < len(frame) {
-		s.unwritten = frame[n:]
+	s.sent.deltas.Add(1)
+	if result == writeBegun {
+		s.needsFlush = true
 		return false
 	}
-	<-s.link.turn
-	return s.dropLone(delta)
-}
-
-func (s *sender) loneDelta() *parcel {
-	s.server.mu.Lock()
-	defer s.server.mu.Unlock()
-	if len(s.backlog.deltas) != 1 {
-		return nil
-	}
-	return s.backlog.deltas[0]
-}
-
-// dropLone empties a backlog that has not changed since loneDelta.
-func (s *sender) dropLone(delta *parcel) bool {
-	s.server.mu.Lock()
-	defer s.server.mu.Unlock()
-	b := &s.backlog
-	if len(b.deltas) != 1 || b.deltas[0] != delta {
-		return false
-	}
-	b.deltas[0], b.deltas, b.bytes = nil, b.deltas[:0], 0
-	return true
+	return s.dispatcher.dropLoneDelta(&s.backlog, delta)
 }

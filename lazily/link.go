@@ -29,12 +29,15 @@ type link struct {
 	sendLimit frameLimit
 
 	// The end of ctx closes conn, which ends every read and write. Its cause says why.
-	ctx              context.Context
-	fail             context.CancelCauseFunc
-	closed           chan struct{}
-	reading, writing *stall.Watchdog
-	turn             chan struct{}    // to write
-	tryWrite         func([]byte) int // or nil
+	ctx                         context.Context
+	fail                        context.CancelCauseFunc
+	closed                      chan struct{}
+	readWatchdog, writeWatchdog *stall.Watchdog
+
+	// writeMu is held for each write, and guards the fields below it.
+	writeMu fifoMutex
+	direct  *directWriter // This is nil unless conn is a bare socket. The pointer never changes.
+	unsent  []byte        // This is the rest of a frame that tryWrite began.
 
 	// For the close.
 	traffic   graceful.Traffic
@@ -45,10 +48,10 @@ type link struct {
 }
 
 func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link {
-	l := &link{conn: conn, opts: opts, closed: make(chan struct{}), turn: make(chan struct{}, 1), tryWrite: tryWriter(conn)}
+	l := &link{conn: conn, opts: opts, closed: make(chan struct{}), writeMu: newFIFOMutex(), direct: newDirectWriter(conn)}
 	ctx, l.fail = context.WithCancelCause(ctx)
-	ctx, l.reading = stall.Watch(ctx, opts.Timeout, stalled("sent", opts))
-	l.ctx, l.writing = stall.WatchWrites(ctx, conn, opts.Timeout, stalled("read", opts))
+	ctx, l.readWatchdog = stall.Watch(ctx, opts.Timeout, stalled("sent", opts))
+	l.ctx, l.writeWatchdog = stall.WatchWrites(ctx, conn, opts.Timeout, stalled("read", opts))
 	l.input, l.endInput = context.WithCancelCause(l.ctx)
 	l.in = NewReader(l, nil)
 	l.setLimit(optionLimit(opts.MaxFrameBytes, "Options.MaxFrameBytes"))
@@ -100,11 +103,9 @@ func (l *link) drain(cause error, patience time.Duration) error {
 	l.hangingUp.Store(true)
 
 	// A write that is under way comes first.
-	l.writing.SetTimeout(patience)
-	select {
-	case l.turn <- struct{}{}:
-		defer func() { <-l.turn }()
-	case <-l.ctx.Done():
+	l.writeWatchdog.SetTimeout(patience)
+	if err := l.writeMu.lock(l.ctx); err == nil {
+		defer l.writeMu.unlock()
 	}
 
 	var err error
@@ -151,7 +152,7 @@ func (l *link) explain(err error) error {
 func (l *link) Read(p []byte) (n int, err error) {
 	for n == 0 && err == nil { // a transport of messages reports progress so
 		if n, err = l.conn.Read(p); err == nil {
-			l.reading.Start()
+			l.readWatchdog.Start()
 			l.traffic.Heard()
 		}
 	}
@@ -161,9 +162,9 @@ func (l *link) Read(p []byte) (n int, err error) {
 // frame returns the next one, which lasts until the next call. If it is due, silence is a fault.
 func (l *link) frame(due bool) ([]byte, error) {
 	if due || l.opts.Heartbeat || len(l.in.in.Buffered()) > 0 {
-		l.reading.Start()
+		l.readWatchdog.Start()
 	}
-	defer l.reading.Stop()
+	defer l.readWatchdog.Stop()
 	frame, err := l.in.frame()
 	return frame, l.explain(err)
 }
@@ -179,65 +180,6 @@ func (l *link) recv(due bool, maxItems int) (Message, error) {
 			return m, err
 		}
 	}
-}
-
-// write sends bytes that are already framed. If ctx ends part way, so does the link.
-func (l *link) write(ctx context.Context, frames []byte) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	select {
-	case l.turn <- struct{}{}:
-		return l.writeInTurn(ctx, frames)
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
-// takeTurn does not wait for it.
-func (l *link) takeTurn() bool {
-	select {
-	case l.turn <- struct{}{}:
-		return true
-	default:
-		return false
-	}
-}
-
-// writeInTurn is write for a caller that has the turn, which it gives up.
-func (l *link) writeInTurn(ctx context.Context, frames []byte) error {
-	defer func() { <-l.turn }()
-	if ctx != l.ctx {
-		defer context.AfterFunc(ctx, func() { l.fail(context.Cause(ctx)) })()
-	}
-	l.writing.Start()
-	defer l.writing.Stop()
-	l.traffic.Sent(len(frames))
-	_, err := (&stall.Writer{Ctx: l.ctx, Dst: l.conn}).Write(frames)
-	if err != nil && len(frames) > graceful.SmallBacklog {
-		l.brokeOff.Store(true)
-	}
-	return l.explain(err)
-}
-
-// send leaves the link usable if m is invalid or too large.
-func (l *link) send(ctx context.Context, m Message) error {
-	frame, err := encodeFrame(l.opts.Codec, m)
-	if err == nil {
-		err = l.checkSize("message", frame)
-	}
-	if err != nil {
-		return err
-	}
-	return l.write(ctx, frame)
-}
-
-func (l *link) checkSize(what string, frame []byte) error {
-	if size := len(frame) - framing.PrefixLen; size > l.sendLimit.bytes {
-		limit := l.sendLimit
-		return fmt.Errorf("%w: the %s has %d bytes, above the limit of %d (%s)", limit.exceeded(), what, size, limit.bytes, limit.source)
-	}
-	return nil
 }
 
 func encodeFrame(c Codec, m Message) ([]byte, error) {

@@ -10,7 +10,6 @@ import (
 	"log/slog"
 	"net"
 	"sync"
-	"sync/atomic"
 
 	"github.com/triwire/triwire/internal/graceful"
 )
@@ -27,16 +26,16 @@ type Peer struct {
 	// Process is at the other end of a Unix socket. It is nil except on Linux.
 	Process *Process
 
-	server      *Server
-	link        *link
-	wake        chan struct{}
-	authorizing sync.Mutex
-	sender      atomic.Pointer[sender] // once it runs
+	server *Server
+	link   *link
+	sender *sender
 
-	// The Server's mutex guards these.
-	grants   Grants
-	audience *audience
-	backlog  backlog
+	// authorizing is held for the whole of a Reauthorize, so that answers take effect in order.
+	authorizing sync.Mutex
+
+	// mu guards grants, and is held while the peer changes its audience to match them.
+	mu     sync.Mutex
+	grants Grants
 }
 
 // A Process is as the kernel saw it, when it connected.
@@ -49,8 +48,8 @@ func (p *Peer) LogValue() slog.Value {
 
 // Grants returns what the peer may do now, which is nothing once it has gone.
 func (p *Peer) Grants() Grants {
-	p.server.mu.Lock()
-	defer p.server.mu.Unlock()
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	return p.grants
 }
 
@@ -73,15 +72,20 @@ func (p *Peer) Reauthorize() {
 	if err != nil {
 		p.link.fail(fmt.Errorf("%w: %w", ErrDenied, err))
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	p.setGrants(grants)
+}
+
+// setGrants puts grants into effect. A peer whose link has ended is left with none.
+func (p *Peer) setGrants(grants Grants) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if p.link.ctx.Err() != nil {
 		p.grants = Grants{}
-		s.leave(p)
+		p.server.dispatcher.leave(&p.sender.backlog)
 		return
 	}
 	p.grants = grants
-	s.join(p, grants.Read)
+	p.server.dispatcher.join(&p.sender.backlog, grants.Read)
 }
 
 func (p *Peer) locate(conn io.ReadWriteCloser) {
@@ -97,11 +101,11 @@ func (p *Peer) locate(conn io.ReadWriteCloser) {
 func (p *Peer) greet() (agreed handshake, err error) {
 	l := p.link
 	if secure, ok := l.conn.(*tls.Conn); ok {
-		l.reading.Start()
+		l.readWatchdog.Start()
 		if err := secure.HandshakeContext(l.ctx); err != nil {
 			return agreed, l.explain(err)
 		}
-		l.reading.Stop()
+		l.readWatchdog.Stop()
 	}
 	if secure, ok := l.conn.(interface{ ConnectionState() tls.ConnectionState }); ok {
 		if chains := secure.ConnectionState().VerifiedChains; len(chains) > 0 {
@@ -132,13 +136,13 @@ func (p *Peer) serve() error {
 		return context.Cause(l.ctx)
 	}
 
-	out := &sender{Peer: p}
+	var shared Arena
 	if agreed.sharesBlobs() {
 		if arena, err := s.opts.SharedMemory.Open(p.ID); err != nil {
 			s.opts.Logger.Info("lazily: no shared memory, so values go inline", "peer", p, "error", err)
 		} else {
 			defer arena.Close()
-			out.arena = arena
+			shared = arena
 		}
 	}
 
@@ -151,7 +155,7 @@ func (p *Peer) serve() error {
 	sent := make(chan error, 1)
 	l.watch(&others)
 	others.Go(func() {
-		err := out.run(finishing)
+		err := p.sender.run(finishing, shared)
 		sent <- p.sayGoodbye(err)
 	})
 	err = p.receive()

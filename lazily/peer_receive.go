@@ -25,12 +25,7 @@ func (p *Peer) receive() error {
 		case m.Delta != nil:
 			err = p.write(m.Delta.Ops)
 		case m.ResyncRequest != nil:
-			s.mu.Lock()
-			if p.audience != nil {
-				p.backlog.asked = true
-				p.startOver()
-			}
-			s.mu.Unlock()
+			s.dispatcher.resync(&p.sender.backlog)
 		}
 		if err != nil {
 			return err

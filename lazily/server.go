@@ -18,37 +18,53 @@ import (
 // nodes that it may read, and sets the cells that it may write.
 // No peer can hold up the Producer, or another peer.
 type Server struct {
+	// These never change.
 	producer    Producer
 	opts        *Options
+	encoder     *encoder
+	dispatcher  *dispatcher
+	snapshotter *snapshotter
 	unsubscribe func()
 
 	// closing ends when the Server takes no more peers, and closed when it cuts off those it has.
-	closing, closed context.Context
-	drain, cut      context.CancelFunc
-	serving         sync.WaitGroup
-	snapshotTurn    chan struct{} // they are made one at a time, since each holds up the Producer
+	closing, closed      context.Context
+	startClosing, cutOff context.CancelFunc
+	serving              sync.WaitGroup // This counts the connections that were admitted.
 
-	mu        sync.Mutex
-	conns     int
-	peers     map[*Peer]struct{}
-	audiences map[NodeSet]*audience
-	published uint64
-	unserved  int   // the peers that Shutdown could not give everything
-	whyNot    error // of the first of those
+	sent     sentCounts
+	refusals atomic.Int64
 
-	snapshots, deltas, encodings, overflows, refusals atomic.Int64
+	// mu guards the fields below. It is taken when a peer comes or goes, and never for a message.
+	mu            sync.Mutex
+	conns         int                // This counts the connections, including those in their handshake.
+	peers         map[*Peer]struct{} // These are past their handshake.
+	unserved      int                // This counts the peers that Shutdown could not give everything.
+	unservedCause error              // This is the error of the first of those.
 }
 
 // NewServer returns a Server of the producer's graph. Close it to let go of the producer.
 // Without Options.Authorize, every peer sees an empty graph and can write nothing.
 func NewServer(producer Producer, opts *Options) *Server {
+	opts = opts.withDefaults()
 	s := &Server{
-		producer: producer, opts: opts.withDefaults(), snapshotTurn: make(chan struct{}, 1),
-		peers: map[*Peer]struct{}{}, audiences: map[NodeSet]*audience{},
+		producer: producer,
+		opts:     opts,
+		encoder:  &encoder{codec: opts.Codec},
+		peers:    make(map[*Peer]struct{}),
 	}
-	s.closed, s.cut = context.WithCancel(context.Background())
-	s.closing, s.drain = context.WithCancel(s.closed)
-	s.unsubscribe = sync.OnceFunc(producer.Subscribe(s.publish))
+	s.dispatcher = newDispatcher(s.encoder, opts.BacklogBytes)
+	s.snapshotter = &snapshotter{
+		producer:   producer,
+		opts:       opts,
+		encoder:    s.encoder,
+		dispatcher: s.dispatcher,
+		mu:         newFIFOMutex(),
+	}
+	s.closed, s.cutOff = context.WithCancel(context.Background())
+	s.closing, s.startClosing = context.WithCancel(s.closed)
+
+	unsubscribe := producer.Subscribe(s.dispatcher.publish)
+	s.unsubscribe = sync.OnceFunc(unsubscribe)
 	return s
 }
 
@@ -62,7 +78,8 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 // That carries messages as a [Writer] frames them, and its Close has to end any
 // read or write: see [Join]. Other errors are logged as well as returned.
 func (s *Server) ServeConn(ctx context.Context, conn io.ReadWriteCloser) (err error) {
-	p := &Peer{server: s, link: newLink(ctx, conn, s.opts), wake: make(chan struct{}, 1)}
+	p := &Peer{server: s, link: newLink(ctx, conn, s.opts)}
+	p.sender = newSender(s, p.link)
 	p.locate(conn)
 	if err = s.admit(); err == nil {
 		defer s.release(p)
@@ -95,12 +112,12 @@ func (s *Server) admit() error {
 
 func (s *Server) release(p *Peer) {
 	defer s.serving.Done()
+	p.setGrants(Grants{})
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.conns--
 	delete(s.peers, p)
-	s.leave(p)
-	p.grants = Grants{}
 }
 
 // Peers returns those that are past their handshake, in no order.
@@ -126,8 +143,8 @@ func (s *Server) noteUnserved(cause error) {
 		return
 	}
 	s.unserved++
-	if s.whyNot == nil {
-		s.whyNot = cause
+	if s.unservedCause == nil {
+		s.unservedCause = cause
 	}
 }
 
@@ -139,10 +156,11 @@ func (s *Server) noteUnserved(cause error) {
 // middle of a transfer. It is no error that a peer leaves by itself.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock() // so that no peer is being admitted
-	s.drain()
+	s.startClosing()
 	s.mu.Unlock()
-	stop := context.AfterFunc(ctx, s.cut)
+	stop := context.AfterFunc(ctx, s.cutOff)
 	s.serving.Wait()
+	s.dispatcher.writers.Wait()
 	s.unsubscribe()
 	if !stop() {
 		return context.Cause(ctx)
@@ -151,7 +169,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.unserved > 0 {
-		return fmt.Errorf("lazily: %d peers may lack the last changes: %w", s.unserved, s.whyNot)
+		return fmt.Errorf("lazily: %d peers may lack the last changes: %w", s.unserved, s.unservedCause)
 	}
 	return nil
 }
@@ -159,7 +177,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 // Close cuts off every peer, and waits for the callbacks that are running.
 // It may be called more than once, and always returns nil.
 func (s *Server) Close() error {
-	s.cut()
+	s.cutOff()
 	_ = s.Shutdown(context.Background()) // what the peers lack is what the caller asked for
 	return nil
 }
@@ -177,5 +195,12 @@ type ServerStats struct {
 func (s *Server) Stats() ServerStats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return ServerStats{len(s.peers), s.snapshots.Load(), s.deltas.Load(), s.encodings.Load(), s.overflows.Load(), s.refusals.Load()}
+	return ServerStats{
+		Peers:     len(s.peers),
+		Snapshots: s.sent.snapshots.Load(),
+		Deltas:    s.sent.deltas.Load(),
+		Encodings: s.encoder.encodings.Load(),
+		Overflows: s.dispatcher.overflows.Load(),
+		Refusals:  s.refusals.Load(),
+	}
 }

@@ -31,30 +31,50 @@ func limitUnacknowledged(conn *net.TCPConn, timeout time.Duration) {
 	})
 }
 
-// tryWriter returns what writes as much as a plain socket takes without waiting, or nil
-// for any other conn. It reports no error, which the write of the rest then meets.
-func tryWriter(conn io.Writer) func([]byte) int {
-	var raw syscall.RawConn
-	switch socket := conn.(type) {
+// A directWriter writes to a socket without ever waiting. It is not safe for concurrent use.
+type directWriter struct {
+	socket syscall.RawConn
+
+	// These carry the argument and the result of send, so that a write allocates nothing.
+	sendFunc func(fd uintptr) (done bool)
+	bytes    []byte
+	written  int
+}
+
+// newDirectWriter returns nil unless conn is itself a socket. It must not look under a
+// wrapper, since the writes would bypass one that encrypts or counts the bytes.
+func newDirectWriter(conn io.Writer) *directWriter {
+	var socket syscall.Conn
+	switch conn := conn.(type) {
 	case *net.UnixConn:
-		raw, _ = socket.SyscallConn()
+		socket = conn
 	case *net.TCPConn:
-		raw, _ = socket.SyscallConn()
-	}
-	if raw == nil {
+		socket = conn
+	default:
 		return nil
 	}
-	// These are outside the function so that a call allocates nothing. Calls take turns.
-	var bytes []byte
-	var written int
-	write := func(fd uintptr) (done bool) {
-		written, _ = syscall.SendmsgN(int(fd), bytes, nil, nil, syscall.MSG_DONTWAIT)
-		return true
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return nil
 	}
-	return func(b []byte) int {
-		bytes, written = b, 0
-		_ = raw.Write(write)
-		bytes = nil
-		return max(written, 0)
-	}
+
+	w := &directWriter{socket: raw}
+	w.sendFunc = w.send
+	return w
+}
+
+// write returns how much of b the socket took. It reports no error, since the ordinary
+// write of the rest meets the same one.
+func (w *directWriter) write(b []byte) int {
+	w.bytes = b
+	w.written = 0
+	_ = w.socket.Write(w.sendFunc)
+	w.bytes = nil
+	return max(w.written, 0)
+}
+
+// send makes the system call, and tells the runtime not to wait for room.
+func (w *directWriter) send(fd uintptr) (done bool) {
+	w.written, _ = syscall.SendmsgN(int(fd), w.bytes, nil, nil, syscall.MSG_DONTWAIT)
+	return true
 }

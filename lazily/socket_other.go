@@ -12,4 +12,9 @@ func processOf(*net.UnixConn) *Process { return nil }
 
 func limitUnacknowledged(*net.TCPConn, time.Duration) {}
 
-func tryWriter(io.Writer) func([]byte) int { return nil }
+// A directWriter exists only on Linux. Elsewhere each peer's own goroutine does its writes.
+type directWriter struct{}
+
+func newDirectWriter(io.Writer) *directWriter { return nil }
+
+func (*directWriter) write([]byte) int { return 0 }
