@@ -3,8 +3,6 @@ package lazily
 import (
 	"errors"
 	"io"
-	"iter"
-	"slices"
 )
 
 // SharedMemory gives each connection an [Arena] of its own, since whoever has one
@@ -26,55 +24,21 @@ type Arena interface {
 	io.Closer
 }
 
-// nodes yields those in the message that carry a value.
-func (m Message) nodes() iter.Seq[*Node] {
-	return func(yield func(*Node) bool) {
-		for i := 0; m.Snapshot != nil && i < len(m.Snapshot.Nodes); i++ {
-			if !yield(&m.Snapshot.Nodes[i]) {
-				return
-			}
-		}
-		for i := 0; m.Delta != nil && i < len(m.Delta.Ops); i++ {
-			op := &m.Delta.Ops[i]
-			if (op.Type == OpCellSet || op.Type == OpSlotValue || op.Type == OpNodeAdd) && !yield(&op.Node) {
-				return
-			}
-		}
-	}
-}
-
-func (m Message) anyNode(match func(*Node) bool) bool {
-	for n := range m.nodes() {
-		if match(n) {
-			return true
-		}
-	}
-	return false
-}
-
-// withOwnNodes returns a copy of a Snapshot or Delta whose nodes may be changed, and its epoch.
-func (m Message) withOwnNodes() (_ Message, epoch uint64) {
-	if m.Snapshot != nil {
-		s := *m.Snapshot
-		s.Nodes = slices.Clone(s.Nodes)
-		return Message{Snapshot: &s}, s.Epoch
-	}
-	d := *m.Delta
-	d.Ops = slices.Clone(d.Ops)
-	return Message{Delta: &d}, d.Epoch
-}
-
 // putBlobs returns a copy of m with references in place of those large values that arena takes.
-func putBlobs(m Message, arena Arena, large func(*Node) bool) Message {
+func putBlobs(m Message, arena Arena, isLarge func(*Node) bool) Message {
 	m, epoch := m.withOwnNodes()
+
 	var nodes []*Node
 	var payloads [][]byte
 	for n := range m.nodes() {
-		if large(n) {
-			nodes, payloads = append(nodes, n), append(payloads, n.Value.Payload)
+		if isLarge(n) {
+			nodes = append(nodes, n)
+			payloads = append(payloads, n.Value.Payload)
 		}
 	}
-	for i, ref := range arena.Put(epoch, payloads...) {
+
+	refs := arena.Put(epoch, payloads...)
+	for i, ref := range refs {
 		if ref != nil {
 			nodes[i].Value = Value{Blob: ref}
 		}
@@ -82,24 +46,29 @@ func putBlobs(m Message, arena Arena, large func(*Node) bool) Message {
 	return m
 }
 
-// getBlobs replaces each reference in m with its bytes, and counts them.
+// getBlobs replaces each reference in m with its bytes, and returns how many there were.
 func getBlobs(m Message, arena Arena) (int, error) {
 	var nodes []*Node
 	var refs []BlobRef
 	for n := range m.nodes() {
 		if n.Value.Blob != nil {
-			nodes, refs = append(nodes, n), append(refs, *n.Value.Blob)
+			nodes = append(nodes, n)
+			refs = append(refs, *n.Value.Blob)
 		}
 	}
 	if len(refs) == 0 {
 		return 0, nil
 	}
+
 	payloads, err := arena.Get(refs...)
-	if err == nil && len(payloads) != len(refs) {
-		err = errors.New("lazily: the arena returned a wrong number of payloads")
+	if err != nil {
+		return 0, err
 	}
-	for i := 0; err == nil && i < len(nodes); i++ {
-		nodes[i].Value = Payload(payloads[i])
+	if len(payloads) != len(refs) {
+		return 0, errors.New("lazily: the arena returned a wrong number of payloads")
 	}
-	return len(refs), err
+	for i, n := range nodes {
+		n.Value = Payload(payloads[i])
+	}
+	return len(refs), nil
 }

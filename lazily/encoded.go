@@ -58,16 +58,3 @@ func (e *encodedMessage) frame() ([]byte, error) {
 	})
 	return e.encoded, e.encodeErr
 }
-
-// withoutKeys returns a Snapshot or Delta whose nodes have no keys. It does not change m.
-func (m Message) withoutKeys() Message {
-	hasKey := func(n *Node) bool { return n.Key != "" }
-	if !m.anyNode(hasKey) {
-		return m
-	}
-	m, _ = m.withOwnNodes()
-	for n := range m.nodes() {
-		n.Key = ""
-	}
-	return m
-}

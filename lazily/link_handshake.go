@@ -3,14 +3,14 @@ package lazily
 import (
 	"fmt"
 	"io"
-	"sync"
 	"time"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/graceful"
 )
 
-// shake exchanges handshakes, unless the options say not to, and returns what was agreed.
-func (l *link) shake(ours handshake) (handshake, error) {
+// exchangeHandshakes returns what the two ends agree on. With Options.NoHandshake it does nothing.
+func (l *link) exchangeHandshakes(ours handshake) (handshake, error) {
 	if l.opts.NoHandshake {
 		return handshake{}, nil
 	}
@@ -20,11 +20,9 @@ func (l *link) shake(ours handshake) (handshake, error) {
 	defer timeout.Stop()
 
 	// Both ends write first, and a pipe may have no buffer, so the read cannot wait for the write.
-	frame := setPrefix(ours.appendJSON(make([]byte, framing.PrefixLen)))
-	written := make(chan error, 1)
-	go func() {
-		written <- l.write(l.ctx, frame)
-	}()
+	frame := ours.appendJSON(make([]byte, framing.PrefixLen))
+	setPrefix(frame)
+	written := l.spawn(func() error { return l.write(l.ctx, frame) })
 
 	agreed, err := l.readHandshake(ours)
 	if err != nil {
@@ -43,7 +41,7 @@ func (l *link) shake(ours handshake) (handshake, error) {
 // readHandshake reads the peer's handshake, and returns what it has in common with ours.
 func (l *link) readHandshake(ours handshake) (handshake, error) {
 	l.setLimit(handshakeLimit())
-	frame, err := l.frame(true)
+	frame, err := l.readFrame(true)
 	if err != nil {
 		return handshake{}, err
 	}
@@ -53,15 +51,16 @@ func (l *link) readHandshake(ours handshake) (handshake, error) {
 // refuse ends the link once our handshake has arrived, since the peer learns the reason
 // from that handshake. written gives the result of writing it.
 func (l *link) refuse(written <-chan error, cause error) {
-	timeout := time.AfterFunc(linger, func() { l.fail(cause) })
+	timeout := time.AfterFunc(graceful.Linger, func() { l.fail(cause) })
 	defer timeout.Stop()
 	if err := <-written; err != nil {
 		return
 	}
 
-	var closing sync.WaitGroup
-	defer closing.Wait()
-	closing.Go(func() { l.hangUp(cause) })
+	l.spawn(func() error {
+		l.hangUp(cause)
+		return nil
+	})
 
 	// Input that is left unread would reset the connection.
 	_, _ = io.Copy(io.Discard, l.conn)

@@ -2,16 +2,11 @@ package lazily
 
 import (
 	"context"
-	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"sync"
-
-	"github.com/triwire/triwire/internal/graceful"
 )
 
 // A Peer is one connection of a [Server]. Its fields must not be changed.
@@ -41,6 +36,10 @@ type Peer struct {
 // A Process is as the kernel saw it, when it connected.
 type Process struct{ PID, UID, GID int }
 
+func newPeer(s *Server, l *link) *Peer {
+	return &Peer{server: s, link: l, sender: newSender(s, l)}
+}
+
 // LogValue implements [slog.LogValuer].
 func (p *Peer) LogValue() slog.Value {
 	return slog.GroupValue(slog.Uint64("id", uint64(p.ID)), slog.Any("addr", p.Addr))
@@ -60,19 +59,31 @@ func (p *Peer) Grants() Grants {
 func (p *Peer) Reauthorize() {
 	p.authorizing.Lock()
 	defer p.authorizing.Unlock()
-	s := p.server
-	var grants Grants
-	err := context.Cause(p.link.ctx)
-	if err == nil && s.opts.Authorize != nil {
-		err = s.opts.guard("Options.Authorize", func() (err error) {
-			grants, err = s.opts.Authorize(p.link.ctx, p)
-			return err
-		})
-	}
+
+	grants, err := p.authorize()
 	if err != nil {
 		p.link.fail(fmt.Errorf("%w: %w", ErrDenied, err))
 	}
 	p.setGrants(grants)
+}
+
+// authorize asks the application what the peer may do, unless the peer has gone.
+func (p *Peer) authorize() (Grants, error) {
+	ctx := p.link.ctx
+	if ctx.Err() != nil {
+		return Grants{}, context.Cause(ctx)
+	}
+	opts := p.server.opts
+	if opts.Authorize == nil {
+		return Grants{}, nil
+	}
+
+	var grants Grants
+	err := opts.guard("Options.Authorize", func() (err error) {
+		grants, err = opts.Authorize(ctx, p)
+		return err
+	})
+	return grants, err
 }
 
 // setGrants puts grants into effect. A peer whose link has ended is left with none.
@@ -86,98 +97,4 @@ func (p *Peer) setGrants(grants Grants) {
 	}
 	p.grants = grants
 	p.server.dispatcher.join(&p.sender.backlog, grants.Read)
-}
-
-func (p *Peer) locate(conn io.ReadWriteCloser) {
-	if socket, ok := conn.(interface{ RemoteAddr() net.Addr }); ok {
-		p.Addr = socket.RemoteAddr()
-	}
-	if socket, ok := conn.(*net.UnixConn); ok {
-		p.Process = processOf(socket)
-	}
-}
-
-// greet does the handshakes, of TLS and of the protocol.
-func (p *Peer) greet() (agreed handshake, err error) {
-	l := p.link
-	if secure, ok := l.conn.(*tls.Conn); ok {
-		l.readWatchdog.Start()
-		if err := secure.HandshakeContext(l.ctx); err != nil {
-			return agreed, l.explain(err)
-		}
-		l.readWatchdog.Stop()
-	}
-	if secure, ok := l.conn.(interface{ ConnectionState() tls.ConnectionState }); ok {
-		if chains := secure.ConnectionState().VerifiedChains; len(chains) > 0 {
-			p.Certificate = chains[0][0]
-		}
-	}
-	ours := l.opts.handshake()
-	if l.opts.SharedMemory != nil {
-		ours.features = []string{featureSharedBlob}
-	}
-	if agreed, err = l.shake(ours); err == nil {
-		p.ID = agreed.peer
-	}
-	return agreed, err
-}
-
-func (p *Peer) serve() error {
-	s, l := p.server, p.link
-	stop := context.AfterFunc(s.closing, func() { l.fail(ErrClosed) }) // nothing is owed before the handshake
-	agreed, err := p.greet()
-	if stop(); err != nil {
-		return err
-	}
-	s.mu.Lock()
-	s.peers[p] = struct{}{}
-	s.mu.Unlock()
-	if p.Reauthorize(); l.ctx.Err() != nil {
-		return context.Cause(l.ctx)
-	}
-
-	var shared Arena
-	if agreed.sharesBlobs() {
-		if arena, err := s.opts.SharedMemory.Open(p.ID); err != nil {
-			s.opts.Logger.Info("lazily: no shared memory, so values go inline", "peer", p, "error", err)
-		} else {
-			defer arena.Close()
-			shared = arena
-		}
-	}
-
-	// Each side lets the other finish: a peer that has stopped writing is still sent
-	// what it is due, and the writes of one that has stopped reading still count.
-	var others sync.WaitGroup
-	defer others.Wait()
-	finishing, finish := context.WithCancel(s.closing)
-	defer finish()
-	sent := make(chan error, 1)
-	l.watch(&others)
-	others.Go(func() {
-		err := p.sender.run(finishing, shared)
-		sent <- p.sayGoodbye(err)
-	})
-	err = p.receive()
-	l.readEnded(err)
-	finish()
-	sendErr := <-sent
-	if readingWasFine := hungUp(err) || err == ErrClosed; readingWasFine && sendErr != ErrClosed {
-		return sendErr
-	}
-	return err
-}
-
-// sayGoodbye ends the link of a sender that has returned sendErr, once the peer has
-// what was written. It returns sendErr, or why a peer that was sent everything may lack some.
-func (p *Peer) sayGoodbye(sendErr error) error {
-	err := p.link.drain(sendErr, p.link.opts.Timeout)
-	if err == nil || errors.Is(err, graceful.ErrLeft) {
-		return sendErr
-	}
-	p.server.noteUnserved(err)
-	if sendErr == ErrClosed && p.server.closed.Err() == nil {
-		return err
-	}
-	return sendErr
 }

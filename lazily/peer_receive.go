@@ -10,67 +10,96 @@ var (
 	errNotInline = fmt.Errorf("%w: a write has to be inline", ErrInvalid)
 )
 
-const minItemLimit = 4096
+// An op that is sent in 2 bytes takes 100 once it is decoded. So a list from a peer may have
+// only one item for each frameBytesPerItem of Options.MaxFrameBytes, or else minItemLimit.
+const (
+	frameBytesPerItem = 16
+	minItemLimit      = 4096
+)
 
-// receive handles what the peer sends, in order, and returns io.EOF after the last.
+// receive handles what the peer sends, in order, and returns io.EOF after the last message.
 func (p *Peer) receive() error {
-	s := p.server
-	// An op that is sent in 2 bytes takes 100 once it is decoded.
-	maxItems := max(s.opts.MaxFrameBytes/16, minItemLimit)
+	maxItems := max(p.server.opts.MaxFrameBytes/frameBytesPerItem, minItemLimit)
 	for {
-		m, err := p.link.recv(false, maxItems)
-		switch {
-		case errors.Is(err, ErrUnsupportedOp):
-			err = p.refuse([]Refusal{{Err: err}})
-		case m.Delta != nil:
-			err = p.write(m.Delta.Ops)
-		case m.ResyncRequest != nil:
-			s.dispatcher.resync(&p.sender.backlog)
+		if err := p.receiveOne(maxItems); err != nil {
+			return err
 		}
+	}
+}
+
+// receiveOne handles the next message. It ignores a kind that means nothing to a Server.
+func (p *Peer) receiveOne(maxItems int) error {
+	m, err := p.link.recv(false, maxItems)
+	if errors.Is(err, ErrUnsupportedOp) {
+		return p.reportRefusals([]Refusal{{Err: err}})
+	}
+	if err != nil {
+		return err
+	}
+
+	if m.Delta != nil {
+		return p.applyWrites(m.Delta.Ops)
+	}
+	if m.ResyncRequest != nil {
+		p.server.dispatcher.resync(&p.sender.backlog)
+	}
+	return nil
+}
+
+// applyWrites gives the Producer those ops that the peer is allowed, as one batch.
+func (p *Peer) applyWrites(ops []Op) error {
+	cells, refused := screenWrites(ops, p.Grants().Write)
+	if len(cells) > 0 {
+		err := p.server.opts.guard("Producer.Write", func() error {
+			refusedByProducer := p.server.producer.Write(p.link.ctx, cells)
+			refused = append(refused, refusedByProducer...)
+			return nil
+		})
 		if err != nil {
 			return err
 		}
 	}
+	return p.reportRefusals(refused)
 }
 
-// write applies those ops that the peer is allowed, as one batch.
-func (p *Peer) write(ops []Op) error {
-	var cells []Node
-	var refused []Refusal
-	writable := p.Grants().Write
+// screenWrites divides a peer's ops into the cells that it may set, and the rest.
+func screenWrites(ops []Op, writable NodeSet) (cells []Node, refused []Refusal) {
 	for _, op := range ops {
-		switch id := op.Node.ID; {
+		id := op.Node.ID
+		switch {
 		case op.Type != OpCellSet:
-			refused = append(refused, Refusal{max(id, op.Edge.Dependent), errNotAWrite})
+			// An op names either a node or an edge, and leaves the other zero.
+			refused = append(refused, Refusal{Node: max(id, op.Edge.Dependent), Err: errNotAWrite})
 		case !writable.Has(id):
-			refused = append(refused, Refusal{id, ErrDenied})
+			refused = append(refused, Refusal{Node: id, Err: ErrDenied})
 		case op.Node.Value.Blob != nil:
-			refused = append(refused, Refusal{id, errNotInline})
+			refused = append(refused, Refusal{Node: id, Err: errNotInline})
 		default:
 			cells = append(cells, op.Node)
 		}
 	}
-	if len(cells) > 0 {
-		if err := p.server.opts.guard("Producer.Write", func() error {
-			refused = append(refused, p.server.producer.Write(p.link.ctx, cells)...)
-			return nil
-		}); err != nil {
-			return err
-		}
-	}
-	return p.refuse(refused)
+	return cells, refused
 }
 
-func (p *Peer) refuse(refused []Refusal) error {
+// reportRefusals tells the application of the ops that were not written. The peer is told
+// nothing, since the protocol has no message for that. Only a panic gives an error.
+func (p *Peer) reportRefusals(refused []Refusal) error {
 	if len(refused) == 0 {
 		return nil
 	}
-	opts := p.server.opts
 	p.server.refusals.Add(int64(len(refused)))
-	opts.Logger.Warn("lazily: write refused", "peer", p, "node", uint64(refused[0].Node), "error", refused[0].Err, "ops", len(refused))
+
+	opts := p.server.opts
+	first := refused[0]
+	opts.Logger.Warn("lazily: write refused",
+		"peer", p, "node", uint64(first.Node), "error", first.Err, "ops", len(refused))
+
+	if opts.OnRefused == nil {
+		return nil
+	}
 	return opts.guard("Options.OnRefused", func() error {
-		for i := 0; opts.OnRefused != nil && i < len(refused); i++ {
-			opts.OnRefused(p, refused[i])
+		for _, r := range refused {
+			opts.OnRefused(p, r)
 		}
 		return nil
 	})

@@ -9,45 +9,79 @@ import (
 // Join makes a connection of two pipes, such as a child's standard output and input.
 // Closing it closes both, and ends any read or write of it even if that does not end theirs.
 func Join(r io.ReadCloser, w io.WriteCloser) io.ReadWriteCloser {
-	in, fromPeer := io.Pipe()
-	toPeer, out := io.Pipe()
-	j := &joined{in: in, out: out, flushed: make(chan struct{}), closed: make(chan struct{})}
-	closeW := sync.OnceValue(w.Close)
-	j.close = sync.OnceValue(func() error {
-		close(j.closed)
-		return cmp.Or(in.Close(), out.Close(), r.Close(), closeW())
-	})
-	go func() {
-		_, err := io.Copy(fromPeer, r)
-		fromPeer.CloseWithError(err)
-	}()
-	go func() {
-		defer close(j.flushed)
-		_, err := io.Copy(w, toPeer)
-		toPeer.CloseWithError(cmp.Or(err, closeW()))
-	}()
+	j := &joinedPipes{
+		closeReader: sync.OnceValue(r.Close),
+		closeWriter: sync.OnceValue(w.Close),
+		flushed:     make(chan struct{}),
+		closed:      make(chan struct{}),
+	}
+	j.in, j.inSource = io.Pipe()
+	j.outSink, j.out = io.Pipe()
+	go j.copyIn(r)
+	go j.copyOut(w)
 	return j
 }
 
-type joined struct {
-	in              *io.PipeReader
-	out             *io.PipeWriter
-	flushed, closed chan struct{}
-	close           func() error
+// A joinedPipes is the connection that Join returns. Each direction goes through an io.Pipe
+// and a goroutine, since closing a file such as standard input does not end a read of it.
+type joinedPipes struct {
+	// copyIn writes to inSource what Read gets from in.
+	in       *io.PipeReader
+	inSource *io.PipeWriter
+
+	// copyOut reads from outSink what Write puts in out.
+	out     *io.PipeWriter
+	outSink *io.PipeReader
+	flushed chan struct{} // This is closed when copyOut returns.
+
+	// These close the caller's two pipes, once each.
+	closeReader, closeWriter func() error
+
+	closeOnce sync.Once
+	closed    chan struct{}
 }
 
-func (j *joined) Read(p []byte) (int, error)  { return j.in.Read(p) }
-func (j *joined) Write(p []byte) (int, error) { return j.out.Write(p) }
-func (j *joined) Close() error                { return j.close() }
+// copyIn passes on what the peer sends, and then why that has ended.
+func (j *joinedPipes) copyIn(r io.Reader) {
+	_, err := io.Copy(j.inSource, r)
+	j.inSource.CloseWithError(err)
+}
 
-// Unacknowledged is always 0: what a pipe has taken stays there for its reader, whatever we do next.
-func (j *joined) Unacknowledged() (n int, ok bool) { return 0, true }
+// copyOut passes on what is written, and then closes w. A later Write gets its error.
+func (j *joinedPipes) copyOut(w io.Writer) {
+	defer close(j.flushed)
+	_, copyErr := io.Copy(w, j.outSink)
+	closeErr := j.closeWriter()
+	j.outSink.CloseWithError(cmp.Or(copyErr, closeErr))
+}
 
-func (j *joined) CloseWrite() error {
+func (j *joinedPipes) Read(p []byte) (int, error)  { return j.in.Read(p) }
+func (j *joinedPipes) Write(p []byte) (int, error) { return j.out.Write(p) }
+
+// Unacknowledged implements graceful.Backlogger. It is always 0, since what a pipe has taken
+// stays there for its reader, whatever this end does next.
+func (j *joinedPipes) Unacknowledged() (n int, ok bool) { return 0, true }
+
+// CloseWrite implements graceful.HalfCloser. It returns once the outgoing pipe has taken
+// everything and is closed, or the connection is.
+func (j *joinedPipes) CloseWrite() error {
 	err := j.out.Close()
 	select {
 	case <-j.flushed:
 	case <-j.closed:
 	}
 	return err
+}
+
+// Close may be called more than once, and returns the same error each time.
+func (j *joinedPipes) Close() error {
+	j.closeOnce.Do(func() { close(j.closed) })
+
+	// Closing an io.Pipe cannot fail.
+	_ = j.in.Close()
+	_ = j.out.Close()
+
+	readerErr := j.closeReader()
+	writerErr := j.closeWriter()
+	return cmp.Or(readerErr, writerErr)
 }

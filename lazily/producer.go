@@ -11,11 +11,11 @@ type Producer interface {
 	// Snapshot returns the graph, as of the last Delta that it published.
 	Snapshot() *Snapshot
 	// Subscribe has publish called with each later Delta, in order, until cancel
-	// returns. A nil Delta says that the graph was replaced. publish is quick,
-	// and does not call the Producer, which may so hold a lock.
+	// returns. A nil Delta says that the graph was replaced. publish is quick and
+	// does not call the Producer, so the Producer may hold a lock meanwhile.
 	Subscribe(publish func(*Delta)) (cancel func())
-	// Write sets cells as one batch, less those that it refuses, and returns once
-	// that is published. Only the ID and the Payload of each are set.
+	// Write sets cells as one batch, except those that it refuses, and returns once
+	// that batch is published. Each cell has only its ID and its Payload.
 	Write(ctx context.Context, cells []Node) []Refusal
 }
 

@@ -91,6 +91,66 @@ func (r *Replica) await(ctx context.Context, done func() bool) error {
 	}
 }
 
+// beginSession makes s the Replica's connection.
+func (r *Replica) beginSession(s *session) {
+	r.update(func() {
+		r.session = s
+
+		// The producer may have restarted, and be at the same epoch with another graph.
+		r.receiver.waiting = !r.opts.Lenient
+		r.receiver.requested = false
+		if r.opts.Lenient {
+			r.markSyncedLocked(s)
+		}
+	})
+}
+
+// endSession leaves the Replica without a connection.
+func (r *Replica) endSession() {
+	r.update(func() { r.session = nil })
+}
+
+// markSyncedLocked notes that a connection has brought a graph.
+func (r *Replica) markSyncedLocked(s *session) {
+	if s.synced {
+		return
+	}
+	s.synced = true
+	r.stats.Connects++
+}
+
+// apply feeds the Receiver what has arrived on a session.
+func (r *Replica) apply(s *session, a *arrival) (step Step) {
+	r.update(func() { step = r.applyLocked(s, a) })
+	return step
+}
+
+func (r *Replica) applyLocked(s *session, a *arrival) Step {
+	isSnapshot := a.message.Snapshot != nil
+	var step Step
+	if a.lost {
+		if isSnapshot {
+			r.receiver.requested = false // The answer to that request is what was lost.
+		}
+		step = r.receiver.Gap()
+	} else {
+		step = r.receiver.apply(a.message)
+	}
+
+	switch {
+	case step.Applied && isSnapshot:
+		r.stats.Snapshots++
+		r.stats.Blobs += int64(a.blobs)
+		r.markSyncedLocked(s)
+	case step.Applied:
+		r.stats.Deltas++
+		r.stats.Blobs += int64(a.blobs)
+	case step.Reply != nil:
+		r.stats.Gaps++
+	}
+	return step
+}
+
 func (r *Replica) live() bool { return r.session != nil && !r.receiver.Waiting() }
 
 // Changes yields the whole graph as added, and then how it changes, including what
@@ -158,7 +218,7 @@ func (r *Replica) Resync(ctx context.Context) error {
 		return err
 	}
 	if err := s.reply(ctx, Message{ResyncRequest: &ResyncRequest{FromEpoch: epoch}}); err != nil {
-		s.fail(err) // the next connection brings one
+		s.link.fail(err) // the next connection brings one
 	}
 	return r.await(ctx, func() bool { return r.stats.Snapshots > seen })
 }

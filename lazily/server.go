@@ -71,38 +71,45 @@ func NewServer(producer Producer, opts *Options) *Server {
 // Serve serves each connection of ln. When ctx ends, those are cut off. It returns
 // once they are gone, with nil if ctx ended or the Server was closed, and closes ln.
 func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
-	return accept.Loop(ctx, s.closing, ln, s.opts.Logger, func(conn net.Conn) { _ = s.ServeConn(ctx, conn) })
+	return accept.Loop(ctx, s.closing, ln, s.opts.Logger, func(conn net.Conn) {
+		_ = s.ServeConn(ctx, conn) // ServeConn logs what is worth knowing.
+	})
 }
 
 // ServeConn serves one peer until it leaves, which gives nil, and closes conn.
 // That carries messages as a [Writer] frames them, and its Close has to end any
 // read or write: see [Join]. Other errors are logged as well as returned.
-func (s *Server) ServeConn(ctx context.Context, conn io.ReadWriteCloser) (err error) {
-	p := &Peer{server: s, link: newLink(ctx, conn, s.opts)}
-	p.sender = newSender(s, p.link)
-	p.locate(conn)
-	if err = s.admit(); err == nil {
+func (s *Server) ServeConn(ctx context.Context, conn io.ReadWriteCloser) error {
+	p := newPeer(s, newLink(ctx, conn, s.opts))
+	p.locate()
+
+	err := s.admit()
+	if err == nil {
 		defer s.release(p)
-		defer context.AfterFunc(s.closed, func() { p.link.fail(ErrClosed) })()
+		stop := context.AfterFunc(s.closed, func() { p.link.fail(ErrClosed) })
+		defer stop()
 		err = p.serve()
 	}
 	p.link.close()
+
 	if hungUp(err) {
 		return nil
 	}
-	if ctx.Err() == nil && !errors.Is(err, ErrClosed) {
+	wasAskedFor := ctx.Err() != nil || errors.Is(err, ErrClosed)
+	if !wasAskedFor {
 		s.opts.Logger.Warn("lazily: connection closed", "peer", p, "error", err)
 	}
 	return err
 }
 
+// admit counts a new connection, or returns why the Server cannot take it.
 func (s *Server) admit() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case s.closing.Err() != nil:
+	if s.closing.Err() != nil {
 		return ErrClosed
-	case s.conns >= s.opts.MaxConns:
+	}
+	if s.conns >= s.opts.MaxConns {
 		return fmt.Errorf("lazily: the server has its limit of %d peers (Options.MaxConns)", s.conns)
 	}
 	s.conns++
@@ -110,6 +117,14 @@ func (s *Server) admit() error {
 	return nil
 }
 
+// addPeer lists a peer that is past its handshake.
+func (s *Server) addPeer(p *Peer) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.peers[p] = struct{}{}
+}
+
+// release undoes admit and addPeer, for a peer whose link has ended.
 func (s *Server) release(p *Peer) {
 	defer s.serving.Done()
 	p.setGrants(Grants{})
@@ -120,7 +135,7 @@ func (s *Server) release(p *Peer) {
 	delete(s.peers, p)
 }
 
-// Peers returns those that are past their handshake, in no order.
+// Peers returns the peers that are past their handshake, in no order.
 func (s *Server) Peers() []*Peer {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -140,7 +155,7 @@ func (s *Server) noteUnserved(cause error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closing.Err() == nil {
-		return
+		return // Shutdown answers only for the peers that it waits for.
 	}
 	s.unserved++
 	if s.unservedCause == nil {
@@ -155,14 +170,16 @@ func (s *Server) noteUnserved(cause error) {
 // peer that took nothing for Options.Timeout, or if a connection broke in the
 // middle of a transfer. It is no error that a peer leaves by itself.
 func (s *Server) Shutdown(ctx context.Context) error {
-	s.mu.Lock() // so that no peer is being admitted
+	// The lock keeps a peer from being admitted once the wait below has begun.
+	s.mu.Lock()
 	s.startClosing()
 	s.mu.Unlock()
+
 	stop := context.AfterFunc(ctx, s.cutOff)
 	s.serving.Wait()
 	s.dispatcher.writers.Wait()
 	s.unsubscribe()
-	if !stop() {
+	if inTime := stop(); !inTime {
 		return context.Cause(ctx)
 	}
 
@@ -178,7 +195,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 // It may be called more than once, and always returns nil.
 func (s *Server) Close() error {
 	s.cutOff()
-	_ = s.Shutdown(context.Background()) // what the peers lack is what the caller asked for
+	_ = s.Shutdown(context.Background()) // The caller has asked for the peers to go without the rest.
 	return nil
 }
 

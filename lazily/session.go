@@ -4,218 +4,232 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"math"
-	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/triwire/triwire/internal/backoff"
-	"github.com/triwire/triwire/internal/option"
 )
-
-// run follows the producer over one connection after another.
-func (r *Replica) run(dial Dialer, redial bool) error {
-	waits := backoff.Backoff{Min: 50 * time.Millisecond, Max: 5 * time.Second}
-	var lost time.Time
-	for {
-		s := &session{replica: r, writeTurn: make(chan struct{}, 1)}
-		began, err := time.Now(), r.opts.guard("the connection", func() error { return s.run(dial) })
-		if s.synced {
-			if lost = time.Now(); lost.Sub(began) > waits.Min {
-				waits.Reset()
-			}
-		}
-		_, mismatch := errors.AsType[*HandshakeError](err)
-		switch {
-		case lost.IsZero() && hungUp(err):
-			return fmt.Errorf("lazily: the producer hung up before its Snapshot, perhaps to refuse this peer: %w", err)
-		case lost.IsZero() || !redial || r.ctx.Err() != nil,
-			mismatch || errors.Is(err, ErrFrameTooLarge) || errors.Is(err, ErrInvalid) || errors.Is(err, errObserver):
-			return err
-		case r.opts.RetryFor > 0 && time.Since(lost) > r.opts.RetryFor:
-			return fmt.Errorf("lazily: no connection for %v (%w): %w", r.opts.RetryFor, option.Name("Options.RetryFor"), err)
-		}
-		r.opts.Logger.Warn("lazily: connecting again", "error", err)
-		if err := waits.Wait(r.ctx); err != nil {
-			return err
-		}
-	}
-}
-
-// A session is one connection of a Replica.
-type session struct {
-	*link
-	replica *Replica
-	arena   Arena // or nil
-	synced  bool  // it has brought a graph
-
-	writeTurn chan struct{}
-	writes    uint64
-	wrote     atomic.Bool // a Write has begun
-}
 
 var (
 	errObserver = errors.New("lazily: Options.OnMessage failed")
 	errGap      = errors.New("lazily: a Snapshot is needed (Options.ReconnectOnGap)")
 )
 
+// A session is one connection of a Replica.
+type session struct {
+	// These do not change once the Replica has the session.
+	replica *Replica
+	opts    *Options
+	link    *link
+
+	// The Replica's goroutine owns these.
+	arena  Arena // This is nil without shared memory.
+	synced bool  // The connection has brought a graph.
+
+	// writeMu is held for the whole of a Write, and guards writes.
+	writeMu fifoMutex
+	writes  uint64 // This counts the Deltas that were sent.
+
+	wrote atomic.Bool // A Write has begun.
+}
+
+func newSession(r *Replica) *session {
+	return &session{replica: r, opts: r.opts, writeMu: newFIFOMutex()}
+}
+
+// run makes a connection and follows the producer over it. It returns why that has ended.
 func (s *session) run(dial Dialer) error {
 	r := s.replica
-	ctx, cancel := context.WithTimeoutCause(r.ctx, r.opts.Timeout, fmt.Errorf("%w: no connection in %v (Options.Timeout)", ErrSilent, r.opts.Timeout))
-	conn, err := dial(ctx)
-	if cancel(); err != nil {
+	conn, err := s.dial(dial)
+	if err != nil {
 		return err
 	}
-	s.link = newLink(context.WithoutCancel(r.ctx), conn, r.opts)
-	var others sync.WaitGroup
-	defer others.Wait()
-	defer s.close()
-	left := make(chan struct{})
-	others.Go(func() {
-		defer close(left)
-		select {
-		case <-r.ctx.Done():
-			s.leave()
-		case <-s.ctx.Done():
-		}
-	})
-	defer func() {
-		if s.arena != nil {
-			_ = s.arena.Close()
-		}
-	}()
+
+	// The link outlives the Replica's context, for as long as the goodbye takes.
+	s.link = newLink(context.WithoutCancel(r.ctx), conn, s.opts)
+	defer s.link.close()
+	saidGoodbye := s.link.spawn(s.sayGoodbyeOnStop)
+
+	defer s.closeArena()
 	if err := s.greet(); err != nil {
 		return err
 	}
-	s.watch(&others)
+	s.link.watchPeer()
 
-	r.update(func() {
-		// The producer may have restarted, and be at the same epoch with another graph.
-		r.receiver.waiting, r.receiver.requested, r.session = !r.opts.Lenient, false, s
-		if s.synced = r.opts.Lenient; s.synced {
-			r.stats.Connects++
-		}
-	})
-	defer r.update(func() { r.session = nil })
+	r.beginSession(s)
+	defer r.endSession()
 
 	err = s.follow()
-	s.readEnded(err)
+	s.link.readEnded(err)
 	if r.ctx.Err() != nil {
-		<-left
+		<-saidGoodbye
 	}
 	return err
 }
 
-// leave ends the connection of a Replica that has been stopped, once the producer has its writes.
-func (s *session) leave() {
-	r := s.replica
-	if !s.wrote.Load() {
-		s.hangUp(context.Cause(r.ctx))
-		return
-	}
-	r.closeErr = s.drain(context.Cause(r.ctx), s.opts.Timeout)
+// dial gives the Dialer Options.Timeout to make a connection.
+func (s *session) dial(dial Dialer) (io.ReadWriteCloser, error) {
+	tooSlow := fmt.Errorf("%w: no connection in %v (Options.Timeout)", ErrSilent, s.opts.Timeout)
+	ctx, cancel := context.WithTimeoutCause(s.replica.ctx, s.opts.Timeout, tooSlow)
+	defer cancel()
+	return dial(ctx)
 }
 
+// sayGoodbyeOnStop ends the link when the Replica is stopped, once the producer has its writes.
+// It returns early if the link ends first.
+func (s *session) sayGoodbyeOnStop() error {
+	r := s.replica
+	select {
+	case <-r.ctx.Done():
+	case <-s.link.ctx.Done():
+		return nil
+	}
+
+	cause := context.Cause(r.ctx)
+	if s.wrote.Load() {
+		r.closeErr = s.link.drain(cause, s.opts.Timeout)
+	} else {
+		s.link.hangUp(cause)
+	}
+	return nil
+}
+
+// greet does the handshake, and keeps an arena only if the producer will use it.
 func (s *session) greet() error {
 	ours := s.opts.handshake()
-	if s.opts.SharedMemory != nil {
-		if arena, err := s.opts.SharedMemory.Create(ours.peer); err != nil {
-			s.opts.Logger.Info("lazily: no shared memory, so values go inline", "error", err)
-		} else {
-			s.arena, ours.features = arena, []string{featureSharedBlob}
-		}
+	s.arena = s.createArena(ours.peer)
+	if s.arena != nil {
+		ours.features = []string{featureSharedBlob}
 	}
-	agreed, err := s.shake(ours)
-	if s.arena != nil && !agreed.sharesBlobs() {
-		_ = s.arena.Close()
-		s.arena = nil
+
+	agreed, err := s.link.exchangeHandshakes(ours)
+	if !agreed.sharesBlobs() {
+		s.closeArena()
 	}
 	return err
 }
 
+// createArena returns the shared memory for this connection, or nil if values have to go inline.
+func (s *session) createArena(id PeerID) Arena {
+	if s.opts.SharedMemory == nil {
+		return nil
+	}
+	arena, err := s.opts.SharedMemory.Create(id)
+	if err != nil {
+		s.opts.Logger.Info("lazily: no shared memory, so values go inline", "error", err)
+		return nil
+	}
+	return arena
+}
+
+func (s *session) closeArena() {
+	if s.arena == nil {
+		return
+	}
+	_ = s.arena.Close()
+	s.arena = nil
+}
+
+// An arrival is a message as it came from the producer.
+type arrival struct {
+	message Message
+	blobs   int  // This counts the values that came by shared memory.
+	lost    bool // The message has an op that is not supported, or a blob that is gone.
+}
+
+// follow handles the producer's messages until the connection ends, and returns why it did.
 func (s *session) follow() error {
-	r := s.replica
-	for inStep := time.Now(); ; {
-		waiting := r.receiver.Waiting() // only this goroutine changes it
-		if waiting && time.Since(inStep) > s.opts.Timeout {
+	lastInStep := time.Now()
+	for {
+		// Only this goroutine changes the Receiver, so it reads that without the lock.
+		needsSnapshot := s.replica.receiver.Waiting()
+		if needsSnapshot && time.Since(lastInStep) > s.opts.Timeout {
 			return fmt.Errorf("%w: it has sent no Snapshot in %v (Options.Timeout)", ErrSilent, s.opts.Timeout)
 		}
-		m, err := s.recv(waiting, math.MaxInt)
-		if !waiting {
-			inStep = time.Now()
-		}
-		var blobs int
-		if err == nil && s.arena != nil {
-			if blobs, err = getBlobs(m, s.arena); err != nil {
-				s.opts.Logger.Info("lazily: a blob was lost, so a Snapshot is needed", "error", err)
-			}
-		} else if err != nil && !errors.Is(err, ErrUnsupportedOp) {
+
+		var next arrival
+		if err := s.receive(&next, needsSnapshot); err != nil {
 			return err
 		}
-		if r.ctx.Err() != nil || m.ResyncRequest != nil || m.OutboxAck != nil {
-			continue
+		if !needsSnapshot {
+			lastInStep = time.Now()
 		}
-
-		step := s.apply(m, blobs, err != nil)
-		if step.Applied && s.opts.OnMessage != nil {
-			if err := s.opts.guard("it", func() error { s.opts.OnMessage(m); return nil }); err != nil {
-				return fmt.Errorf("%w: %w", errObserver, err)
-			}
-		}
-		if step.Reply != nil {
-			// After any other fault, what the producer has already sent is still worth reading.
-			if err := s.reply(s.ctx, *step.Reply); err == errGap {
-				return err
-			}
+		if err := s.handle(&next); err != nil {
+			return err
 		}
 	}
 }
 
-func (s *session) apply(m Message, blobs int, lost bool) (step Step) {
-	r := s.replica
-	r.update(func() {
-		if lost {
-			r.receiver.requested = r.receiver.requested && m.Snapshot == nil // this one was the answer
-			step = r.receiver.Gap()
-		} else {
-			step = r.receiver.apply(m)
-		}
-		switch {
-		case step.Applied && m.Snapshot != nil:
-			r.stats.Snapshots++
-			if r.stats.Blobs += int64(blobs); !s.synced {
-				s.synced = true
-				r.stats.Connects++
-			}
-		case step.Applied:
-			r.stats.Deltas++
-			r.stats.Blobs += int64(blobs)
-		case step.Reply != nil:
-			r.stats.Gaps++
-		}
-	})
-	return step
+// receive reads the next message into a, with its blobs. If due is true, silence is a fault.
+func (s *session) receive(a *arrival, due bool) error {
+	var err error
+	a.message, err = s.link.recv(due, math.MaxInt)
+	if errors.Is(err, ErrUnsupportedOp) {
+		a.lost = true
+		return nil
+	}
+	if err != nil || s.arena == nil {
+		return err
+	}
+
+	a.blobs, err = getBlobs(a.message, s.arena)
+	if err != nil {
+		s.opts.Logger.Info("lazily: a blob was lost, so a Snapshot is needed", "error", err)
+		a.lost = true
+	}
+	return nil
 }
 
+// handle applies one message, tells the application, and sends the Receiver's reply.
+func (s *session) handle(a *arrival) error {
+	if s.replica.ctx.Err() != nil {
+		return nil // A Replica that was stopped reads on only so that its goodbye can finish.
+	}
+	if a.message.ResyncRequest != nil || a.message.OutboxAck != nil {
+		return nil // These mean nothing to a Replica.
+	}
+
+	step := s.replica.apply(s, a)
+	if step.Applied && s.opts.OnMessage != nil {
+		err := s.opts.guard("it", func() error {
+			s.opts.OnMessage(a.message)
+			return nil
+		})
+		if err != nil {
+			return fmt.Errorf("%w: %w", errObserver, err)
+		}
+	}
+
+	if step.Reply != nil {
+		// After any other fault, what the producer has already sent is still worth reading.
+		if err := s.reply(s.link.ctx, *step.Reply); err == errGap {
+			return err
+		}
+	}
+	return nil
+}
+
+// reply sends an acknowledgement or a request for a Snapshot. With Options.ReconnectOnGap,
+// it returns errGap in place of sending a request.
 func (s *session) reply(ctx context.Context, m Message) error {
 	if m.ResyncRequest != nil && s.opts.ReconnectOnGap {
 		return errGap
 	}
-	return s.send(ctx, m)
+	return s.link.send(ctx, m)
 }
 
-// write numbers the Deltas of a connection from 0.
+// write sends ops as one Delta. The Deltas of a connection are numbered from 0.
 func (s *session) write(ctx context.Context, ops []Op) error {
-	select {
-	case s.writeTurn <- struct{}{}:
-		defer func() { <-s.writeTurn }()
-	case <-ctx.Done():
-		return context.Cause(ctx)
+	if err := s.writeMu.lock(ctx); err != nil {
+		return err
 	}
+	defer s.writeMu.unlock()
+
 	s.wrote.Store(true)
-	err := s.send(ctx, Message{Delta: &Delta{BaseEpoch: s.writes, Epoch: s.writes + 1, Ops: ops}})
-	if err == nil {
-		s.writes++
+	delta := &Delta{BaseEpoch: s.writes, Epoch: s.writes + 1, Ops: ops}
+	if err := s.link.send(ctx, Message{Delta: delta}); err != nil {
+		return err
 	}
-	return err
+	s.writes++
+	return nil
 }

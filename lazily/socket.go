@@ -1,7 +1,6 @@
 package lazily
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -18,10 +17,19 @@ import (
 	"github.com/triwire/triwire/internal/filelock"
 )
 
+const (
+	// folderLockPatience bounds the wait for the lock of a socket's folder, which anyone can hold.
+	folderLockPatience = time.Second
+
+	// keepAliveProbes is how many probes a TCP peer may leave unanswered.
+	keepAliveProbes = 3
+)
+
 // splitURL takes what follows the scheme as it is, so a path may have any character.
-func splitURL(url string) (scheme, address string, _ error) {
+func splitURL(url string) (scheme, address string, err error) {
 	scheme, address, _ = strings.Cut(url, "://")
-	if address == "" || scheme != "unix" && scheme != "tcp" && scheme != "tls" {
+	isKnown := scheme == "unix" || scheme == "tcp" || scheme == "tls"
+	if !isKnown || address == "" {
 		return "", "", fmt.Errorf("lazily: %q is not unix://PATH, tcp://HOST:PORT or tls://HOST:PORT", url)
 	}
 	if scheme != "unix" {
@@ -36,13 +44,16 @@ func Dial(ctx context.Context, url string, opts *Options) (*Replica, error) {
 	if err != nil {
 		return nil, err
 	}
-	secure := &tls.Dialer{Config: opts.withDefaults().TLSConfig}
-	return Connect(ctx, func(ctx context.Context) (io.ReadWriteCloser, error) {
+
+	var plain net.Dialer
+	secure := tls.Dialer{Config: opts.withDefaults().TLSConfig}
+	dial := func(ctx context.Context) (io.ReadWriteCloser, error) {
 		if scheme == "tls" {
 			return secure.DialContext(ctx, "tcp", address)
 		}
-		return new(net.Dialer).DialContext(ctx, scheme, address)
-	}, opts)
+		return plain.DialContext(ctx, scheme, address)
+	}
+	return Connect(ctx, dial, opts)
 }
 
 // Listen returns a listener for [Server.Serve], at a URL as for [Dial]. Of opts it uses only TLSConfig.
@@ -51,60 +62,98 @@ func Dial(ctx context.Context, url string, opts *Options) (*Replica, error) {
 // file is left alone. Who may connect depends on the umask and the folder.
 func Listen(ctx context.Context, url string, opts *Options) (net.Listener, error) {
 	scheme, address, err := splitURL(url)
-	conf := opts.withDefaults().TLSConfig
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
-	case scheme == "unix":
+	}
+	switch scheme {
+	case "unix":
 		return listenUnix(ctx, address)
-	case scheme == "tls" && conf == nil:
-		return nil, errors.New("lazily: listening on tls:// needs Options.TLSConfig")
+	case "tls":
+		return listenTLS(ctx, address, opts.withDefaults().TLSConfig)
+	default:
+		return listen(ctx, "tcp", address)
 	}
-	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
-	if err == nil && scheme == "tls" {
-		ln = tls.NewListener(ln, conf)
-	}
-	return ln, err
 }
 
+func listen(ctx context.Context, network, address string) (net.Listener, error) {
+	var config net.ListenConfig
+	return config.Listen(ctx, network, address)
+}
+
+func listenTLS(ctx context.Context, address string, config *tls.Config) (net.Listener, error) {
+	if config == nil {
+		return nil, errors.New("lazily: listening on tls:// needs Options.TLSConfig")
+	}
+	ln, err := listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	return tls.NewListener(ln, config), nil
+}
+
+// listenUnix listens at path, in place of a dead socket if there is one.
 func listenUnix(ctx context.Context, path string) (net.Listener, error) {
 	// Of two processes that start at once, neither may take the other's new socket for a dead one.
-	if folder, err := os.Open(filepath.Dir(path)); err == nil {
-		defer folder.Close()
-		patience, cancel := context.WithTimeout(ctx, linger) // anyone can lock a folder
-		defer cancel()
-		waits := backoff.Backoff{Min: time.Millisecond, Max: 20 * time.Millisecond}
-		for locked := filelock.Try(folder); !locked && waits.Wait(patience) == nil; {
-			locked = filelock.Try(folder)
-		}
-	}
-	ln, err := new(net.ListenConfig).Listen(ctx, "unix", path)
-	if err == nil {
+	unlock := lockFolder(ctx, filepath.Dir(path))
+	defer unlock()
+
+	ln, listenErr := listen(ctx, "unix", path)
+	if listenErr == nil {
 		return ln, nil
 	}
-	if info, statErr := os.Lstat(path); statErr != nil || info.Mode().Type() != fs.ModeSocket {
-		return nil, err
+	if !isDeadSocket(ctx, path) {
+		return nil, listenErr
 	}
-	live, dialErr := new(net.Dialer).DialContext(ctx, "unix", path)
-	if dialErr == nil {
-		return nil, cmp.Or(live.Close(), err)
+	if err := os.Remove(path); err != nil {
+		return nil, listenErr
 	}
-	if !errors.Is(dialErr, errRefused) || os.Remove(path) != nil {
-		return nil, err
+	return listen(ctx, "unix", path)
+}
+
+// lockFolder locks a folder if it can do so within folderLockPatience, and otherwise goes without.
+func lockFolder(ctx context.Context, path string) (unlock func()) {
+	folder, err := os.Open(path)
+	if err != nil {
+		return func() {}
 	}
-	return new(net.ListenConfig).Listen(ctx, "unix", path)
+
+	ctx, cancel := context.WithTimeout(ctx, folderLockPatience)
+	defer cancel()
+	pauses := backoff.Backoff{Min: time.Millisecond, Max: 20 * time.Millisecond}
+	for !filelock.Try(folder) {
+		if err := pauses.Wait(ctx); err != nil {
+			break
+		}
+	}
+	return func() { _ = folder.Close() }
+}
+
+// isDeadSocket reports whether path is a socket file that nobody listens on.
+func isDeadSocket(ctx context.Context, path string) bool {
+	info, err := os.Lstat(path)
+	if err != nil || info.Mode().Type() != fs.ModeSocket {
+		return false
+	}
+
+	var dialer net.Dialer
+	conn, err := dialer.DialContext(ctx, "unix", path)
+	if err != nil {
+		return errors.Is(err, errRefused)
+	}
+	_ = conn.Close()
+	return false
 }
 
 // keepAlive has the kernel notice a peer that is unreachable for about timeout.
-// Where it cannot, only a write or Options.Heartbeat does.
+// Where the kernel cannot, only a write or Options.Heartbeat does.
 func keepAlive(conn *net.TCPConn, timeout time.Duration) {
-	const probes = 3
-	step := timeout / (probes + 1)
-	_ = conn.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: step, Interval: step, Count: probes})
+	// One step of idleness comes before the first probe.
+	step := timeout / (keepAliveProbes + 1)
+	_ = conn.SetKeepAliveConfig(net.KeepAliveConfig{
+		Enable:   true,
+		Idle:     step,
+		Interval: step,
+		Count:    keepAliveProbes,
+	})
 	limitUnacknowledged(conn, timeout)
-}
-
-// hungUp reports whether err only says that the peer has gone.
-func hungUp(err error) bool {
-	return err == io.EOF || errors.Is(err, io.ErrClosedPipe) || errors.Is(err, errReset) || errors.Is(err, errBrokenPipe)
 }

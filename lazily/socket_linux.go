@@ -8,26 +8,37 @@ import (
 	"time"
 )
 
-func control(conn syscall.Conn, f func(fd int)) {
-	if raw, err := conn.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { f(int(fd)) }) // fails only if conn is closed
+// tcpUserTimeout is the socket option TCP_USER_TIMEOUT, which package syscall lacks.
+const tcpUserTimeout = 18
+
+// withDescriptor calls f with the descriptor of conn, unless conn is closed.
+func withDescriptor(conn syscall.Conn, f func(fd int)) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return
 	}
+	_ = raw.Control(func(fd uintptr) { f(int(fd)) })
 }
 
-func processOf(conn *net.UnixConn) (p *Process) {
-	control(conn, func(fd int) {
-		if c, err := syscall.GetsockoptUcred(fd, syscall.SOL_SOCKET, syscall.SO_PEERCRED); err == nil {
-			p = &Process{PID: int(c.Pid), UID: int(c.Uid), GID: int(c.Gid)}
+// processOf returns the process at the other end of conn, or nil if the kernel does not say.
+func processOf(conn *net.UnixConn) *Process {
+	var process *Process
+	withDescriptor(conn, func(fd int) {
+		cred, err := syscall.GetsockoptUcred(fd, syscall.SOL_SOCKET, syscall.SO_PEERCRED)
+		if err != nil {
+			return
 		}
+		process = &Process{PID: int(cred.Pid), UID: int(cred.Uid), GID: int(cred.Gid)}
 	})
-	return p
+	return process
 }
 
-// limitUnacknowledged covers the time when data is in flight, in which no keep-alives are sent.
+// limitUnacknowledged has the kernel end a connection whose data goes unacknowledged for
+// timeout. That covers the time when data is in flight, in which no keep-alives are sent.
 func limitUnacknowledged(conn *net.TCPConn, timeout time.Duration) {
-	const tcpUserTimeout = 18
-	control(conn, func(fd int) {
-		_ = syscall.SetsockoptInt(fd, syscall.IPPROTO_TCP, tcpUserTimeout, int(min(timeout.Milliseconds(), math.MaxInt32)))
+	milliseconds := int(min(timeout.Milliseconds(), math.MaxInt32))
+	withDescriptor(conn, func(fd int) {
+		_ = syscall.SetsockoptInt(fd, syscall.IPPROTO_TCP, tcpUserTimeout, milliseconds)
 	})
 }
 

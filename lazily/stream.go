@@ -5,7 +5,6 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 	"time"
 
@@ -26,6 +25,7 @@ type Source interface {
 	Recv(ctx context.Context) (Message, error)
 }
 
+// bufferSize is the room that a Reader or a Writer starts with.
 const bufferSize = 16 << 10
 
 // StreamOptions configure a [Reader] or [Writer]. Nil and the zero value give the defaults.
@@ -46,26 +46,24 @@ func (o *StreamOptions) limit() frameLimit {
 	return optionLimit(o.MaxFrameBytes, "StreamOptions.MaxFrameBytes")
 }
 
-func frameTooLarge(offset, size int64, limit frameLimit) *FrameError {
-	reason := fmt.Sprintf("%d bytes is above the limit of %d (%s)", size, limit.bytes, limit.source)
-	return &FrameError{Offset: offset, Reason: reason, class: limit.exceeded()}
-}
-
 // A Writer is a [Sink] that writes each message to a stream, after its length
 // in 4 little-endian bytes. It is safe for concurrent use.
 type Writer struct {
-	dst         io.Writer
-	opts        StreamOptions
-	setDeadline func(time.Time) error
+	codec       Codec
+	limit       frameLimit
+	setDeadline func(time.Time) error // This is nil if the stream has no deadlines.
 
-	turn   chan struct{} // a lock that can be waited for with a context
-	offset int64
-	err    error
+	// mu is held for each write, and guards the fields below.
+	mu     fifoMutex
+	dst    io.Writer
+	offset int64 // This counts the bytes that were written.
+	err    error // This is set for good once a frame was cut short.
 }
 
 // NewWriter returns a Writer that writes to w.
 func NewWriter(w io.Writer, opts *StreamOptions) *Writer {
-	sink := &Writer{dst: w, opts: opts.withDefaults(), turn: make(chan struct{}, 1)}
+	o := opts.withDefaults()
+	sink := &Writer{codec: o.Codec, limit: o.limit(), mu: newFIFOMutex(), dst: w}
 	if d, ok := w.(interface{ SetWriteDeadline(time.Time) error }); ok {
 		sink.setDeadline = d.SetWriteDeadline
 	}
@@ -77,34 +75,43 @@ func NewWriter(w io.Writer, opts *StreamOptions) *Writer {
 //
 // A message that is invalid or too large is not sent, and the Writer stays
 // usable. A write that fails part way is permanent.
-func (w *Writer) Send(ctx context.Context, m Message) (err error) {
+func (w *Writer) Send(ctx context.Context, m Message) error {
 	frame := bufpool.Get(bufferSize)
 	defer frame.Release()
-	if frame.B, err = w.opts.Codec.Append(frame.B[:framing.PrefixLen], m); err != nil {
+	var err error
+	frame.B, err = w.codec.Append(frame.B[:framing.PrefixLen], m)
+	if err != nil {
 		return err
 	}
-	select {
-	case w.turn <- struct{}{}:
-		defer func() { <-w.turn }()
-	case <-ctx.Done():
-		return context.Cause(ctx)
+	setPrefix(frame.B)
+
+	if err := w.mu.lock(ctx); err != nil {
+		return err
 	}
+	defer w.mu.unlock()
+	return w.writeLocked(ctx, frame.B)
+}
+
+// writeLocked writes one frame, unless that is too large or an earlier one was cut short.
+func (w *Writer) writeLocked(ctx context.Context, frame []byte) error {
 	if w.err != nil {
 		return w.err
 	}
-	size := len(frame.B) - framing.PrefixLen
-	if size > w.opts.MaxFrameBytes {
-		return frameTooLarge(w.offset, int64(size), w.opts.limit())
+	if size := len(frame) - framing.PrefixLen; size > w.limit.bytes {
+		return w.limit.frameError(w.offset, int64(size))
 	}
-	binary.LittleEndian.PutUint32(frame.B, uint32(size))
 
 	var written int
-	err = interruptible(ctx, w.setDeadline, func() (err error) {
-		written, err = framing.Write(w.dst, frame.B)
+	err := interruptible(ctx, w.setDeadline, func() (err error) {
+		written, err = framing.Write(w.dst, frame)
 		return err
 	})
 	if err != nil && written > 0 {
-		w.err = &FrameError{Offset: w.offset, Reason: "only part of it was written: " + err.Error(), class: io.ErrUnexpectedEOF}
+		w.err = &FrameError{
+			Offset: w.offset,
+			Reason: "only part of it was written: " + err.Error(),
+			class:  io.ErrUnexpectedEOF,
+		}
 	}
 	w.offset += int64(written)
 	return err
@@ -116,7 +123,7 @@ type Reader struct {
 	in          *framing.Reader
 	codec       Codec
 	limit       frameLimit
-	setDeadline func(time.Time) error
+	setDeadline func(time.Time) error // This is nil if the stream has no deadlines.
 }
 
 // NewReader returns a Reader that reads from r.
@@ -137,37 +144,58 @@ func NewReader(r io.Reader, opts *StreamOptions) *Reader {
 // A [*FrameError] is permanent.
 func (r *Reader) Recv(ctx context.Context) (Message, error) {
 	var frame []byte
-	if err := interruptible(ctx, r.setDeadline, func() (err error) {
-		frame, err = r.frame()
+	err := interruptible(ctx, r.setDeadline, func() (err error) {
+		frame, err = r.readFrame()
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return Message{}, err
 	}
 	return r.codec.Decode(frame)
 }
 
-// frame returns the next one's payload, which lasts until the next call.
-func (r *Reader) frame() (frame []byte, _ error) {
+// hasBuffered reports whether some of the next frame has arrived.
+func (r *Reader) hasBuffered() bool { return len(r.in.Buffered()) > 0 }
+
+// readFrame returns the payload of the next frame, which lasts until the next call.
+func (r *Reader) readFrame() ([]byte, error) {
 	offset := r.in.Offset()
 	size, err := r.in.PeekLen(binary.LittleEndian, r.limit.bytes)
-	if err == nil && size == 0 {
+	if err != nil {
+		return nil, r.explain(offset, err)
+	}
+	if size == 0 {
 		return nil, &FrameError{Offset: offset, Reason: "its length is 0", class: ErrInvalid}
 	}
-	if err == nil {
-		frame, err = r.in.Next(binary.LittleEndian, size)
+
+	frame, err := r.in.Next(binary.LittleEndian, size)
+	if err != nil {
+		return nil, r.explain(offset, err)
 	}
-	switch large, ok := errors.AsType[*framing.TooLargeError](err); {
-	case ok && bytes.HasPrefix(r.in.Buffered(), []byte(`{"`)) && large.Len >= 'A'<<24:
-		return nil, &FrameError{Offset: offset, Reason: "JSON comes in place of its length", class: ErrFrameTooLarge}
-	case ok:
-		return nil, frameTooLarge(offset, int64(large.Len), r.limit)
-	case errors.Is(err, io.ErrUnexpectedEOF):
-		return nil, &FrameError{Offset: offset, Reason: "the stream ends inside it", class: err}
-	}
-	return frame, err
+	return frame, nil
 }
 
+// explain turns a fault of the frame at offset into a *FrameError. It leaves any other error as it is.
+func (r *Reader) explain(offset int64, err error) error {
+	if large, ok := errors.AsType[*framing.TooLargeError](err); ok {
+		// The last byte of the length is its highest, and in a JSON key that byte is a letter.
+		isBareJSON := bytes.HasPrefix(r.in.Buffered(), []byte(`{"`)) && large.Len>>24 >= 'A'
+		if isBareJSON {
+			return &FrameError{Offset: offset, Reason: "JSON comes in place of its length", class: ErrFrameTooLarge}
+		}
+		return r.limit.frameError(offset, int64(large.Len))
+	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return &FrameError{Offset: offset, Reason: "the stream ends inside it", class: err}
+	}
+	return err
+}
+
+// longAgo is a deadline that has passed, and so ends a read or write at once.
+var longAgo = time.Unix(1, 0)
+
 // interruptible runs op, and ends its blocking with a deadline once ctx is done.
+// setDeadline may be nil.
 func interruptible(ctx context.Context, setDeadline func(time.Time) error, op func() error) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -175,17 +203,19 @@ func interruptible(ctx context.Context, setDeadline func(time.Time) error, op fu
 	if setDeadline == nil || ctx.Done() == nil {
 		return op()
 	}
-	// A stream that refuses deadlines, such as a regular file, does not block.
-	expired := make(chan struct{})
+
+	deadlineSet := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
-		_ = setDeadline(time.Unix(1, 0))
-		close(expired)
+		defer close(deadlineSet)
+		_ = setDeadline(longAgo) // A stream that refuses deadlines, such as a regular file, does not block.
 	})
 	err := op()
-	if stop() {
+	if inTime := stop(); inTime {
 		return err
 	}
-	<-expired
+
+	// The deadline is cleared for the next call.
+	<-deadlineSet
 	_ = setDeadline(time.Time{})
 	if err != nil {
 		return context.Cause(ctx)

@@ -1,9 +1,37 @@
 package lazily
 
-import "github.com/triwire/triwire/internal/option"
+import (
+	"encoding/binary"
+	"fmt"
 
-// defaultMaxFrame is the default of Options.MaxFrameBytes and StreamOptions.MaxFrameBytes.
-const defaultMaxFrame = 16 << 20
+	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
+)
+
+const (
+	// defaultMaxFrame is the default of Options.MaxFrameBytes and StreamOptions.MaxFrameBytes.
+	defaultMaxFrame = 16 << 20
+
+	// smallFrameBytes is the room that a new frame starts with.
+	smallFrameBytes = 256
+)
+
+// encodeFrame returns a new frame: the length of m in 4 little-endian bytes, and then m.
+func encodeFrame(c Codec, m Message) ([]byte, error) {
+	frame := make([]byte, framing.PrefixLen, smallFrameBytes)
+	frame, err := c.Append(frame, m)
+	if err != nil {
+		return nil, err
+	}
+	setPrefix(frame)
+	return frame, nil
+}
+
+// setPrefix writes the length of a frame's payload in the room that was left before it.
+func setPrefix(frame []byte) {
+	size := min(len(frame)-framing.PrefixLen, framing.MaxLen)
+	binary.LittleEndian.PutUint32(frame, uint32(size))
+}
 
 // A frameLimit is the size of the largest frame, without its prefix, and where that size comes from.
 type frameLimit struct {
@@ -38,4 +66,13 @@ func (l frameLimit) exceeded() error {
 		return ErrFrameTooLarge
 	}
 	return &optionError{err: ErrFrameTooLarge, name: l.option}
+}
+
+// frameError returns the error for a frame of that size, at that offset in a stream.
+func (l frameLimit) frameError(offset, size int64) *FrameError {
+	return &FrameError{
+		Offset: offset,
+		Reason: fmt.Sprintf("%d bytes is above the limit of %d (%s)", size, l.bytes, l.source),
+		class:  l.exceeded(),
+	}
 }

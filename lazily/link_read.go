@@ -1,0 +1,60 @@
+package lazily
+
+import (
+	"errors"
+	"io"
+)
+
+// recv returns the next message, and skips the kinds that are not supported. If due is true,
+// silence is a fault. No list in the message may have more than maxItems.
+func (l *link) recv(due bool, maxItems int) (Message, error) {
+	for {
+		frame, err := l.readFrame(due)
+		if err != nil {
+			return Message{}, err
+		}
+		m, err := l.opts.Codec.decode(frame, maxItems)
+		if !errors.Is(err, ErrUnsupportedKind) {
+			return m, err
+		}
+	}
+}
+
+// readFrame returns the payload of the next frame, which lasts until the next call.
+// If due is true, silence is a fault even before that frame has begun.
+func (l *link) readFrame(due bool) ([]byte, error) {
+	if due || l.opts.Heartbeat || l.in.hasBuffered() {
+		l.readWatchdog.Start()
+	}
+	defer l.readWatchdog.Stop()
+
+	frame, err := l.in.readFrame()
+	return frame, l.explain(err)
+}
+
+// Read is the source of l.in. It starts the watchdog with a frame's first bytes, and
+// starts it afresh whenever more come.
+func (l *link) Read(p []byte) (int, error) {
+	for {
+		n, err := l.conn.Read(p)
+		if err != nil {
+			return n, err
+		}
+		l.readWatchdog.Start()
+		l.traffic.Heard()
+
+		// A transport of whole messages reports progress inside one with a read of no bytes.
+		if n > 0 {
+			return n, nil
+		}
+	}
+}
+
+// readEnded is for the reader to say why it has stopped. Any end but io.EOF fails
+// the link, unless a drain is under way, which needs the connection to see what was lost.
+func (l *link) readEnded(err error) {
+	l.endInput(err)
+	if err != io.EOF && !l.draining.Load() {
+		l.fail(err)
+	}
+}
