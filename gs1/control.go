@@ -36,6 +36,7 @@ const (
 	reasonNoState = string(ErrNoState)
 )
 
+// reasonTexts explain the reasons in a follower's errors.
 var reasonTexts = map[string]string{
 	reasonInvalid: "the cursor is garbled",
 	reasonExpired: "the feed's log no longer reaches back to the cursor",
@@ -55,6 +56,7 @@ type control struct {
 	Want   string  `json:"want,omitempty"`
 }
 
+// cursor returns the cursor of a Resume, which is empty if it has none.
 func (c control) cursor() string {
 	if c.Cursor == nil {
 		return ""
@@ -62,44 +64,78 @@ func (c control) cursor() string {
 	return *c.Cursor
 }
 
-// frame leaves Seq to the connection that sends it.
+// frame returns the event as a frame. Its Seq is left to the connection that sends it.
 func (c control) frame() Frame {
 	if c.Cursor != nil {
 		c.Cursor = new(strings.ToValidUTF8(*c.Cursor, "?"))
 	}
-	fields, _ := glyph.ValueOf(c, nil) // has only integers and valid text
-	payload := glyph.Struct(c.Type, maps.Collect(fields.Entries())).String()
-	return Frame{SID: ControlSID, Kind: KindUI, Payload: []byte(payload)}
+	fields, _ := glyph.ValueOf(c, nil) // integers and valid text always convert
+	event := glyph.Struct(c.Type, maps.Collect(fields.Entries()))
+	return Frame{SID: ControlSID, Kind: KindUI, Payload: []byte(event.String())}
 }
 
-// cursorFrame is control{Type: typeCursor}.frame for our own cursors, which need
-// no escapes. It follows every batch to every client.
+// resetFrame tells a client to accept any next seq on every SID.
+func resetFrame(reason string) Frame {
+	return control{Type: typeReset, Reason: reason}.frame()
+}
+
+// resetSIDFrame tells a client to accept any next seq on one SID.
+func resetSIDFrame(reason string, sid uint64) Frame {
+	return control{Type: typeReset, Reason: reason, SID: &sid}.frame()
+}
+
+// cursorFrame returns a Cursor event. One follows every batch to every client, so
+// it is spelled by hand: a feed's own cursors need no escapes.
 func cursorFrame(c cursor) Frame {
-	payload := append(make([]byte, 0, 64), typeCursor+`{at="`...)
-	return Frame{SID: ControlSID, Kind: KindUI, Payload: append(c.append(payload), `"}`...)}
+	const prefix, suffix = typeCursor + `{at="`, `"}`
+	payload := make([]byte, 0, len(prefix)+2*cursorLen+len(suffix))
+	payload = append(payload, prefix...)
+	payload = c.appendText(payload)
+	payload = append(payload, suffix...)
+	return Frame{SID: ControlSID, Kind: KindUI, Payload: payload}
 }
 
 // errorFrame tells the peer what is wrong with the connection.
 func errorFrame(code Code, msg string) Frame {
-	f, _ := eventFrame(ErrorEvent{Code: code, Msg: strings.ToValidUTF8(msg, "?")})
+	event := ErrorEvent{Code: code, Msg: strings.ToValidUTF8(msg, "?")}
+	f, _ := eventFrame(event) // valid text always converts
 	f.SID = ControlSID
 	return f
 }
 
-// parseControl returns the zero control for a frame that is not one. Other
-// implementations have no control SID, so a ResyncRequest counts on any.
-func parseControl(f *Frame) (c control) {
-	if f.Kind != KindUI || len(f.Payload) > maxControlPayload || f.SID != ControlSID && !bytes.HasPrefix(f.Payload, []byte(typeResync)) {
-		return c
-	}
-	v, err := glyph.Parse(f.Payload, nil)
-	if err != nil || v.Decode(&c) != nil || f.SID != ControlSID && v.Name() != typeResync {
+// parseControl returns the control event in f, or the zero control if f has none.
+// Other implementations have no control SID, so a ResyncRequest counts on any SID.
+func parseControl(f *Frame) control {
+	if f.Kind != KindUI || len(f.Payload) > maxControlPayload {
 		return control{}
 	}
-	if c.Type = v.Name(); c.Type == typeResync && c.SID == nil {
+	onControlSID := f.SID == ControlSID
+	if !onControlSID && !bytes.HasPrefix(f.Payload, []byte(typeResync)) {
+		return control{} // an application's event is not worth parsing
+	}
+
+	v, err := glyph.Parse(f.Payload, nil)
+	if err != nil {
+		return control{}
+	}
+	if !onControlSID && v.Name() != typeResync {
+		return control{}
+	}
+	var c control
+	if err := v.Decode(&c); err != nil {
+		return control{}
+	}
+
+	c.Type = v.Name()
+	if c.Type == typeResync && c.SID == nil {
 		c.SID = new(f.SID)
 	}
 	return c
+}
+
+// isGoodbye reports whether f is the last frame of a session that its peer has closed.
+func isGoodbye(f *Frame) bool {
+	return f.SID == ControlSID && f.Final
 }
 
 // pongFor answers a ping on its SID.
@@ -114,6 +150,7 @@ func pongFor(ping *Frame) Frame {
 // A controlCounter numbers one connection's control frames.
 type controlCounter uint64
 
+// number gives the next seqs to those of the frames that are on the control SID.
 func (n *controlCounter) number(frames []Frame) {
 	for i := range frames {
 		if frames[i].SID == ControlSID {

@@ -11,26 +11,46 @@ import (
 // cursor past what a crash left is refused even once the log has grown again.
 //
 // No run is 0. The zero cursor stands for the middle of a catch-up, which can only start over.
-type cursor struct{ run, position uint64 }
+type cursor struct {
+	run      uint64
+	position uint64
+}
 
-const cursorLen = 8 + 8 + crc32.Size
+// A cursor is spelled as the hex digits of these bytes, with integers in big-endian order:
+//
+//	run:8  position:8  crc:4
+//
+// Without the CRC, one wrong digit would skip frames unseen.
+const (
+	cursorPositionAt = 8
+	cursorCRCAt      = 16
+	cursorLen        = cursorCRCAt + crc32.Size
+)
 
-// append spells the cursor with a checksum, since one wrong digit would otherwise skip frames unseen.
-func (c cursor) append(b []byte) []byte {
+// appendText appends the cursor's spelling to b.
+func (c cursor) appendText(b []byte) []byte {
 	var raw [cursorLen]byte
 	binary.BigEndian.PutUint64(raw[:], c.run)
-	binary.BigEndian.PutUint64(raw[8:], c.position)
-	binary.BigEndian.PutUint32(raw[16:], crc32.ChecksumIEEE(raw[:16]))
+	binary.BigEndian.PutUint64(raw[cursorPositionAt:], c.position)
+	binary.BigEndian.PutUint32(raw[cursorCRCAt:], crc32.ChecksumIEEE(raw[:cursorCRCAt]))
 	return hex.AppendEncode(b, raw[:])
 }
 
-func (c cursor) String() string { return string(c.append(make([]byte, 0, 2*cursorLen))) }
+func (c cursor) String() string {
+	text := make([]byte, 0, 2*cursorLen)
+	return string(c.appendText(text))
+}
 
-func parseCursor(text string) (c cursor, ok bool) {
+// parseCursor accepts only what [cursor.String] returns.
+func parseCursor(text string) (cursor, bool) {
 	raw, err := hex.DecodeString(text)
 	if err != nil || len(raw) != cursorLen {
-		return c, false
+		return cursor{}, false
 	}
-	c = cursor{binary.BigEndian.Uint64(raw), binary.BigEndian.Uint64(raw[8:])}
+	c := cursor{
+		run:      binary.BigEndian.Uint64(raw),
+		position: binary.BigEndian.Uint64(raw[cursorPositionAt:]),
+	}
+	// Spelling the cursor again checks its CRC.
 	return c, c.String() == text
 }

@@ -1,6 +1,7 @@
 package gs1
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/triwire/triwire/internal/option"
@@ -73,6 +74,7 @@ type codedError struct {
 	cause error // the option that the text names, or nil
 }
 
+// errorf returns an error that matches c, and has the given text.
 func (c Code) errorf(format string, args ...any) *codedError {
 	return &codedError{code: c, text: fmt.Sprintf(format, args...)}
 }
@@ -97,15 +99,15 @@ type StreamError struct {
 	// Reason says what is wrong.
 	Reason string
 
-	unnumbered bool // no frame is meant, so Seq is not
-	cause      error
+	wholeSID bool // the fault concerns no single frame, so Seq means nothing
+	cause    error
 }
 
 func (e *StreamError) Error() string {
 	switch {
 	case e.SID == ControlSID:
 		return "gs1: " + e.Reason
-	case e.unnumbered:
+	case e.wholeSID:
 		return fmt.Sprintf("gs1: sid %d: %s", e.SID, e.Reason)
 	}
 	return fmt.Sprintf("gs1: sid %d, seq %d: %s", e.SID, e.Seq, e.Reason)
@@ -114,8 +116,14 @@ func (e *StreamError) Error() string {
 // Unwrap returns the code and, for [ErrPayload], the [*glyph.Error].
 func (e *StreamError) Unwrap() []error { return withCause(e.Code, e.cause) }
 
+// about returns a fault with the code c that concerns the frame f.
 func (c Code) about(f *Frame, format string, args ...any) *StreamError {
-	return &StreamError{Code: c, SID: f.SID, Seq: f.Seq, Reason: fmt.Sprintf(format, args...)}
+	return &StreamError{
+		Code:   c,
+		SID:    f.SID,
+		Seq:    f.Seq,
+		Reason: fmt.Sprintf(format, args...),
+	}
 }
 
 // A CutError reports SIDs whose final frame never came. It matches [ErrCut].
@@ -137,6 +145,7 @@ func (e *CutError) Error() string {
 // Unwrap returns ErrCut and Err.
 func (e *CutError) Unwrap() []error { return withCause(ErrCut, e.Err) }
 
+// withCause returns what an error unwraps to. cause may be nil.
 func withCause(code Code, cause error) []error {
 	if cause == nil {
 		return []error{code}
@@ -154,12 +163,12 @@ type FrameError struct {
 	// Reason says what is wrong.
 	Reason string
 
-	named bool
-	cause error
+	identified bool // SID and Seq are set
+	cause      error
 }
 
 func (e *FrameError) Error() string {
-	if e.named {
+	if e.identified {
 		return fmt.Sprintf("gs1: frame at byte %d (sid %d, seq %d): %s", e.Offset, e.SID, e.Seq, e.Reason)
 	}
 	return fmt.Sprintf("gs1: frame at byte %d: %s", e.Offset, e.Reason)
@@ -168,26 +177,53 @@ func (e *FrameError) Error() string {
 // Unwrap returns the code and, for a frame cut short, io.ErrUnexpectedEOF.
 func (e *FrameError) Unwrap() []error { return withCause(e.Code, e.cause) }
 
-func (e *FrameError) ofStream() *StreamError {
-	return &StreamError{Code: e.Code, SID: e.SID, Seq: e.Seq, Reason: e.Reason}
+// asStreamError returns the fault as a Session reports it when it goes on receiving.
+func (e *FrameError) asStreamError() *StreamError {
+	return &StreamError{
+		Code:   e.Code,
+		SID:    e.SID,
+		Seq:    e.Seq,
+		Reason: e.Reason,
+	}
 }
 
-// at places the error in the stream.
+// asCRCError returns the fault in err, if that is a frame which failed its CRC.
+func asCRCError(err error) (*FrameError, bool) {
+	fault, ok := errors.AsType[*FrameError](err)
+	return fault, ok && fault.Code == ErrCRC
+}
+
+// isFrameError reports whether err is a fault in the frames, and not in what carries them.
+func isFrameError(err error) bool {
+	_, ok := errors.AsType[*FrameError](err)
+	return ok
+}
+
+// at records where the frame starts and, if its header says so, which frame it is. It returns e.
 func (e *FrameError) at(offset int64, h *header) *FrameError {
 	e.Offset = offset
-	if h.named {
-		e.SID, e.Seq, e.named = h.SID, h.Seq, true
+	if h.identified {
+		e.SID = h.SID
+		e.Seq = h.Seq
+		e.identified = true
 	}
 	return e
 }
 
-func invalid(reason string) *FrameError { return &FrameError{Code: ErrInvalid, Reason: reason} }
-
-func unsupportedVersion(v uint64) *FrameError {
-	return &FrameError{Code: ErrVersion, Reason: fmt.Sprintf("version is %d, and only %d is supported", v, version)}
+func invalid(reason string) *FrameError {
+	return &FrameError{Code: ErrInvalid, Reason: reason}
 }
 
-func compressed() *FrameError { return invalid("the payload is compressed, which GS1 1.0 reserves") }
+func unsupportedVersion(v uint64) *FrameError {
+	return &FrameError{
+		Code:   ErrVersion,
+		Reason: fmt.Sprintf("version is %d, and only %d is supported", v, version),
+	}
+}
+
+func unsupportedCompression() *FrameError {
+	return invalid("the payload is compressed, which GS1 1.0 reserves")
+}
 
 func payloadTooLarge(n uint64, limit int, name option.Name) *FrameError {
 	return &FrameError{

@@ -82,23 +82,37 @@ func eventFrame(e Event) (Frame, error) {
 	if known.Kind() == glyph.KindNull {
 		return Frame{}, errors.New("gs1: the event is nil")
 	}
+
+	// A Go field wins over an extra one of the same name.
 	name, extra := e.describe()
 	fields := map[string]glyph.Value{}
 	maps.Copy(fields, extra)
 	maps.Insert(fields, known.Entries())
-	f, v := Frame{Kind: KindUI}, glyph.Map(fields)
-	if name != "" {
+
+	var v glyph.Value
+	if name == "" {
+		v = glyph.Map(fields)
+	} else {
 		v = glyph.Struct(name, fields)
 	}
-	if name == "Error" {
-		f.Kind = KindErr
+	payload, err := v.MarshalText()
+	if err != nil {
+		return Frame{}, err
 	}
-	f.Payload, err = v.MarshalText()
-	return f, err
+
+	if name == "Error" {
+		return Frame{Kind: KindErr, Payload: payload}, nil
+	}
+	return Frame{Kind: KindUI, Payload: payload}, nil
 }
 
 // specificationTypes maps the type field of the specification's UIEvent to type names.
-var specificationTypes = map[string]string{"progress": "Progress", "log": "Log", "artifact": "Artifact", "metric": "Metric"}
+var specificationTypes = map[string]string{
+	"progress": "Progress",
+	"log":      "Log",
+	"artifact": "Artifact",
+	"metric":   "Metric",
+}
 
 // ParseEvent reads the payload of a ui or err frame. It takes the spelling of
 // other implementations, Progress{pct=0.5}, and that of the specification,
@@ -111,11 +125,16 @@ func ParseEvent(payload []byte) (Event, error) {
 	if v.Kind() != glyph.KindStruct && v.Kind() != glyph.KindMap {
 		return nil, ErrPayload.errorf("expected a struct or map as the event, found %s", v.Kind())
 	}
-	name, fields := v.Name(), maps.Collect(v.Entries())
-	if typed := specificationTypes[v.Get("type").Text()]; name == "UIEvent" && typed != "" {
-		name = typed
-		delete(fields, "type")
+
+	name := v.Name()
+	fields := maps.Collect(v.Entries())
+	if name == "UIEvent" {
+		if typeName, ok := specificationTypes[v.Get("type").Text()]; ok {
+			name = typeName
+			delete(fields, "type")
+		}
 	}
+
 	switch name {
 	case "Progress":
 		return decodeEvent(v, Progress{Extra: without(fields, "pct", "msg")})
@@ -128,9 +147,10 @@ func ParseEvent(payload []byte) (Event, error) {
 	case "Error", "Err":
 		return decodeEvent(v, ErrorEvent{Extra: without(fields, "code", "msg", "sid", "seq", "expected", "got")})
 	}
-	return CustomEvent{name, fields}, nil
+	return CustomEvent{Type: name, Fields: fields}, nil
 }
 
+// decodeEvent fills in the Go fields of e from v.
 func decodeEvent[E Event](v glyph.Value, e E) (Event, error) {
 	if err := v.Decode(&e); err != nil {
 		return nil, fmt.Errorf("gs1: %s event: %w", v.Name(), err)
@@ -138,7 +158,7 @@ func decodeEvent[E Event](v glyph.Value, e E) (Event, error) {
 	return e, nil
 }
 
-// without returns nil if no field is left.
+// without deletes the named fields, and returns the rest, or nil if none is left.
 func without(fields map[string]glyph.Value, names ...string) map[string]glyph.Value {
 	for _, name := range names {
 		delete(fields, name)

@@ -191,11 +191,11 @@ const disconnectWait = 15 * time.Second
 // waitForClientsLocked waits until every client of a closing feed has gone.
 func (f *Feed) waitForClientsLocked() error {
 	// Each subscriber gives up by itself on a client that has stalled.
-	_ = f.left.until(context.Background(), &f.mu, func() bool { return f.served == 0 })
+	_ = f.left.waitUntil(context.Background(), &f.mu, func() bool { return f.served == 0 })
 
 	ctx, cancel := context.WithTimeout(context.Background(), disconnectWait)
 	defer cancel()
-	if f.left.until(ctx, &f.mu, func() bool { return f.stats.Clients == 0 }) != nil {
+	if f.left.waitUntil(ctx, &f.mu, func() bool { return f.stats.Clients == 0 }) != nil {
 		return fmt.Errorf("gs1: %d clients are stuck in a write that cannot be interrupted", f.stats.Clients)
 	}
 	if f.unserved > 0 {

@@ -80,7 +80,7 @@ func (f *Feed) resync(sid uint64) []Frame {
 //
 // The docs in resync are sent only as the client reaches the head of the log,
 // since a doc of the current state must not be followed by older patches.
-func (f *Feed) next(position uint64, resync map[uint64]bool) (batches []batch, more <-chan struct{}) {
+func (f *Feed) next(position uint64, resync sidSet) (batches []batch, more <-chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	frames, at, ok := f.log.read(position)
@@ -93,7 +93,7 @@ func (f *Feed) next(position uint64, resync map[uint64]bool) (batches []batch, m
 	}
 	if len(resync) > 0 && at.position == f.log.head().position {
 		docs := batch{after: at, kind: batchInPlace}
-		for _, sid := range drain(resync) {
+		for _, sid := range resync.takeAll() {
 			docs.frames = append(docs.frames, f.resync(sid)...)
 		}
 		batches = append(batches, docs)

@@ -114,7 +114,7 @@ func (f *Feed) catchUp(ctx context.Context) error {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.changed.until(ctx, &f.mu, func() bool { return f.shared.applied >= end })
+	return f.changed.waitUntil(ctx, &f.mu, func() bool { return f.shared.applied >= end })
 }
 
 // reach catches up if a client has been further on another feed than this one is.

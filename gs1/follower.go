@@ -61,8 +61,7 @@ func Follow(ctx context.Context, addr string, opts *Options) (*Follower, error) 
 // connection does, and ctx bounds only that one.
 func NewFollower(ctx context.Context, dial Dialer, opts *Options) (*Follower, error) {
 	o := opts.withDefaults()
-	f := &Follower{dial: dial, opts: o, in: newInbox(o), done: make(chan struct{})}
-	f.in.bookmark, f.in.cursor = newBookmark(o), o.Cursor
+	f := &Follower{dial: dial, opts: o, in: newFollowerInbox(o), done: make(chan struct{})}
 	conn, from, err := f.connect(ctx)
 	if err != nil {
 		return nil, err
@@ -163,9 +162,7 @@ func (f *Follower) All(ctx context.Context) iter.Seq2[Update, error] { return up
 // would miss nothing that this one has not received. It may repeat the latest
 // frames, and gets a doc once it meets a patch. See [Options.Cursor].
 func (f *Follower) Cursor() string {
-	f.in.mu.Lock()
-	defer f.in.mu.Unlock()
-	return f.in.cursor
+	return f.in.receivedCursor()
 }
 
 // Stats returns the counts so far.

@@ -53,7 +53,9 @@ const (
 )
 
 // String returns "text", "binary" or "detect".
-func (f Format) String() string { return enum.Name(f, "Format", "text", "binary", "detect") }
+func (f Format) String() string {
+	return enum.Name(f, "Format", "text", "binary", "detect")
+}
 
 // Header flags, the same in both formats.
 const (
@@ -63,11 +65,32 @@ const (
 	flagCompressed = 0x08
 )
 
+// version is the only version of the protocol.
 const version = 1
 
 // A header is what a frame declares about itself, before its payload is read.
 type header struct {
 	Frame
-	len, crc uint32
-	named    bool // SID and Seq are known
+	len        uint32 // of the payload
+	crc        uint32 // of the payload, if HasCRC is set
+	identified bool   // SID and Seq have been read
+}
+
+// isKeepAlive reports whether f is a ping or pong that does not end its SID. Such
+// a frame is never delivered, and so never acknowledged.
+func isKeepAlive(f *Frame) bool {
+	return (f.Kind == KindPing || f.Kind == KindPong) && !f.Final
+}
+
+// frameOverhead stands for what a frame costs in memory besides its payload.
+const frameOverhead = 128
+
+// weigh returns about how many bytes of memory the frames take. The limits on
+// queues and logs are on this weight.
+func weigh(frames ...Frame) int {
+	weight := 0
+	for i := range frames {
+		weight += frameOverhead + len(frames[i].Payload)
+	}
+	return weight
 }

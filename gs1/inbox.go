@@ -9,22 +9,9 @@ import (
 	"net"
 	"slices"
 	"sync"
-)
 
-// An inbox takes frames from a connection, or one connection after another, and
-// holds the resulting updates until the application receives them.
-type inbox struct {
-	mu       sync.Mutex
-	changed  signal
-	tracker  *tracker
-	bookmark *bookmark // nil unless it follows a feed
-	queue    []delivery
-	weight   int
-	limit    int
-	cursor   string // covers all that has been received
-	err      error  // comes after the queue
-	stats    Stats
-}
+	"github.com/triwire/triwire/internal/fifo"
+)
 
 // Stats count what a [Session] or [Follower] has done.
 type Stats struct {
@@ -36,85 +23,126 @@ type Stats struct {
 	Reconnects int64
 }
 
-func newInbox(opts *Options) *inbox { return &inbox{tracker: newTracker(opts), limit: opts.QueueBytes} }
+// An inbox takes frames from a connection, or one connection after another, and
+// holds the resulting updates until the application receives them.
+type inbox struct {
+	limit int // the weight at which the connection is not read any further
 
+	// mu guards the fields below. It is taken before a Session's mutex.
+	mu       sync.Mutex
+	changed  signal
+	tracker  *tracker
+	bookmark *bookmark // nil unless the inbox is a Follower's
+	queue    fifo.Queue[delivery]
+	weight   int    // of the queue
+	cursor   string // covers all that has been queued
+	err      error  // is returned once the queue is empty
+	stats    Stats
+}
+
+func newInbox(opts *Options) *inbox {
+	return &inbox{tracker: newTracker(opts), limit: opts.QueueBytes}
+}
+
+// newFollowerInbox returns an inbox that keeps a place in a feed across connections.
+func newFollowerInbox(opts *Options) *inbox {
+	in := newInbox(opts)
+	in.bookmark = newBookmark(opts)
+	in.cursor = opts.Cursor
+	return in
+}
+
+// followsFeed reports whether the inbox is a Follower's, which never changes.
+func (in *inbox) followsFeed() bool { return in.bookmark != nil }
+
+// waitForRoom waits until the queue is below its limit.
 func (in *inbox) waitForRoom(ctx context.Context) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	return in.changed.until(ctx, &in.mu, func() bool { return in.weight < in.limit })
+	return in.changed.waitUntil(ctx, &in.mu, in.hasRoomLocked)
 }
 
-// put takes a frame, which is c if it is a control event. cursor, if set,
-// covers the frame. ask is given each request for a doc that is now due.
+func (in *inbox) hasRoomLocked() bool { return in.weight < in.limit }
+
+// put takes a frame. c is the control event in it, if any, and cursor is one that
+// the transport brought with it, if any. put calls ask, with in.mu held, for each
+// request for a doc that the frame causes.
 func (in *inbox) put(f *Frame, c control, cursor string, ask func(control)) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if in.err != nil {
 		return
 	}
-	switch {
-	case in.bookmark != nil && !in.bookmark.admit(f, c):
-	case f.SID != ControlSID:
-		in.stats.Received++
-		in.tracker.accept(f)
-	case c.Type == typeReset:
-		in.tracker.reset(c)
-	case c.Type == typeCursor:
-		cursor = c.At
-	case f.Kind == KindErr:
-		in.tracker.peerError(f)
-	}
-	in.collect(ask)
-	if cursor != "" && in.bookmark != nil && !in.bookmark.waiting {
-		if in.bookmark.move(cursor); len(in.queue) > 0 {
-			in.queue[len(in.queue)-1].cursor = cursor
-		} else {
-			in.cursor = cursor
+
+	if !in.followsFeed() || in.bookmark.admit(f, c) {
+		switch {
+		case f.SID != ControlSID:
+			in.stats.Received++
+			in.tracker.accept(f)
+		case c.Type == typeReset:
+			in.tracker.reset(c)
+		case c.Type == typeCursor:
+			cursor = c.At
+		case f.Kind == KindErr:
+			in.tracker.peerError(f)
 		}
+		in.collectLocked(ask)
+	}
+
+	if cursor != "" && in.followsFeed() && !in.bookmark.awaitingResume {
+		in.bookmark.move(cursor)
+		in.cursor = cursor
 	}
 }
 
-// putCorrupt takes the place of a frame that failed its CRC. A follower will
-// fetch the frame again, so for it nothing is missed.
+// putCorrupt takes the place of a frame that failed its CRC.
 func (in *inbox) putCorrupt(fault *FrameError, ask func(control)) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	switch {
-	case in.err != nil:
-	case in.bookmark != nil:
-		in.tracker.report(fault.ofStream())
-	default:
+	if in.err != nil {
+		return
+	}
+
+	if in.followsFeed() {
+		// A follower fetches the frame again, and so misses nothing.
+		in.tracker.report(fault.asStreamError())
+	} else {
 		in.tracker.corrupt(fault)
 	}
-	in.collect(ask)
+	in.collectLocked(ask)
 }
 
-// collect takes the tracker's output. A request is made before the frame that
-// caused it can be received, and so acknowledged.
-func (in *inbox) collect(ask func(control)) {
+// collectLocked takes the tracker's output. A request is made before in.mu is
+// released, and so before the frame that caused it can be received and acknowledged.
+func (in *inbox) collectLocked(ask func(control)) {
 	t := in.tracker
-	for _, d := range t.out {
-		if in.weight += d.weight; d.fault != nil {
+	for _, d := range t.deliveries {
+		if d.fault != nil {
 			in.stats.Faults++
 		}
-		in.queue = append(in.queue, d)
+		d.cursorBefore = in.cursor
+		in.queue.Push(d)
+		in.weight += d.weight
 		in.changed.notify()
 	}
-	clear(t.out)
+	clear(t.deliveries)
+	t.deliveries = t.deliveries[:0]
+
 	for _, request := range t.requests {
 		in.stats.Resyncs++
 		ask(request)
 	}
-	t.requests, t.out = nil, t.out[:0]
+	t.requests = nil
 }
 
 // finish ends the updates, after those that are queued.
 func (in *inbox) finish(cause error) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
 	if cause == errPeerLeft {
 		cause = io.EOF
 	}
+
+	in.mu.Lock()
+	defer in.mu.Unlock()
 	if in.err == nil {
 		in.err = in.tracker.outcome(cause)
 		in.changed.notify()
@@ -125,43 +153,72 @@ func (in *inbox) finish(cause error) {
 func (in *inbox) close() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	in.queue, in.weight, in.err = nil, 0, net.ErrClosed
+	in.cursor = in.receivedCursorLocked() // it must not cover what is discarded
+	in.queue = fifo.Queue[delivery]{}
+	in.weight = 0
+	in.err = net.ErrClosed
 	in.changed.notify()
 }
 
+// recv waits for the next update or fault.
 func (in *inbox) recv(ctx context.Context) (Update, error) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
 	if ctx.Err() != nil {
 		return Update{}, context.Cause(ctx)
 	}
-	if err := in.changed.until(ctx, &in.mu, func() bool { return len(in.queue) > 0 || in.err != nil }); err != nil {
+
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if err := in.changed.waitUntil(ctx, &in.mu, in.canRecvLocked); err != nil {
 		return Update{}, err
 	}
-	if len(in.queue) == 0 {
+	if in.queue.Len() == 0 {
 		return Update{}, in.err
 	}
-	d := in.queue[0]
-	in.queue[0], in.queue, in.weight = delivery{}, in.queue[1:], in.weight-d.weight
-	if in.changed.notify(); d.cursor != "" {
-		in.cursor = d.cursor
-	}
+
+	d := in.queue.Pop()
+	in.weight -= d.weight
+	in.changed.notify()
+
 	if d.fault != nil {
 		return Update{}, d.fault
 	}
 	return d.update, nil
 }
 
-// updates iterates over the results of recv.
+func (in *inbox) canRecvLocked() bool {
+	return in.queue.Len() > 0 || in.err != nil
+}
+
+// updates iterates over the results of recv, until one is not a [*StreamError].
 func updates(ctx context.Context, recv func(context.Context) (Update, error)) iter.Seq2[Update, error] {
 	return func(yield func(Update, error) bool) {
 		for {
 			u, err := recv(ctx)
-			if err == io.EOF || !yield(u, err) || err != nil && !errors.As(err, new(*StreamError)) {
+			if err == io.EOF {
+				return
+			}
+			if !yield(u, err) {
+				return
+			}
+			if err != nil && !errors.As(err, new(*StreamError)) {
 				return
 			}
 		}
 	}
+}
+
+// receivedCursor returns a cursor that covers nothing which the application has yet to receive.
+func (in *inbox) receivedCursor() string {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.receivedCursorLocked()
+}
+
+func (in *inbox) receivedCursorLocked() string {
+	if in.queue.Len() > 0 {
+		return in.queue.At(0).cursorBefore
+	}
+	return in.cursor
 }
 
 func (in *inbox) forget(sid uint64) {
@@ -176,18 +233,25 @@ func (in *inbox) snapshotStats() Stats {
 	return in.stats
 }
 
-// reconnect returns what a new connection is to ask for.
+// reconnect prepares for a new connection, and returns what that is to ask for.
 func (in *inbox) reconnect() Resume {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.bookmark.reconnect()
-	return Resume{Cursor: in.bookmark.cursor, Resync: slices.Sorted(maps.Keys(in.tracker.wanted))}
+	return Resume{
+		Cursor: in.bookmark.cursor,
+		Resync: slices.Sorted(maps.Keys(in.tracker.wanted)),
+	}
 }
 
-// wantsOtherThan reports whether docs are wanted, and none of them is one of those asked for.
+// wantsOtherThan reports whether docs are wanted, and none of them is among those asked for.
 func (in *inbox) wantsOtherThan(asked []uint64) bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	wanted := in.tracker.wanted
-	return len(wanted) > 0 && !slices.ContainsFunc(asked, func(sid uint64) bool { return wanted[sid] })
+	for _, sid := range asked {
+		if in.tracker.wanted[sid] {
+			return false
+		}
+	}
+	return len(in.tracker.wanted) > 0
 }

@@ -46,8 +46,6 @@ const (
 	draftName = "next.tmp"
 )
 
-var unlimitedText = &WriterOptions{MaxPayloadBytes: framing.MaxLen}
-
 // openJournal locks the folder and reads its segments.
 func openJournal(dir string, opts *Options) (*journal, []*segment, error) {
 	if err := os.MkdirAll(dir, 0o777); err != nil {
@@ -198,10 +196,10 @@ func writeAtomically(draft, path string, text []byte) error {
 
 func writeRecord(w io.Writer, seq uint64, f Frame) error {
 	var wrapped bytes.Buffer
-	if err := NewWriter(&wrapped, unlimitedText).Write(f); err != nil {
+	if err := newUnlimitedWriter(&wrapped).Write(f); err != nil {
 		return err
 	}
-	return NewWriter(w, unlimitedText).Write(Frame{Seq: seq, Kind: KindRow, Payload: wrapped.Bytes(), HasCRC: true})
+	return newUnlimitedWriter(w).Write(Frame{Seq: seq, Kind: KindRow, Payload: wrapped.Bytes(), HasCRC: true})
 }
 
 func (j *journal) append(f Frame) error {

@@ -37,7 +37,9 @@ func (k Kind) String() string {
 
 // MarshalText returns the kind as a header spells it: its name, or its number
 // if it has none.
-func (k Kind) MarshalText() ([]byte, error) { return appendKind(nil, k), nil }
+func (k Kind) MarshalText() ([]byte, error) {
+	return appendKind(nil, k), nil
+}
 
 // UnmarshalText accepts a name, a number from 0 to 255, or "unknown(N)".
 func (k *Kind) UnmarshalText(text []byte) error {
@@ -49,8 +51,8 @@ func (k *Kind) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// appendKind never writes "unknown(N)": other implementations write that but
-// cannot read it, while all of them read the bare number.
+// appendKind appends the kind's name or number. It never writes "unknown(N)": other
+// implementations write that but cannot read it, while all of them read the bare number.
 func appendKind(b []byte, k Kind) []byte {
 	if int(k) < len(kindNames) {
 		return append(b, kindNames[k]...)
@@ -58,8 +60,10 @@ func appendKind(b []byte, k Kind) []byte {
 	return strconv.AppendUint(b, uint64(k), 10)
 }
 
+// namedKind returns the kind that has the name text.
 func namedKind(text []byte) (Kind, bool) {
 	for k, name := range &kindNames {
+		// Comparing the length and the first letter saves a call for each other name.
 		if len(text) == len(name) && text[0] == name[0] && string(text) == name {
 			return Kind(k), true
 		}
@@ -67,15 +71,20 @@ func namedKind(text []byte) (Kind, bool) {
 	return 0, false
 }
 
+// parseKind reads a kind in any spelling that [Kind.UnmarshalText] accepts.
 func parseKind(text []byte) (Kind, bool) {
 	if k, ok := namedKind(text); ok {
 		return k, true
 	}
-	if rest, ok := bytes.CutPrefix(text, []byte("unknown(")); ok {
-		if text, ok = bytes.CutSuffix(rest, []byte(")")); !ok {
+
+	digits, wrapped := bytes.CutPrefix(text, []byte("unknown("))
+	if wrapped {
+		inner, closed := bytes.CutSuffix(digits, []byte(")"))
+		if !closed {
 			return 0, false
 		}
+		digits = inner
 	}
-	n, ok := parseDecimal(text, math.MaxUint8)
+	n, ok := parseDecimal(digits, math.MaxUint8)
 	return Kind(n), ok
 }

@@ -103,7 +103,7 @@ func (o *Options) withDefaults() *Options {
 	return &opts
 }
 
-// patience is Timeout, for the waits that stay bounded when peers are never dropped.
+// patience returns the Timeout of those waits that stay bounded even when peers are never dropped.
 func (o *Options) patience() time.Duration {
 	if o.Timeout < 0 {
 		return defaultTimeout
@@ -111,10 +111,14 @@ func (o *Options) patience() time.Duration {
 	return o.Timeout
 }
 
-func (o *Options) pingInterval() time.Duration { return max(o.patience()/3, time.Millisecond) }
+func (o *Options) pingInterval() time.Duration {
+	const pingsPerTimeout = 3
+	return max(o.patience()/pingsPerTimeout, time.Millisecond)
+}
 
-func (o *Options) silence(what string) error {
-	return ErrSilent.errorf("the peer has %s nothing for %v (Options.Timeout)", what, o.patience())
+// silence returns the error for a peer that has "sent", "read" or "answered" nothing in time.
+func (o *Options) silence(verb string) error {
+	return ErrSilent.errorf("the peer has %s nothing for %v (Options.Timeout)", verb, o.patience())
 }
 
 // undelivered explains an error of [graceful.Closing.Drain].
@@ -128,8 +132,13 @@ func (o *Options) undelivered(err error) error {
 	return err
 }
 
+// reader returns the options for reading a peer's frames, in either format.
 func (o *Options) reader() *ReaderOptions {
-	return &ReaderOptions{Format: Detect, MaxPayloadBytes: o.MaxPayloadBytes, MaxHeaderBytes: o.MaxHeaderBytes}
+	return &ReaderOptions{
+		Format:          Detect,
+		MaxPayloadBytes: o.MaxPayloadBytes,
+		MaxHeaderBytes:  o.MaxHeaderBytes,
+	}
 }
 
 func (o *Options) writer() *WriterOptions {

@@ -7,7 +7,10 @@ import (
 	"slices"
 )
 
-// An outbox holds what a session has yet to write. It does no I/O.
+// maxQueuedPongs is the most pongs that wait to be written. Further pings go unanswered.
+const maxQueuedPongs = 256
+
+// An outbox holds what a session has yet to write. It does no I/O, and the session's mutex guards it.
 //
 // What the peer can cause to be sent is merged or dropped once it piles up, so
 // answering never blocks the reading, and a peer that does not read costs bounded memory.
@@ -15,120 +18,172 @@ type outbox struct {
 	opts *Options
 	sids *sender
 
-	queue   []Frame
-	weight  int
-	hasData bool // the queue has a Stream's frame
-	replies int  // pongs in the queue
+	// The frames of the next write.
+	queue       []Frame
+	weight      int
+	hasData     bool // the queue has a Stream's frame
+	queuedPongs int
 
-	acks     map[uint64]uint64
-	requests map[uint64]control // for docs
-	docs     map[uint64]bool    // that the peer has asked for
+	// What is due, and becomes frames only when the queue is taken.
+	acks     map[uint64]uint64  // the highest seq to acknowledge on each SID
+	requests map[uint64]control // for the peer's docs
+	docs     sidSet             // the SIDs whose docs the peer has asked for
 	pingDue  bool
-	control  controlCounter
+
+	control       controlCounter
+	published     uint64 // counts the frames of Streams
+	pongsReceived uint64
 
 	// awaited keeps the SIDs that WaitAck is waiting for, in case the table forgets them.
-	awaited          map[uint64]*awaitedSID
-	published, pongs uint64
-
-	forgotUnacknowledged bool // a SID was forgotten while the peer owed an ack
+	awaited map[uint64]*awaitedSID
+	// forgotUnacknowledged is set once a SID was forgotten while the peer owed an ack.
+	forgotUnacknowledged bool
 }
 
+// An awaitedSID is a SID whose acks some calls of WaitAck are waiting for.
 type awaitedSID struct {
 	entry   *entry[sent]
 	waiters int
 }
 
-const maxReplies = 256
-
 func newOutbox(opts *Options) outbox {
 	return outbox{
-		opts: opts, sids: newSender(opts), acks: map[uint64]uint64{}, requests: map[uint64]control{},
-		docs: map[uint64]bool{}, awaited: map[uint64]*awaitedSID{},
+		opts:     opts,
+		sids:     newSender(opts),
+		acks:     map[uint64]uint64{},
+		requests: map[uint64]control{},
+		docs:     sidSet{},
+		awaited:  map[uint64]*awaitedSID{},
 	}
 }
 
-func (o *outbox) push(f Frame) { o.queue, o.weight = append(o.queue, f), o.weight+weigh(f) }
+// push queues a frame as it is.
+func (o *outbox) push(f Frame) {
+	o.queue = append(o.queue, f)
+	o.weight += weigh(f)
+}
 
-// number queues the next frame of a SID.
-func (o *outbox) number(sid uint64, compose composer) error {
+// pushNext numbers and queues the frame that compose makes.
+func (o *outbox) pushNext(sid uint64, compose composer) error {
 	f, next, err := o.sids.prepare(sid, compose)
 	if err != nil {
 		return err
 	}
-	// Pings and pongs are not delivered, and so never acknowledged.
-	if e := o.sids.commit(&f, next); f.Kind != KindPing && f.Kind != KindPong || f.Final {
-		e.side.owed = upTo(f.Seq)
+	e := o.sids.commit(&f, next)
+	if !isKeepAlive(&f) {
+		e.side.owed = framesThrough(f.Seq)
 	}
 	o.push(f)
 	return nil
 }
 
-func upTo(seq uint64) uint64 { return min(seq, math.MaxUint64-1) + 1 }
-
-func (o *outbox) publish(sid uint64, compose composer) error {
-	err := o.number(sid, compose)
-	if err == nil {
-		o.published++
-		o.hasData = true
-	}
-	return err
+// pushAnswer is pushNext for a frame that the peer asked for, and that leaves the state as it is.
+func (o *outbox) pushAnswer(sid uint64, f Frame) error {
+	return o.pushNext(sid, func(current *state) (Frame, *state, error) {
+		return f, current, nil
+	})
 }
 
+// framesThrough returns the number of frames from seq 0 to seq, as far as a uint64 holds it.
+func framesThrough(seq uint64) uint64 {
+	if seq == math.MaxUint64 {
+		return seq
+	}
+	return seq + 1
+}
+
+// publish queues the next frame of a Stream.
+func (o *outbox) publish(sid uint64, compose composer) error {
+	if err := o.pushNext(sid, compose); err != nil {
+		return err
+	}
+	o.published++
+	o.hasData = true
+	return nil
+}
+
+// ack notes that a frame, and all before it on its SID, are to be acknowledged.
 func (o *outbox) ack(sid, seq uint64) {
-	if last, pending := o.acks[sid]; sid != ControlSID && (pending || len(o.acks) < o.opts.MaxSIDs) {
+	if sid == ControlSID {
+		return
+	}
+	last, pending := o.acks[sid]
+	if pending || len(o.acks) < o.opts.MaxSIDs {
 		o.acks[sid] = max(last, seq)
 	}
 }
 
+// request notes that the peer is to be asked for a doc.
 func (o *outbox) request(c control) {
 	if len(o.requests) < o.opts.MaxSIDs {
 		o.requests[*c.SID] = c
 	}
 }
 
-// answer takes note of an incoming frame, which is c if it is a control event.
+// answer notes the answer that an incoming frame asks for, if any. c is the control event in it.
 func (o *outbox) answer(f *Frame, c control) {
 	switch {
-	case f.Kind == KindPing && !f.Final && o.replies < maxReplies:
-		o.replies++
-		pong := pongFor(f)
-		if o.number(f.SID, func(current *state) (Frame, *state, error) { return pong, current, nil }) != nil {
-			pong.SID = ControlSID
-			o.push(pong)
-		}
+	case f.Kind == KindPing && !f.Final:
+		o.answerPing(f)
 	case c.Type == typeResync && len(o.docs) < o.opts.MaxSIDs:
 		o.docs[*c.SID] = true
 	}
 }
 
-// observe takes note of the peer's answers.
-func (o *outbox) observe(f *Frame) {
-	switch f.Kind {
-	case KindPong:
-		o.pongs++
-	case KindAck:
-		e := o.sids.get(f.SID)
-		if awaited := o.awaited[f.SID]; e == nil && awaited != nil {
-			e = awaited.entry
-		}
-		if e != nil {
-			e.side.acked = max(e.side.acked, min(upTo(f.Seq), e.side.owed))
-		}
+// answerPing queues a pong on the ping's SID or, if nothing can be sent there, on the control SID.
+func (o *outbox) answerPing(ping *Frame) {
+	if o.queuedPongs >= maxQueuedPongs {
+		return
+	}
+	o.queuedPongs++
+
+	pong := pongFor(ping)
+	if err := o.pushAnswer(ping.SID, pong); err != nil {
+		pong.SID = ControlSID
+		o.push(pong)
 	}
 }
 
-// awaitAck has acks reach e until the result is called.
-func (o *outbox) awaitAck(sid uint64, e *entry[sent]) (done func()) {
-	a := o.awaited[sid]
-	if a == nil || a.entry != e {
-		a = &awaitedSID{entry: e}
-		o.awaited[sid] = a
+// observe takes note of the peer's pongs and acks.
+func (o *outbox) observe(f *Frame) {
+	switch f.Kind {
+	case KindPong:
+		o.pongsReceived++
+	case KindAck:
+		o.observeAck(f.SID, f.Seq)
 	}
-	a.waiters++
-	return func() {
-		if a.waiters--; a.waiters == 0 && o.awaited[sid] == a {
-			delete(o.awaited, sid)
-		}
+}
+
+func (o *outbox) observeAck(sid, seq uint64) {
+	e := o.sids.get(sid)
+	awaited := o.awaited[sid]
+	if e == nil && awaited != nil {
+		e = awaited.entry
+	}
+	if e == nil {
+		return
+	}
+
+	// An ack of what has not been sent must not cover it later.
+	acked := min(framesThrough(seq), e.side.owed)
+	e.side.acked = max(e.side.acked, acked)
+}
+
+// watchAcks has the SID's acks reach e, even if the table forgets it, until unwatchAcks.
+func (o *outbox) watchAcks(sid uint64, e *entry[sent]) *awaitedSID {
+	awaited := o.awaited[sid]
+	if awaited == nil || awaited.entry != e {
+		awaited = &awaitedSID{entry: e}
+		o.awaited[sid] = awaited
+	}
+	awaited.waiters++
+	return awaited
+}
+
+func (o *outbox) unwatchAcks(sid uint64, awaited *awaitedSID) {
+	awaited.waiters--
+	if awaited.waiters == 0 && o.awaited[sid] == awaited {
+		delete(o.awaited, sid)
 	}
 }
 
@@ -144,61 +199,67 @@ func (o *outbox) hasUnacknowledged() bool {
 	return o.forgotUnacknowledged
 }
 
+// forget drops all that is known of a SID. Its frames in the queue still go out.
 func (o *outbox) forget(sid uint64) {
 	if e := o.sids.get(sid); e != nil && e.side.acked < e.side.owed {
 		o.forgotUnacknowledged = true
 	}
 	o.sids.forget(sid)
 	delete(o.docs, sid)
-	if seq, pending := o.acks[sid]; pending { // must not merge with an ack of the SID's next use
+
+	// An ack that is due must not merge with one of the SID's next use.
+	if seq, pending := o.acks[sid]; pending {
 		o.push(Frame{SID: sid, Seq: seq, Kind: KindAck})
 		delete(o.acks, sid)
 	}
 }
 
+// empty reports whether there is nothing to write.
 func (o *outbox) empty() bool {
-	return len(o.queue)+len(o.acks)+len(o.requests)+len(o.docs) == 0 && !o.pingDue
+	due := len(o.acks) + len(o.requests) + len(o.docs)
+	return len(o.queue) == 0 && due == 0 && !o.pingDue
 }
 
-// take returns all that is to be written, and whether a Stream's frames are among it.
+// take empties the outbox. It returns all that is to be written, and whether a Stream's frames are among it.
 func (o *outbox) take() (frames []Frame, hasData bool) {
-	for _, sid := range drain(o.docs) {
-		o.sendDoc(sid)
+	for _, sid := range o.docs.takeAll() {
+		o.pushDoc(sid)
 	}
-	// Requests go first, so a sender that waits for an ack has heard them.
+
+	// Requests go before acks, so a sender that waits for an ack has heard them.
 	for _, sid := range slices.Sorted(maps.Keys(o.requests)) {
 		o.push(o.requests[sid].frame())
 	}
+	clear(o.requests)
 	for sid, seq := range o.acks {
 		o.push(Frame{SID: sid, Seq: seq, Kind: KindAck})
 	}
+	clear(o.acks)
+
 	if o.pingDue {
 		o.push(Frame{SID: ControlSID, Kind: KindPing})
+		o.pingDue = false
 	}
-	clear(o.requests)
-	clear(o.acks)
 	o.control.number(o.queue)
-	frames, hasData = o.queue, o.hasData
-	o.queue, o.weight, o.hasData, o.replies, o.pingDue = nil, 0, false, 0, false
+
+	frames = o.queue
+	hasData = o.hasData
+	o.queue = nil
+	o.weight = 0
+	o.hasData = false
+	o.queuedPongs = 0
 	return frames, hasData
 }
 
-// drain empties a set of SIDs, and returns them in order.
-func drain(set map[uint64]bool) []uint64 {
-	if len(set) == 0 {
-		return nil
-	}
-	sids := slices.Sorted(maps.Keys(set))
-	clear(set)
-	return sids
-}
-
-func (o *outbox) sendDoc(sid uint64) {
+// pushDoc queues the SID's state as a doc or, if that cannot be done, an error event.
+func (o *outbox) pushDoc(sid uint64) {
 	if e := o.sids.get(sid); e != nil && e.ended {
 		return // Stream.End has sent the doc, and for any other ending the receiver reports the loss
 	}
-	doc, ok := o.opts.docFrame(o.sids.stateOf(sid))
-	if !ok || o.number(sid, func(current *state) (Frame, *state, error) { return doc, current, nil }) != nil {
-		o.push(errorFrame(ErrNoState, fmt.Sprintf("sid %d has no state to send", sid)))
+	if doc, ok := o.opts.docFrame(o.sids.stateOf(sid)); ok {
+		if err := o.pushAnswer(sid, doc); err == nil {
+			return
+		}
 	}
+	o.push(errorFrame(ErrNoState, fmt.Sprintf("sid %d has no state to send", sid)))
 }

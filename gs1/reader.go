@@ -15,8 +15,9 @@ const (
 	defaultMaxPayload = 64 << 20
 	defaultMaxHeader  = 64 << 10
 	bufferSize        = 16 << 10
-	// usualHeader is more than a header takes that has no unknown keys.
-	usualHeader = 256
+
+	// longestUsualHeader is longer than any text header without unknown keys.
+	longestUsualHeader = 256
 )
 
 // ReaderOptions configure a [Reader]. Nil and the zero value give the defaults.
@@ -76,7 +77,13 @@ func (r *Reader) All() iter.Seq2[Frame, error] {
 	return func(yield func(Frame, error) bool) {
 		for {
 			f, err := r.Read()
-			if err == io.EOF || !yield(f, err) || err != nil && !errors.Is(err, ErrCRC) {
+			if err == io.EOF {
+				return
+			}
+			if !yield(f, err) {
+				return
+			}
+			if err != nil && !errors.Is(err, ErrCRC) {
 				return
 			}
 		}
@@ -86,6 +93,7 @@ func (r *Reader) All() iter.Seq2[Frame, error] {
 // Offset returns the position in the stream where the next frame starts.
 func (r *Reader) Offset() int64 { return r.in.Offset() }
 
+// read consumes the next frame, and leaves it in h.
 func (r *Reader) read(h *header) error {
 	first, err := r.in.Peek(1)
 	if err != nil {
@@ -94,43 +102,54 @@ func (r *Reader) read(h *header) error {
 		}
 		return err
 	}
+
+	// The first frame settles the format for the whole stream.
 	if r.opts.Format == Detect && first[0] == binaryMagic[0] {
 		r.opts.Format = Binary
 	}
-	var size int
+
+	var headerLen int
 	if r.opts.Format == Binary {
-		size, err = r.peekBinaryHeader(h)
+		headerLen, err = r.peekBinaryHeader(h)
 	} else {
 		r.opts.Format = Text
-		size, err = r.peekTextHeader(h)
+		headerLen, err = r.peekTextHeader(h)
 	}
 	if err != nil {
 		return err
 	}
-	return r.readPayload(h, size)
+	return r.readPayload(h, headerLen)
 }
 
-func (r *Reader) peekTextHeader(h *header) (size int, err error) {
-	if size = h.parseUsualText(r.in.Buffered()); size > 0 && size <= r.opts.MaxHeaderBytes {
+// peekTextHeader parses a GS1-T header into h, and returns its length. It consumes nothing.
+func (r *Reader) peekTextHeader(h *header) (int, error) {
+	size := h.parseUsualText(r.in.Buffered())
+	if size > 0 && size <= r.opts.MaxHeaderBytes {
 		return size, nil
 	}
-	*h = header{}
-	for scanned := 0; ; {
+	*h = header{} // the fast path may have filled in some fields
+
+	scanned := 0 // so many bytes are known to have no newline
+	for {
 		b := r.in.Buffered()
 		b = b[:min(len(b), r.opts.MaxHeaderBytes)]
 		if fault := checkTextMagic(b); fault != nil {
 			return 0, r.reject(h, fault)
 		}
-		if fault := checkLoneCR(b[:min(len(b), usualHeader)]); fault != nil {
+		if fault := checkLoneCR(b[:min(len(b), longestUsualHeader)]); fault != nil {
 			return 0, r.reject(h, fault)
 		}
+
 		if i := bytes.IndexByte(b[scanned:], '\n'); i >= 0 {
-			if fault := h.parseText(b[:scanned+i]); fault != nil {
+			line := b[:scanned+i]
+			if fault := h.parseText(line); fault != nil {
 				return 0, r.reject(h, fault)
 			}
-			return scanned + i + 1, nil
+			return len(line) + 1, nil
 		}
-		if scanned = len(b); scanned == r.opts.MaxHeaderBytes {
+
+		scanned = len(b)
+		if scanned == r.opts.MaxHeaderBytes {
 			return 0, r.reject(h, headerTooLarge(scanned))
 		}
 		if _, err := r.in.Peek(scanned + 1); err != nil {
@@ -139,19 +158,24 @@ func (r *Reader) peekTextHeader(h *header) (size int, err error) {
 	}
 }
 
-func (r *Reader) peekBinaryHeader(h *header) (size int, err error) {
+// peekBinaryHeader parses a GS1-B header into h, and returns its length. It consumes nothing.
+func (r *Reader) peekBinaryHeader(h *header) (int, error) {
 	b, err := r.in.Peek(binaryFixedLen)
+	// Wrong magic says more than an early end does, so it is checked first.
 	if fault := checkBinaryMagic(b); fault != nil {
 		return 0, r.reject(h, fault)
 	}
 	if err != nil {
 		return 0, r.interrupted(h, err, "inside the header")
 	}
+
 	size, fault := h.parseBinaryFixed(b)
 	if fault != nil {
 		return 0, r.reject(h, fault)
 	}
-	if b, err = r.in.Peek(size); err != nil {
+
+	b, err = r.in.Peek(size)
+	if err != nil {
 		return 0, r.interrupted(h, err, "inside the header")
 	}
 	h.parseBinaryOptional(b[binaryFixedLen:])
@@ -163,17 +187,25 @@ func (r *Reader) readPayload(h *header, start int) error {
 	if int64(h.len) > int64(r.opts.MaxPayloadBytes) {
 		return r.reject(h, payloadTooLarge(uint64(h.len), r.opts.MaxPayloadBytes, optionReaderMaxPayload))
 	}
+
+	// In text, the byte after the payload shows whether len was right.
 	end := start + int(h.len)
-	size := end
+	wanted := end
 	if r.opts.Format == Text {
-		size++
+		wanted++
 	}
-	b, err := r.in.Peek(size)
-	if err != nil && (err != io.EOF || len(b) < end) {
-		return r.interrupted(h, err, fmt.Sprintf("after %d of %d payload bytes", len(b)-start, h.len))
+	b, err := r.in.Peek(wanted)
+	if err != nil {
+		onlyNewlineMissing := err == io.EOF && len(b) >= end
+		if !onlyNewlineMissing {
+			return r.interrupted(h, err, fmt.Sprintf("after %d of %d payload bytes", len(b)-start, h.len))
+		}
 	}
-	if size = end; len(b) > end {
-		if fault := checkTextEnd(b[start:end], b[end], b[start-2] == '\r'); fault != nil {
+
+	size := end
+	if len(b) > end {
+		headerHasCRLF := b[start-len("\r\n")] == '\r'
+		if fault := checkTextEnd(b[start:end], b[end], headerHasCRLF); fault != nil {
 			return r.reject(h, fault)
 		}
 		if b[end] == '\n' {
@@ -182,17 +214,24 @@ func (r *Reader) readPayload(h *header, start int) error {
 	} else {
 		r.unterminated = r.opts.Format == Text
 	}
+
 	h.Payload = b[start:end:end]
 	if h.HasCRC {
 		if sum := h.CRC(); sum != h.crc {
-			fault := &FrameError{Code: ErrCRC, Reason: fmt.Sprintf("crc is %08x, header says %08x", sum, h.crc)}
-			err := fault.at(r.in.Offset(), h)
-			r.in.Discard(size)
-			return err
+			return r.skipCorrupt(h, size, sum)
 		}
 	}
 	r.in.Discard(size)
 	return nil
+}
+
+// skipCorrupt consumes a frame of size bytes whose payload has the wrong CRC, sum.
+func (r *Reader) skipCorrupt(h *header, size int, sum uint32) error {
+	offset := r.in.Offset()
+	r.in.Discard(size)
+
+	fault := &FrameError{Code: ErrCRC, Reason: fmt.Sprintf("crc is %08x, header says %08x", sum, h.crc)}
+	return fault.at(offset, h)
 }
 
 // reject ends the stream at the current frame.
@@ -207,5 +246,7 @@ func (r *Reader) interrupted(h *header, err error, where string) error {
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
-	return r.reject(h, &FrameError{Code: ErrInvalid, Reason: "the stream ends " + where, cause: io.ErrUnexpectedEOF})
+	fault := invalid("the stream ends " + where)
+	fault.cause = io.ErrUnexpectedEOF
+	return r.reject(h, fault)
 }

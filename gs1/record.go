@@ -3,52 +3,82 @@ package gs1
 import (
 	"bytes"
 	"encoding/binary"
+	"io"
 
 	"github.com/triwire/triwire/internal/framing"
 )
 
-// A sharedRecord is one of a SharedLog: the version, the kind, the run and the
-// position in 8 big-endian bytes each, and frames as GS1-T. The run is the log's for good.
+// A sharedRecord is one record of a SharedLog. Its integers are in big-endian
+// order, and its frames in GS1-T:
+//
+//	version:1  kind:1  run:8  position:8  frames
+//
+// Every record of a log has the same run.
 type sharedRecord struct {
 	kind   byte
-	at     cursor // before it
+	at     cursor // the place in the log before the record
 	frames []Frame
 }
 
 const (
 	recordVersion = 1
-	// A snapshot starts a segment, and stands for all before it.
-	recordSnapshot = 'S'
-	recordFrame    = 'F'
-	recordHeader   = 2 + 8 + 8
+
+	recordSnapshot = 'S' // starts a segment, and stands for all before it
+	recordFrame    = 'F' // has one frame
+
+	recordKindAt     = 1
+	recordRunAt      = 2
+	recordPositionAt = 10
+	recordHeaderLen  = 18
 )
 
 func (r sharedRecord) encode() []byte {
-	b := append(make([]byte, 0, recordHeader+weigh(r.frames...)), recordVersion, r.kind)
-	text := bytes.NewBuffer(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, r.at.run), r.at.position))
-	w := NewWriter(text, unlimitedText)
+	b := make([]byte, 0, recordHeaderLen+weigh(r.frames...))
+	b = append(b, recordVersion, r.kind)
+	b = binary.BigEndian.AppendUint64(b, r.at.run)
+	b = binary.BigEndian.AppendUint64(b, r.at.position)
+
+	text := bytes.NewBuffer(b)
+	w := newUnlimitedWriter(text)
 	for _, f := range r.frames {
-		_ = w.Write(f) // it is in memory, and so within the limit
+		_ = w.Write(f) // a frame that is in memory is within the limit
 	}
 	return text.Bytes()
 }
 
-func decodeRecord(b []byte) (r sharedRecord, _ error) {
+// decodeRecord returns a record that shares no memory with b.
+func decodeRecord(b []byte) (sharedRecord, error) {
 	if len(b) > 0 && b[0] != recordVersion {
-		return r, ErrVersion.errorf("its format has version %d, and only %d is supported", b[0], recordVersion)
+		return sharedRecord{}, ErrVersion.errorf("its format has version %d, and only %d is supported", b[0], recordVersion)
 	}
-	if len(b) < recordHeader {
-		return r, ErrInvalid.errorf("it is cut short")
+	if len(b) < recordHeaderLen {
+		return sharedRecord{}, ErrInvalid.errorf("it is cut short")
 	}
-	r.kind, r.at = b[1], cursor{binary.BigEndian.Uint64(b[2:]), binary.BigEndian.Uint64(b[10:])}
-	for f, err := range NewReader(bytes.NewReader(b[recordHeader:]), &ReaderOptions{MaxPayloadBytes: framing.MaxLen}).All() {
+
+	r := sharedRecord{kind: b[recordKindAt]}
+	r.at.run = binary.BigEndian.Uint64(b[recordRunAt:])
+	r.at.position = binary.BigEndian.Uint64(b[recordPositionAt:])
+	frames := newUnlimitedReader(bytes.NewReader(b[recordHeaderLen:]))
+	for f, err := range frames.All() {
 		if err != nil {
-			return r, err
+			return sharedRecord{}, err
 		}
 		r.frames = append(r.frames, f.Clone())
 	}
-	if r.kind != recordSnapshot && (r.kind != recordFrame || len(r.frames) != 1) {
-		return r, ErrInvalid.errorf("it is neither a snapshot nor one frame")
+
+	isOneFrame := r.kind == recordFrame && len(r.frames) == 1
+	if r.kind != recordSnapshot && !isOneFrame {
+		return sharedRecord{}, ErrInvalid.errorf("it is neither a snapshot nor one frame")
 	}
 	return r, nil
+}
+
+// newUnlimitedWriter returns a Writer for a feed's storage, whose frames have passed the feed's own limit.
+func newUnlimitedWriter(w io.Writer) *Writer {
+	return NewWriter(w, &WriterOptions{MaxPayloadBytes: framing.MaxLen})
+}
+
+// newUnlimitedReader reads what [newUnlimitedWriter] wrote.
+func newUnlimitedReader(r io.Reader) *Reader {
+	return NewReader(r, &ReaderOptions{MaxPayloadBytes: framing.MaxLen})
 }

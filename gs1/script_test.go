@@ -116,7 +116,7 @@ func (s *script) run(line string) {
 	default:
 		s.t.Fatalf("unknown line %q", line)
 	}
-	for len(s.in.queue) > 0 {
+	for s.in.queue.Len() > 0 {
 		s.show(s.in.recv(context.Background()))
 	}
 }

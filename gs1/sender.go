@@ -16,17 +16,22 @@ type sender struct {
 	keepEndings bool
 }
 
+// sent is the sender's part of an entry.
 type sent struct {
-	// A session counts frames from 0 up to the last that the peer is to
-	// acknowledge, and up to the last that it has.
-	owed, acked uint64
-	ending      []Frame // if keepEndings is set
+	// owed is how many frames, from seq 0 on, a session's peer is to acknowledge.
+	owed uint64
+	// acked is how many of those the peer has acknowledged.
+	acked uint64
+	// ending brings a late client to the end of the SID, if keepEndings is set.
+	ending []Frame
 }
 
+// newSender returns a sender for a session, which remembers MaxSIDs ended SIDs.
 func newSender(opts *Options) *sender {
 	return &sender{table: newTable[sent](opts.MaxSIDs), opts: opts}
 }
 
+// newFeedSender returns a sender that keeps EndedBytes of the last states of ended SIDs.
 func newFeedSender(opts *Options) *sender {
 	return &sender{table: newTable[sent](opts.EndedBytes), opts: opts, keepEndings: true}
 }
@@ -38,6 +43,7 @@ type composer func(current *state) (Frame, *state, error)
 // errUnchanged is a composer's way to say that there is nothing to send.
 var errUnchanged = errors.New("unchanged")
 
+// stateOf returns the state of an open SID, or nil.
 func (s *sender) stateOf(sid uint64) *state {
 	if e := s.open[sid]; e != nil {
 		return e.state
@@ -45,85 +51,100 @@ func (s *sender) stateOf(sid uint64) *state {
 	return nil
 }
 
-// admit refuses a SID that cannot be opened.
+// admit refuses a SID that is not open and cannot be opened.
 func (s *sender) admit(sid uint64) error {
-	switch {
-	case sid == ControlSID:
+	if sid == ControlSID {
 		return ErrInvalid.errorf("sid %d is reserved for control frames", sid)
-	case len(s.open) >= s.opts.MaxSIDs && s.open[sid] == nil:
+	}
+	if len(s.open) >= s.opts.MaxSIDs && s.open[sid] == nil {
 		return ErrLimit.errorf("sid %d: %d SIDs are open already", sid, len(s.open)).naming(optionMaxSIDs)
 	}
 	return nil
 }
 
-// prepare numbers the frame that compose makes.
-func (s *sender) prepare(sid uint64, compose composer) (Frame, *state, error) {
-	var seq uint64
-	switch e := s.get(sid); {
+// nextSeq returns the seq of the SID's next frame, or why it can have none.
+func (s *sender) nextSeq(sid uint64) (uint64, error) {
+	e := s.get(sid)
+	switch {
 	case e == nil:
-		if err := s.admit(sid); err != nil {
-			return Frame{}, nil, err
-		}
+		return 0, s.admit(sid)
 	case e.ended:
-		return Frame{}, nil, ErrFinal.errorf("sid %d has ended", sid)
+		return 0, ErrFinal.errorf("sid %d has ended", sid)
 	case e.seq == math.MaxUint64:
-		return Frame{}, nil, ErrLimit.errorf("sid %d has used every seq", sid)
-	default:
-		seq = e.seq + 1
+		return 0, ErrLimit.errorf("sid %d has used every seq", sid)
+	}
+	return e.seq + 1, nil
+}
+
+// prepare numbers the frame that compose makes, and returns it with the state after it.
+func (s *sender) prepare(sid uint64, compose composer) (Frame, *state, error) {
+	seq, err := s.nextSeq(sid)
+	if err != nil {
+		return Frame{}, nil, err
 	}
 	f, next, err := compose(s.stateOf(sid))
-	f.SID, f.Seq, f.HasCRC = sid, seq, f.HasCRC || s.opts.CRC && len(f.Payload) > 0
-	return f, next, err
+	if err != nil {
+		return Frame{}, nil, err
+	}
+
+	f.SID = sid
+	f.Seq = seq
+	if s.opts.CRC && len(f.Payload) > 0 {
+		f.HasCRC = true
+	}
+	return f, next, nil
 }
 
 // examine returns the state after a frame that someone else numbered, and
 // whether receivers would count the frame. A SID that goes back to 0 has started anew.
 func (s *sender) examine(f *Frame) (next *state, counts bool) {
-	var current *state
-	switch e := s.get(f.SID); {
-	case f.Kind == KindAck:
+	if f.Kind == KindAck {
 		return nil, false
-	case e == nil || f.Seq == 0 && e.seq > 0:
-	case e.ended || f.Seq <= e.seq:
-		return nil, false
-	case f.Seq == e.seq+1:
-		current = e.state
 	}
-	return s.opts.stateAfter(current, f), true
+
+	e := s.get(f.SID)
+	startsAnew := e == nil || (f.Seq == 0 && e.seq > 0)
+	if startsAnew {
+		return s.opts.stateAfter(nil, f), true
+	}
+	if e.ended || f.Seq <= e.seq {
+		return nil, false
+	}
+	if f.Seq > e.seq+1 {
+		// Any of the missing frames may have changed the state.
+		return s.opts.stateAfter(nil, f), true
+	}
+	return s.opts.stateAfter(e.state, f), true
 }
 
-// stateAfter returns nil if the frame leaves no state that is known.
-func (o *Options) stateAfter(current *state, f *Frame) *state {
-	switch {
-	case f.Kind == KindDoc:
-		return o.stateOfDoc(f.Payload)
-	case f.Kind == KindPatch && current != nil:
-		next, _ := o.applyPatch(current, f) // receivers report the fault
-		return next
-	}
-	return current
-}
-
+// commit records that f has been sent and leaves the state next. It returns the SID's entry.
 func (s *sender) commit(f *Frame, next *state) *entry[sent] {
-	e := s.opened(f.SID)
-	e.seq, e.state = f.Seq, next
-	switch {
-	case f.Final && s.keepEndings:
-		e.side.ending = s.ending(f, next)
-		s.end(f.SID, weigh(e.side.ending...))
-	case f.Final:
-		s.end(f.SID, 1)
+	e := s.ensureOpen(f.SID)
+	e.seq = f.Seq
+	e.state = next
+	if !f.Final {
+		return e
 	}
+
+	weight := 1 // a session's limit is on the number of ended SIDs
+	if s.keepEndings {
+		e.side.ending = s.ending(f, next)
+		weight = weigh(e.side.ending...)
+	}
+	s.end(f.SID, weight)
 	return e
 }
 
 // ending returns the frames that bring a late client to the end of a SID.
 func (s *sender) ending(final *Frame, last *state) []Frame {
 	summary := s.summary(final.SID, final.Seq, last)
-	if summary.Kind == KindDoc && (final.Kind == KindDoc || final.Kind == KindPatch) {
+	changesState := final.Kind == KindDoc || final.Kind == KindPatch
+	if changesState && summary.Kind == KindDoc {
+		// The doc says all that the final frame does.
 		summary.Final = true
 		return []Frame{summary}
 	}
+
 	if final.Seq == 0 {
 		return []Frame{*final}
 	}
@@ -138,26 +159,28 @@ func (s *sender) summary(sid, seq uint64, st *state) Frame {
 	if !ok {
 		f = Frame{Kind: KindAck}
 	}
-	f.SID, f.Seq = sid, seq
+	f.SID = sid
+	f.Seq = seq
 	return f
 }
 
 // summarize returns the frames that stand for one SID so far.
 func (s *sender) summarize(sid uint64) []Frame {
-	switch e := s.get(sid); {
-	case e == nil:
+	e := s.get(sid)
+	if e == nil {
 		return nil
-	case e.ended:
-		return e.side.ending
-	default:
-		return []Frame{s.summary(sid, e.seq, e.state)}
 	}
+	if e.ended {
+		return e.side.ending
+	}
+	return []Frame{s.summary(sid, e.seq, e.state)}
 }
 
 // snapshot returns the frames that stand for everything so far.
-func (s *sender) snapshot() (frames []Frame) {
-	for _, end := range s.endings {
-		if s.ended[end.sid] == end.entry {
+func (s *sender) snapshot() []Frame {
+	var frames []Frame
+	for end := range s.endings.All() {
+		if s.isCurrent(end) {
 			frames = append(frames, end.entry.side.ending...)
 		}
 	}
@@ -171,11 +194,17 @@ func (s *sender) snapshot() (frames []Frame) {
 func (s *sender) restore(snapshot, since []Frame) {
 	for i := range snapshot {
 		f := &snapshot[i]
-		s.commit(f, s.opts.stateAfter(s.stateOf(f.SID), f))
+		next := s.opts.stateAfter(s.stateOf(f.SID), f)
+		s.commit(f, next)
 	}
 	for i := range since {
-		if next, counts := s.examine(&since[i]); counts {
-			s.commit(&since[i], next)
-		}
+		s.replay(&since[i])
+	}
+}
+
+// replay follows a frame that is in a log already.
+func (s *sender) replay(f *Frame) {
+	if next, counts := s.examine(f); counts {
+		s.commit(f, next)
 	}
 }

@@ -76,7 +76,9 @@ func newSession(conn Conn, opts *Options, in *inbox) *Session {
 }
 
 // Stream returns the sending side of a SID. It costs nothing until it is used.
-func (s *Session) Stream(sid uint64) *Stream { return &Stream{sid, s.opts, s} }
+func (s *Session) Stream(sid uint64) *Stream {
+	return &Stream{sid: sid, opts: s.opts, to: s}
+}
 
 func (s *Session) current(sid uint64) *state {
 	s.mu.Lock()
@@ -87,7 +89,7 @@ func (s *Session) current(sid uint64) *state {
 func (s *Session) publish(ctx context.Context, sid uint64, compose composer) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	err := s.changed.until(ctx, &s.mu, func() bool { return s.out.weight < s.opts.QueueBytes || s.sendErr != nil })
+	err := s.changed.waitUntil(ctx, &s.mu, func() bool { return s.out.weight < s.opts.QueueBytes || s.sendErr != nil })
 	if err = cmp.Or(err, s.sendErr); err != nil {
 		return err
 	}
@@ -138,7 +140,9 @@ func (s *Session) WaitAck(ctx context.Context, sid uint64) error {
 	if e == nil {
 		return fmt.Errorf("gs1: nothing is known to have been sent on sid %d", sid)
 	}
-	defer s.out.awaitAck(sid, e)()
+	awaited := s.out.watchAcks(sid, e)
+	defer s.out.unwatchAcks(sid, awaited)
+
 	target := e.side.owed
 	return s.await(ctx, func() bool { return e.side.acked >= target })
 }
@@ -151,15 +155,15 @@ func (s *Session) Ping(ctx context.Context) error {
 	if s.sendErr != nil {
 		return s.sendErr
 	}
-	pongs := s.out.pongs
+	pongs := s.out.pongsReceived
 	s.out.pingDue = true
 	s.changed.notify()
-	return s.await(ctx, func() bool { return s.out.pongs > pongs })
+	return s.await(ctx, func() bool { return s.out.pongsReceived > pongs })
 }
 
 // await waits for an answer from the peer.
 func (s *Session) await(ctx context.Context, answered func() bool) error {
-	err := s.changed.until(ctx, &s.mu, func() bool { return answered() || s.recvErr != nil })
+	err := s.changed.waitUntil(ctx, &s.mu, func() bool { return answered() || s.recvErr != nil })
 	if err == nil && !answered() {
 		return fmt.Errorf("gs1: no answer can come: %w", s.recvErr)
 	}

@@ -17,6 +17,7 @@ func (s *signal) next() <-chan struct{} {
 	return s.ch
 }
 
+// notify wakes every waiter.
 func (s *signal) notify() {
 	if s.ch != nil {
 		close(s.ch)
@@ -24,8 +25,9 @@ func (s *signal) notify() {
 	}
 }
 
-// until returns once ready is true. It lets go of mu while it waits.
-func (s *signal) until(ctx context.Context, mu *sync.Mutex, ready func() bool) error {
+// waitUntil returns once ready reports true, or ctx ends. mu must be held. It is
+// released during the wait, and held whenever ready is called.
+func (s *signal) waitUntil(ctx context.Context, mu *sync.Mutex, ready func() bool) error {
 	for !ready() {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)

@@ -14,31 +14,44 @@ import (
 type state struct {
 	value func() (glyph.Value, error)
 	doc   func() ([]byte, error) // the wire form
-	hash  func() ([32]byte, error)
+	hash  func() ([sha256.Size]byte, error)
 }
 
 func (o *Options) stateOfValue(v glyph.Value) *state {
-	return o.newState(func() (glyph.Value, error) { return v, nil }, sync.OnceValues(v.MarshalText))
+	value := func() (glyph.Value, error) { return v, nil }
+	doc := sync.OnceValues(v.MarshalText)
+	return o.newState(value, doc)
 }
 
-// stateOfDoc keeps doc.
-func (o *Options) stateOfDoc(doc []byte) *state {
-	parse := sync.OnceValues(func() (glyph.Value, error) { return glyph.Parse(doc, o.Glyph) })
-	return o.newState(parse, func() ([]byte, error) { return doc, nil })
+// stateOfDoc returns the state that payload spells. The caller must not change payload afterwards.
+func (o *Options) stateOfDoc(payload []byte) *state {
+	value := sync.OnceValues(func() (glyph.Value, error) {
+		return glyph.Parse(payload, o.Glyph)
+	})
+	doc := func() ([]byte, error) { return payload, nil }
+	return o.newState(value, doc)
 }
 
 func (o *Options) newState(value func() (glyph.Value, error), doc func() ([]byte, error)) *state {
-	return &state{value: value, doc: doc, hash: sync.OnceValues(func() ([32]byte, error) {
+	hash := sync.OnceValues(func() ([sha256.Size]byte, error) {
 		v, err := value()
 		if err != nil {
-			return [32]byte{}, err
+			return [sha256.Size]byte{}, err
 		}
-		if o.Canonical == nil {
-			return v.Hash()
-		}
-		text, err := guard("Options.Canonical", func() ([]byte, error) { return o.Canonical(v) })
-		return sha256.Sum256(text), err
-	})}
+		return o.hash(v)
+	})
+	return &state{value: value, doc: doc, hash: hash}
+}
+
+// hash returns the SHA-256 of the canonical form of v, which is the base of a patch to v.
+func (o *Options) hash(v glyph.Value) ([sha256.Size]byte, error) {
+	if o.Canonical == nil {
+		return v.Hash()
+	}
+	text, err := guard("Options.Canonical", func() ([]byte, error) {
+		return o.Canonical(v)
+	})
+	return sha256.Sum256(text), err
 }
 
 // guard turns a panic in a user's callback into an error.
@@ -57,7 +70,22 @@ func (o *Options) docFrame(s *state) (Frame, bool) {
 		return Frame{}, false
 	}
 	doc, err := s.doc()
-	return Frame{Kind: KindDoc, Payload: doc, HasCRC: o.CRC}, err == nil && len(doc) <= o.MaxPayloadBytes
+	if err != nil || len(doc) > o.MaxPayloadBytes {
+		return Frame{}, false
+	}
+	return Frame{Kind: KindDoc, Payload: doc, HasCRC: o.CRC}, true
+}
+
+// stateAfter returns the state that f leaves, or nil if that is not known. current may be nil.
+func (o *Options) stateAfter(current *state, f *Frame) *state {
+	switch {
+	case f.Kind == KindDoc:
+		return o.stateOfDoc(f.Payload)
+	case f.Kind == KindPatch && current != nil:
+		next, _ := o.applyPatch(current, f) // receivers report the fault
+		return next
+	}
+	return current
 }
 
 // applyPatch returns the state after the patch frame f.
@@ -66,29 +94,34 @@ func (o *Options) applyPatch(s *state, f *Frame) (*state, *StreamError) {
 	if err != nil {
 		return nil, badPayload(f, err)
 	}
+
 	if f.HasBase {
 		hash, err := s.hash()
 		if err != nil {
 			return nil, ErrBase.about(f, "the patch has a base, and the state has no hash: %v", err)
 		}
 		if hash != f.Base && !o.isFingerprint(v, f.Base) {
-			return nil, ErrBase.about(f, "the patch is for state %x, and the state here is %x", f.Base[:8], hash[:8])
+			const shown = 8
+			return nil, ErrBase.about(f, "the patch is for state %x, and the state here is %x", f.Base[:shown], hash[:shown])
 		}
 	}
+
 	patch, err := glyph.ParsePatch(f.Payload, o.Glyph)
-	if err == nil {
-		if f.HasBase && o.Canonical != nil {
-			patch.Base = "" // would be checked against the Loose form
-		}
-		v, err = patch.Apply(v)
-	}
 	if err != nil {
 		return nil, badPayload(f, err)
 	}
-	return o.stateOfValue(v), nil
+	if f.HasBase && o.Canonical != nil {
+		patch.Base = "" // Apply would check the patch's own base against the Loose form
+	}
+	patched, err := patch.Apply(v)
+	if err != nil {
+		return nil, badPayload(f, err)
+	}
+	return o.stateOfValue(patched), nil
 }
 
-// isFingerprint allows for senders that follow the specification's Python example.
+// isFingerprint reports whether base is the fingerprint of v. Senders that follow
+// the specification's Python example give that in place of the hash.
 func (o *Options) isFingerprint(v glyph.Value, base [32]byte) bool {
 	if o.Canonical != nil {
 		return false
@@ -97,10 +130,13 @@ func (o *Options) isFingerprint(v glyph.Value, base [32]byte) bool {
 	return err == nil && fingerprint == base
 }
 
+// badPayload returns the fault of a doc or patch that package glyph has refused with err.
 func badPayload(f *Frame, err error) *StreamError {
-	fault := ErrPayload.about(f, "the %s is refused: %v", f.Kind, err)
-	if fault.cause = err; errors.Is(err, glyph.ErrBase) {
-		fault.Code = ErrBase
+	code := ErrPayload
+	if errors.Is(err, glyph.ErrBase) {
+		code = ErrBase
 	}
+	fault := code.about(f, "the %s is refused: %v", f.Kind, err)
+	fault.cause = err
 	return fault
 }

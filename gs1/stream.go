@@ -14,15 +14,17 @@ type Stream struct {
 	to   publisher
 }
 
+// A publisher is the Session or Feed that a Stream sends on.
 type publisher interface {
 	// current returns the SID's state, or nil.
 	current(sid uint64) *state
-	// publish calls compose with the publisher locked.
+	// publish sends the frame that compose makes. It calls compose with the
+	// publisher's mutex held, and may do so more than once.
 	publish(ctx context.Context, sid uint64, compose composer) error
 }
 
 // baseHeaderLen is what a base adds to a text header.
-const baseHeaderLen = len(" base=sha256:") + 64
+const baseHeaderLen = len(" base=sha256:") + baseDigits
 
 // Set makes value, converted by [glyph.ValueOf], the SID's state. It sends a
 // patch with the old state's hash as its base, or a doc if that is smaller, or
@@ -37,7 +39,7 @@ func (s *Stream) Set(ctx context.Context, value any) error {
 	if err != nil {
 		return err
 	}
-	// Even where a patch would do, since a late client needs the doc.
+	// The doc has to fit even where a patch would do, since a late client needs the doc.
 	if err := s.opts.checkPayload(s.sid, doc); err != nil {
 		return err
 	}
@@ -45,9 +47,11 @@ func (s *Stream) Set(ctx context.Context, value any) error {
 		return err
 	}
 
-	// The work is done without the lock. If another Set gets in first, the doc is still right.
-	old, whole := s.to.current(s.sid), Frame{Kind: KindDoc, Payload: doc}
-	smallest, changed := change(old, v, whole)
+	// The diff is made without the publisher's mutex. If another Set gets in first,
+	// the patch is for the wrong state, but the doc is still right.
+	old := s.to.current(s.sid)
+	whole := Frame{Kind: KindDoc, Payload: doc}
+	smallest, changed := smallestChange(old, v, whole)
 	return s.publish(ctx, func(current *state) (Frame, *state, error) {
 		switch {
 		case current != old:
@@ -59,8 +63,9 @@ func (s *Stream) Set(ctx context.Context, value any) error {
 	})
 }
 
-// change returns a patch from old to v if that is smaller than whole, and otherwise whole.
-func change(old *state, v glyph.Value, whole Frame) (_ Frame, changed bool) {
+// smallestChange returns a patch from old to v if that is smaller than whole, the
+// doc of v, and otherwise whole. It also reports whether v differs from old.
+func smallestChange(old *state, v glyph.Value, whole Frame) (f Frame, changed bool) {
 	if old == nil {
 		return whole, true
 	}
@@ -68,13 +73,15 @@ func change(old *state, v glyph.Value, whole Frame) (_ Frame, changed bool) {
 	if err != nil {
 		return whole, true
 	}
-	from, _ := old.value() // has been hashed
+
+	from, _ := old.value() // a state that has a hash has a value
 	patch := glyph.Diff(from, v)
+	changed = patch.Len() > 0
 	text, err := patch.MarshalText()
 	if err != nil || len(text)+baseHeaderLen >= len(whole.Payload) {
-		return whole, patch.Len() > 0
+		return whole, changed
 	}
-	return Frame{Kind: KindPatch, Payload: text, Base: base, HasBase: true}, patch.Len() > 0
+	return Frame{Kind: KindPatch, Payload: text, Base: base, HasBase: true}, changed
 }
 
 // State returns the SID's state, if it has one. After [OpenFeed], that is where
@@ -119,11 +126,15 @@ func (s *Stream) Send(ctx context.Context, f Frame) error {
 	return s.send(ctx, f.Clone())
 }
 
+// send publishes f, whose payload the caller gives up.
 func (s *Stream) send(ctx context.Context, f Frame) error {
 	if err := s.opts.checkPayload(s.sid, f.Payload); err != nil {
 		return err
 	}
-	return s.publish(ctx, func(current *state) (Frame, *state, error) { return f, s.opts.stateAfter(current, &f), nil })
+	return s.publish(ctx, func(current *state) (Frame, *state, error) {
+		next := s.opts.stateAfter(current, &f)
+		return f, next, nil
+	})
 }
 
 // End sends the final frame and frees the SID's state. That frame is the state
@@ -140,12 +151,14 @@ func (s *Stream) End(ctx context.Context) error {
 	})
 }
 
+// publish sends the frame that compose makes, or nothing if the state is unchanged.
 func (s *Stream) publish(ctx context.Context, compose composer) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	if err := s.to.publish(ctx, s.sid, compose); err != errUnchanged {
-		return err
+	err := s.to.publish(ctx, s.sid, compose)
+	if err == errUnchanged {
+		return nil
 	}
-	return nil
+	return err
 }

@@ -3,17 +3,24 @@ package gs1
 import (
 	"maps"
 	"slices"
+
+	"github.com/triwire/triwire/internal/fifo"
 )
 
 // A table holds what one direction knows of each SID. It remembers ended SIDs
 // up to a total weight, and then forgets the oldest.
 type table[T any] struct {
-	open, ended map[uint64]*entry[T]
-	endings     []ending[T] // oldest first
-	weight      int
-	maxWeight   int
+	open  map[uint64]*entry[T]
+	ended map[uint64]*entry[T]
+
+	// endings has the ended SIDs, oldest first. It may also have some that were
+	// forgotten or opened again, which isCurrent tells apart.
+	endings   fifo.Queue[ending[T]]
+	weight    int // of the endings
+	maxWeight int
 }
 
+// An entry is what a table knows of one SID.
 type entry[T any] struct {
 	seq   uint64 // of the latest frame
 	state *state // nil if there is none
@@ -21,6 +28,7 @@ type entry[T any] struct {
 	side  T // what only the sender, or only the receiver, needs
 }
 
+// An ending records that a SID has ended.
 type ending[T any] struct {
 	sid    uint64
 	entry  *entry[T]
@@ -28,10 +36,14 @@ type ending[T any] struct {
 }
 
 func newTable[T any](maxWeight int) table[T] {
-	return table[T]{open: map[uint64]*entry[T]{}, ended: map[uint64]*entry[T]{}, maxWeight: maxWeight}
+	return table[T]{
+		open:      map[uint64]*entry[T]{},
+		ended:     map[uint64]*entry[T]{},
+		maxWeight: maxWeight,
+	}
 }
 
-// get returns nil for an unknown SID.
+// get returns the SID's entry, open or ended, or nil for an unknown SID.
 func (t *table[T]) get(sid uint64) *entry[T] {
 	if e := t.open[sid]; e != nil {
 		return e
@@ -39,8 +51,8 @@ func (t *table[T]) get(sid uint64) *entry[T] {
 	return t.ended[sid]
 }
 
-// opened returns the SID's open entry, which is new if it had none.
-func (t *table[T]) opened(sid uint64) *entry[T] {
+// ensureOpen returns the SID's open entry, which is new if it had none.
+func (t *table[T]) ensureOpen(sid uint64) *entry[T] {
 	e := t.open[sid]
 	if e == nil {
 		e = &entry[T]{}
@@ -50,19 +62,29 @@ func (t *table[T]) opened(sid uint64) *entry[T] {
 	return e
 }
 
-// end frees an open SID's state. The SID just ended is remembered whatever it weighs.
+// end marks an open SID as ended, and frees its state. The SID that ended last is
+// remembered whatever it weighs.
 func (t *table[T]) end(sid uint64, weight int) {
 	e := t.open[sid]
-	e.state, e.ended = nil, true
+	e.state = nil
+	e.ended = true
 	delete(t.open, sid)
-	t.ended[sid], t.endings, t.weight = e, append(t.endings, ending[T]{sid, e, weight}), t.weight+weight
-	for t.weight > t.maxWeight && len(t.endings) > 1 {
-		oldest := t.endings[0]
-		if t.ended[oldest.sid] == oldest.entry {
+	t.ended[sid] = e
+	t.endings.Push(ending[T]{sid: sid, entry: e, weight: weight})
+	t.weight += weight
+
+	for t.weight > t.maxWeight && t.endings.Len() > 1 {
+		oldest := t.endings.Pop()
+		t.weight -= oldest.weight
+		if t.isCurrent(oldest) {
 			delete(t.ended, oldest.sid)
 		}
-		t.endings[0], t.endings, t.weight = ending[T]{}, t.endings[1:], t.weight-oldest.weight
 	}
+}
+
+// isCurrent reports whether nothing has happened to a SID since its ending.
+func (t *table[T]) isCurrent(end ending[T]) bool {
+	return t.ended[end.sid] == end.entry
 }
 
 func (t *table[T]) forget(sid uint64) {
@@ -70,14 +92,20 @@ func (t *table[T]) forget(sid uint64) {
 	delete(t.ended, sid)
 }
 
-func (t *table[T]) openSIDs() []uint64 { return slices.Sorted(maps.Keys(t.open)) }
+// openSIDs returns the open SIDs in order.
+func (t *table[T]) openSIDs() []uint64 {
+	return slices.Sorted(maps.Keys(t.open))
+}
 
-// frameOverhead stands for what a frame costs in memory besides its payload.
-const frameOverhead = 128
+// A sidSet is a set of SIDs.
+type sidSet map[uint64]bool
 
-func weigh(frames ...Frame) (weight int) {
-	for i := range frames {
-		weight += frameOverhead + len(frames[i].Payload)
+// takeAll empties the set, and returns its SIDs in order.
+func (set sidSet) takeAll() []uint64 {
+	if len(set) == 0 {
+		return nil
 	}
-	return weight
+	sids := slices.Sorted(maps.Keys(set))
+	clear(set)
+	return sids
 }

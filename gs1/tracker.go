@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/hex"
 	"fmt"
-	"slices"
 
 	"github.com/triwire/triwire/gs1/glyph"
 	"github.com/triwire/triwire/internal/framing"
@@ -27,71 +26,94 @@ type delivery struct {
 	update Update
 	fault  *StreamError
 	weight int
-	cursor string // covers this delivery and all before it, if set
+	// cursorBefore is a follower's place once it has received every earlier delivery.
+	cursorBefore string
 }
 
-// A tracker checks incoming frames and keeps each SID's state. It does no I/O:
-// it leaves what is to be delivered and asked for in out and requests.
+// A tracker checks incoming frames and keeps each SID's state. It does no I/O.
 type tracker struct {
 	table[received]
 	opts       *Options
-	stateBytes int
-	wanted     map[uint64]bool // SIDs whose doc has been asked for, and has not come
+	stateBytes int    // the sum of the open entries' sizes
+	wanted     sidSet // SIDs whose doc has been asked for, and has not come
 
-	out      []delivery
-	requests []control
+	// The tracker's output, which its owner takes after each call.
+	deliveries []delivery
+	requests   []control // for docs
 }
 
+// received is the receiver's part of an entry.
 type received struct {
-	counted  bool // seq is set
-	carrying bool // has had more than pings, so it owes a final frame
-	behind   bool // a doc or patch was missed, so no patch applies until a doc
-	asked    bool // and that has been reported
-	size     int  // of the state as text, roughly
-	measured int  // what size was when it was last exact
+	hasSeq    bool // the entry's seq is set, and the next frame has to follow it
+	owesFinal bool // the SID has had more than pings
+	behind    bool // a doc or patch was missed, so no patch applies until a doc
+	asked     bool // that has been reported, and a doc asked for
+	size      int  // of the state as text, roughly
+	measured  int  // what size was when it was last exact
 }
 
 func newTracker(opts *Options) *tracker {
-	return &tracker{table: newTable[received](opts.MaxSIDs), opts: opts, wanted: map[uint64]bool{}}
+	return &tracker{
+		table:  newTable[received](opts.MaxSIDs),
+		opts:   opts,
+		wanted: sidSet{},
+	}
 }
 
+// report passes a fault on to the application.
 func (t *tracker) report(fault *StreamError) {
-	t.out = append(t.out, delivery{fault: fault, weight: frameOverhead + len(fault.Reason)})
+	weight := frameOverhead + len(fault.Reason)
+	t.deliveries = append(t.deliveries, delivery{fault: fault, weight: weight})
 }
 
-// deliver weighs a new state too, since each one that waits may be a copy of much of the last.
-func (t *tracker) deliver(u Update, stateSize int) {
+// deliver passes a copy of u on to the application. A new state counts towards its
+// weight, since each state that waits may be a copy of much of the last.
+func (t *tracker) deliver(u Update, newStateSize int) {
 	u.Frame = u.Clone()
-	t.out = append(t.out, delivery{update: u, weight: weigh(u.Frame) + stateSize})
+	weight := weigh(u.Frame) + newStateSize
+	t.deliveries = append(t.deliveries, delivery{update: u, weight: weight})
 }
 
 // accept takes a frame of any SID but the control SID.
 func (t *tracker) accept(f *Frame) {
-	if t.opts.Raw || f.Kind == KindAck {
-		if t.opts.Raw || len(f.Payload) > 0 {
+	if t.opts.Raw {
+		t.deliver(Update{Frame: *f}, 0)
+		return
+	}
+	if f.Kind == KindAck {
+		// An ack has no seq of its own, and concerns the application only if it has a payload.
+		if len(f.Payload) > 0 {
 			t.deliver(Update{Frame: *f}, 0)
 		}
 		return
 	}
-	e := t.count(f)
+
+	e := t.checkSeq(f)
 	if e == nil {
 		return
 	}
-	u, size := Update{Frame: *f}, 0
-	if f.Kind == KindDoc || f.Kind == KindPatch {
-		if u.Changed = t.change(e, f); u.Changed {
-			size = e.side.size
-		}
+
+	u := Update{Frame: *f}
+	switch f.Kind {
+	case KindDoc:
+		u.Changed = t.acceptDoc(e, f)
+	case KindPatch:
+		u.Changed = t.acceptPatch(e, f)
+	}
+	newStateSize := 0
+	if u.Changed {
+		newStateSize = e.side.size
 	}
 	if e.state != nil {
-		u.State, _ = e.state.value() // was parsed on arrival
+		u.State, _ = e.state.value() // a receiver's states are parsed on arrival
 	}
+
 	if f.Final && e.side.behind {
 		t.report(ErrNoState.about(f, "the SID ends, and its state here is not the sender's"))
 	}
-	if f.Kind != KindPing && f.Kind != KindPong || f.Final {
-		e.side.carrying = true
-		t.deliver(u, size)
+	if !isKeepAlive(f) {
+		e.side.owesFinal = true
+		t.deliver(u, newStateSize)
 	}
 	if f.Final {
 		t.resize(e, 0, 0)
@@ -99,28 +121,40 @@ func (t *tracker) accept(f *Frame) {
 	}
 }
 
-// count checks the frame's place in its SID. It returns nil if the frame is to be dropped.
-func (t *tracker) count(f *Frame) *entry[received] {
+// checkSeq checks and records the frame's place in its SID. It returns the SID's
+// entry, or nil if the frame is to be dropped.
+func (t *tracker) checkSeq(f *Frame) *entry[received] {
 	e := t.get(f.SID)
-	switch {
-	case e == nil && len(t.open) >= t.opts.MaxSIDs:
-		fault := ErrLimit.about(f, "the frame is dropped, since %d SIDs are open already (%s)", len(t.open), optionMaxSIDs)
-		fault.cause = optionMaxSIDs
-		t.report(fault)
-		return nil
-	case e == nil:
-		e = t.opened(f.SID)
-	case !e.side.counted:
-	case e.ended:
-		t.report(ErrFinal.about(f, "the SID ended at seq %d", e.seq))
-		return nil
-	case f.Seq <= e.seq:
-		t.report(ErrDuplicate.about(f, "a duplicate: the SID is at seq %d", e.seq))
-		return nil
-	case f.Seq > e.seq+1:
-		t.missed(e, ErrGap.about(f, "frames are missing: expected seq %d", e.seq+1), f.Kind != KindDoc)
+	if e == nil {
+		if len(t.open) >= t.opts.MaxSIDs {
+			fault := ErrLimit.about(f, "the frame is dropped, since %d SIDs are open already (%s)", len(t.open), optionMaxSIDs)
+			fault.cause = optionMaxSIDs
+			t.report(fault)
+			return nil
+		}
+		e = t.ensureOpen(f.SID)
 	}
-	e.seq, e.side.counted = f.Seq, true
+
+	if e.side.hasSeq {
+		switch {
+		case e.ended:
+			t.report(ErrFinal.about(f, "the SID ended at seq %d", e.seq))
+			return nil
+		case f.Seq <= e.seq:
+			t.report(ErrDuplicate.about(f, "a duplicate: the SID is at seq %d", e.seq))
+			return nil
+		case f.Seq > e.seq+1:
+			fault := ErrGap.about(f, "frames are missing: expected seq %d", e.seq+1)
+			if f.Kind == KindDoc {
+				t.report(fault) // this doc makes up for any patch that was lost
+			} else {
+				t.missed(e, fault)
+			}
+		}
+	}
+
+	e.seq = f.Seq
+	e.side.hasSeq = true
 	return e
 }
 
@@ -128,90 +162,111 @@ func (t *tracker) count(f *Frame) *entry[received] {
 func (t *tracker) corrupt(fault *FrameError) {
 	e := t.open[fault.SID]
 	if e == nil || fault.Seq != e.seq+1 {
-		t.report(fault.ofStream())
+		t.report(fault.asStreamError())
 		return
 	}
-	t.missed(e, fault.ofStream(), true)
+	t.missed(e, fault.asStreamError())
 	e.seq++
 }
 
 // missed reports lost frames, any of which may have been a patch.
-func (t *tracker) missed(e *entry[received], fault *StreamError, needsDoc bool) {
-	if needsDoc && e.state != nil {
-		t.fallBehind(e, fault)
-	} else {
+func (t *tracker) missed(e *entry[received], fault *StreamError) {
+	if e.state == nil {
 		t.report(fault)
+		return
 	}
+	t.fallBehind(e, fault)
 }
 
 // fallBehind reports the fault and asks for a doc.
 func (t *tracker) fallBehind(e *entry[received], fault *StreamError) {
 	t.report(fault)
-	e.side.behind, e.side.asked = true, true
-	request := control{Type: typeResync, Reason: string(fault.Code), SID: new(fault.SID), Seq: new(e.seq)}
+	e.side.behind = true
+	e.side.asked = true
+
+	lastGood := e.seq
 	if e.seq == fault.Seq && e.seq > 0 {
-		*request.Seq-- // the last good frame
+		lastGood-- // the faulty frame has been counted
+	}
+	request := control{
+		Type:   typeResync,
+		Reason: string(fault.Code),
+		SID:    new(fault.SID),
+		Seq:    &lastGood,
 	}
 	if e.state != nil {
 		if hash, err := e.state.hash(); err == nil {
 			request.Want = "sha256:" + hex.EncodeToString(hash[:])
 		}
 	}
-	if t.requests = append(t.requests, request); len(t.wanted) < t.opts.MaxSIDs {
+
+	t.requests = append(t.requests, request)
+	if len(t.wanted) < t.opts.MaxSIDs {
 		t.wanted[fault.SID] = true
 	}
 }
 
-// change takes a doc or patch, and reports whether it became the state.
-func (t *tracker) change(e *entry[received], f *Frame) bool {
-	var fault *StreamError
-	switch {
-	case f.Kind == KindDoc:
-		// Asking again for a doc that is refused would only bring the same one.
-		fault = t.takeDoc(e, f)
-		e.side.behind, e.side.asked = fault != nil, false
-		if delete(t.wanted, f.SID); fault != nil {
-			t.report(fault)
-		}
-		return fault == nil
-	case e.side.asked:
+// acceptDoc reports whether the doc became the SID's state.
+func (t *tracker) acceptDoc(e *entry[received], f *Frame) bool {
+	// Even a doc that is refused answers the request: another would bring the same one.
+	e.side.asked = false
+	delete(t.wanted, f.SID)
+
+	if fault := t.adoptDoc(e, f); fault != nil {
+		e.side.behind = true
+		t.report(fault)
 		return false
-	case e.state == nil || e.side.behind:
-		fault = ErrNoState.about(f, "a patch came, and there is no state to apply it to")
-	default:
-		var next *state
-		if next, fault = t.opts.applyPatch(e.state, f); fault == nil {
-			fault = t.adopt(e, f, next, e.side.size+len(f.Payload))
-		}
 	}
-	if fault != nil {
-		t.fallBehind(e, fault)
-	}
-	return fault == nil
+	e.side.behind = false
+	return true
 }
 
-func (t *tracker) takeDoc(e *entry[received], f *Frame) *StreamError {
+// acceptPatch reports whether the patch was applied to the SID's state.
+func (t *tracker) acceptPatch(e *entry[received], f *Frame) bool {
+	if e.side.asked {
+		return false // the fault has been reported, and a doc is on its way
+	}
+	if fault := t.adoptPatch(e, f); fault != nil {
+		t.fallBehind(e, fault)
+		return false
+	}
+	return true
+}
+
+func (t *tracker) adoptDoc(e *entry[received], f *Frame) *StreamError {
 	v, err := glyph.Parse(f.Payload, t.opts.Glyph)
 	if err != nil {
 		return badPayload(f, err)
 	}
-	return t.adopt(e, f, t.opts.stateOfValue(v), len(f.Payload))
+	size := len(f.Payload)
+	return t.adopt(e, f, t.opts.stateOfValue(v), size, size)
 }
 
-// adopt makes next the state, if there is room. size is the sum of the payloads
-// since the state was measured. It is written out to measure it only once that
-// has doubled, or near the limit.
-func (t *tracker) adopt(e *entry[received], f *Frame, next *state, size int) *StreamError {
+func (t *tracker) adoptPatch(e *entry[received], f *Frame) *StreamError {
+	if e.state == nil || e.side.behind {
+		return ErrNoState.about(f, "a patch came, and there is no state to apply it to")
+	}
+	next, fault := t.opts.applyPatch(e.state, f)
+	if fault != nil {
+		return fault
+	}
+
+	// Measuring a state means writing it out. So each patch is taken to add its own
+	// length, until that estimate has doubled or reaches the limit.
+	size := e.side.size + len(f.Payload)
 	measured := e.side.measured
-	fits := func() bool { return t.stateBytes-e.side.size+size <= t.opts.MaxStateBytes }
-	if f.Kind == KindPatch && (!fits() || size > 2*measured) {
+	if size > 2*measured || !t.fits(e, size) {
 		size = measure(next)
 		measured = size
-	} else if f.Kind == KindDoc {
-		measured = size
 	}
+	return t.adopt(e, f, next, size, measured)
+}
+
+// adopt makes next the state of e, if there is room for its size.
+func (t *tracker) adopt(e *entry[received], f *Frame, next *state, size, measured int) *StreamError {
+	// The estimates of the other states may be what takes the room.
 	for _, other := range t.open {
-		if fits() {
+		if t.fits(e, size) {
 			break
 		}
 		if other.state != nil && other.side.size > other.side.measured {
@@ -219,24 +274,34 @@ func (t *tracker) adopt(e *entry[received], f *Frame, next *state, size int) *St
 			t.resize(other, exact, exact)
 		}
 	}
-	if !fits() {
+	if !t.fits(e, size) {
 		return ErrLimit.about(f, "the states would be above the limit of %d bytes (Options.MaxStateBytes)", t.opts.MaxStateBytes)
 	}
+
 	e.state = next
 	t.resize(e, size, measured)
 	return nil
 }
 
-func (t *tracker) resize(e *entry[received], size, measured int) {
-	t.stateBytes += size - e.side.size
-	e.side.size, e.side.measured = size, measured
+// fits reports whether the states would be within their limit if that of e had the given size.
+func (t *tracker) fits(e *entry[received], size int) bool {
+	return t.stateBytes-e.side.size+size <= t.opts.MaxStateBytes
 }
 
+// resize sets the size of an entry's state, and keeps the total in step.
+func (t *tracker) resize(e *entry[received], size, measured int) {
+	t.stateBytes += size - e.side.size
+	e.side.size = size
+	e.side.measured = measured
+}
+
+// measure returns the length of a state as text.
 func measure(s *state) int {
-	v, _ := s.value()
+	v, _ := s.value() // a receiver's states are parsed on arrival
 	return len(v.String())
 }
 
+// drop forgets all that is known of a SID.
 func (t *tracker) drop(sid uint64) {
 	if e := t.open[sid]; e != nil {
 		t.resize(e, 0, 0)
@@ -247,53 +312,82 @@ func (t *tracker) drop(sid uint64) {
 
 // reset obeys a Reset event.
 func (t *tracker) reset(c control) {
-	cause := cmp.Or(reasonTexts[c.Reason], fmt.Sprintf("the peer reset the stream (%s)", printable.Excerpt([]byte(c.Reason))))
+	cause, known := reasonTexts[c.Reason]
+	if !known {
+		cause = fmt.Sprintf("the peer reset the stream (%s)", printable.Excerpt([]byte(c.Reason)))
+	}
+
 	if c.SID == nil {
-		t.table, t.stateBytes = newTable[received](t.opts.MaxSIDs), 0
+		t.table = newTable[received](t.opts.MaxSIDs)
+		t.stateBytes = 0
 		clear(t.wanted)
-		t.report(&StreamError{Code: ErrGap, SID: ControlSID, Reason: "frames may be missing, and every SID starts afresh: " + cause})
+		t.reportOfSID(ErrGap, ControlSID, "frames may be missing, and every SID starts afresh: "+cause)
 		return
 	}
+
 	sid := *c.SID
 	switch c.Reason {
-	case reasonResync: // the doc is still wanted, in case the connection breaks before it
-		t.uncount(sid)
-	case reasonNoState: // the SID stays behind until its sender's next doc
-		t.uncount(sid)
+	case reasonResync:
+		// The doc stays wanted, in case the connection breaks before it comes.
+		t.acceptAnySeq(sid)
+	case reasonNoState:
+		// The SID stays behind until its sender's next doc.
+		t.acceptAnySeq(sid)
 		delete(t.wanted, sid)
-		t.report(&StreamError{Code: ErrNoState, SID: sid, Reason: cause, unnumbered: true})
+		t.reportOfSID(ErrNoState, sid, cause)
 	default:
-		if t.drop(sid); !t.opts.Raw && len(t.open) < t.opts.MaxSIDs {
-			t.opened(sid).side.carrying = true
+		t.drop(sid)
+		if !t.opts.Raw && len(t.open) < t.opts.MaxSIDs {
+			e := t.ensureOpen(sid)
+			e.side.owesFinal = true
 		}
-		t.report(&StreamError{Code: ErrGap, SID: sid, Reason: "frames may be missing: " + cause, unnumbered: true})
+		t.reportOfSID(ErrGap, sid, "frames may be missing: "+cause)
 	}
 }
 
-// uncount has the SID accept any next seq.
-func (t *tracker) uncount(sid uint64) {
-	if e := t.open[sid]; e != nil {
-		e.side.counted = false
-	} else {
+// reportOfSID reports a fault that concerns no single frame.
+func (t *tracker) reportOfSID(code Code, sid uint64, reason string) {
+	t.report(&StreamError{
+		Code:     code,
+		SID:      sid,
+		Reason:   reason,
+		wholeSID: sid != ControlSID,
+	})
+}
+
+// acceptAnySeq lets the SID's next frame have any seq, even if the SID has ended.
+func (t *tracker) acceptAnySeq(sid uint64) {
+	e := t.open[sid]
+	if e == nil {
 		t.forget(sid)
+		return
 	}
+	e.side.hasSeq = false
 }
 
 // peerError reports an err frame of the control SID.
 func (t *tracker) peerError(f *Frame) {
-	e := ErrorEvent{Msg: printable.Excerpt(f.Payload)}
+	event := ErrorEvent{Msg: printable.Excerpt(f.Payload)}
 	if len(f.Payload) <= maxControlPayload {
-		parsed, _ := ParseEvent(f.Payload)
-		if typed, ok := parsed.(ErrorEvent); ok {
-			e = typed
+		parsed, _ := ParseEvent(f.Payload) // the excerpt stands for one that is malformed
+		if errorEvent, ok := parsed.(ErrorEvent); ok {
+			event = errorEvent
 		}
 	}
-	t.report(&StreamError{Code: e.Code, SID: ControlSID, Reason: "the peer reports: " + printable.String(cmp.Or(e.Msg, string(e.Code)))})
+
+	text := cmp.Or(event.Msg, string(event.Code))
+	t.reportOfSID(event.Code, ControlSID, "the peer reports: "+printable.String(text))
 }
 
-// outcome returns the error that the end of the connection, for the given cause, amounts to.
+// outcome returns the error for a connection that has ended with cause. That is a
+// [*CutError] if any SID still owes its final frame.
 func (t *tracker) outcome(cause error) error {
-	cut := slices.DeleteFunc(t.openSIDs(), func(sid uint64) bool { return !t.open[sid].side.carrying })
+	var cut []uint64
+	for _, sid := range t.openSIDs() {
+		if t.open[sid].side.owesFinal {
+			cut = append(cut, sid)
+		}
+	}
 	if len(cut) == 0 {
 		return cause
 	}

@@ -27,9 +27,9 @@ type WriterOptions struct {
 type Writer struct {
 	dst    io.Writer
 	opts   WriterOptions
-	buf    []byte
-	offset int64
-	err    error
+	buf    []byte // is empty between calls
+	offset int64  // the number of bytes given to dst
+	err    error  // the first error of dst
 }
 
 // NewWriter returns a Writer that writes to w.
@@ -49,32 +49,39 @@ func (w *Writer) Write(frames ...Frame) error {
 	for i := range frames {
 		if n := len(frames[i].Payload); n > w.opts.MaxPayloadBytes {
 			fault := payloadTooLarge(uint64(n), w.opts.MaxPayloadBytes, optionWriterMaxPayload)
-			return fault.at(w.offset, &header{Frame: frames[i], named: true})
+			return fault.at(w.offset, &header{Frame: frames[i], identified: true})
 		}
 	}
+
 	for _, f := range frames {
-		f.HasCRC = f.HasCRC || w.opts.CRC && len(f.Payload) > 0
+		if w.opts.CRC && len(f.Payload) > 0 {
+			f.HasCRC = true
+		}
 		w.add(&f)
 	}
 	w.flush()
 	return w.err
 }
 
+// add appends a frame to the buffer. A large payload is written at once, and not copied.
 func (w *Writer) add(f *Frame) {
 	if len(w.buf) > copyLimit {
 		w.flush()
 	}
+
 	if w.opts.Format == Binary {
 		w.buf = appendBinaryHeader(w.buf, f)
 	} else {
 		w.buf = appendTextHeader(w.buf, f)
 	}
+
 	if len(f.Payload) > copyLimit {
 		w.flush()
 		w.send(f.Payload)
 	} else {
 		w.buf = append(w.buf, f.Payload...)
 	}
+
 	if w.opts.Format != Binary {
 		w.buf = append(w.buf, '\n')
 	}
@@ -85,6 +92,7 @@ func (w *Writer) flush() {
 	w.buf = w.buf[:0]
 }
 
+// send writes p to the stream, unless an earlier write has failed.
 func (w *Writer) send(p []byte) {
 	if w.err != nil || len(p) == 0 {
 		return
