@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -19,25 +18,27 @@ import (
 // Serve it with [Feed.Serve], [Feed.ServeConn] or package gs1http, and read it
 // with a [Follower]. A Feed is safe for concurrent use.
 type Feed struct {
-	opts   *Options
-	shared *sharing // or nil
+	opts    *Options
+	journal *journal // nil unless the log is also on disk
+	shared  *sharing // nil unless the log is a copy of a SharedLog
 
 	closing    context.Context // ends when no more frames are taken
 	beginClose context.CancelFunc
 	stopped    context.Context // ends to cut every client off
 	stop       context.CancelFunc
-	close      func() error
+	close      func() error // runs shutDown once
 
+	// mu guards the fields below.
 	mu      sync.Mutex
-	changed signal // the log has grown, or will not any more
-	left    signal // a client has
 	sids    *sender
 	log     *replayLog
-	stats   FeedStats
+	logGrew signal    // also notified when the log will grow no more
+	stats   FeedStats // of which Gaps, Dropped and Clients are kept up to date
 
-	served   int   // the clients that are not being disconnected
-	unserved int   // the clients that Close could not give every frame
-	whyNot   error // of the first of those
+	clientLeft    signal // also notified when served falls
+	served        int    // the clients that are not being disconnected
+	unserved      int    // the clients that Close could not give every frame
+	unservedCause error  // of the first of those
 }
 
 // FeedStats describe a [Feed].
@@ -57,8 +58,7 @@ var errFeedClosed = fmt.Errorf("gs1: the feed is closed: %w", net.ErrClosed)
 // NewFeed returns a Feed whose log is in memory.
 func NewFeed(opts *Options) *Feed {
 	o := opts.withDefaults()
-	log, _ := newReplayLog(o, nil, nil) // only a journal can fail
-	return newFeed(o, log)
+	return newFeed(o, newReplayLog(o, nil))
 }
 
 // OpenFeed returns a Feed that also keeps its log in a folder, which it creates
@@ -66,20 +66,27 @@ func NewFeed(opts *Options) *Feed {
 // and its clients resume. On Unix, a second user of the folder is refused.
 func OpenFeed(dir string, opts *Options) (*Feed, error) {
 	o := opts.withDefaults()
-	j, segments, err := openJournal(dir, o)
+	j, stored, err := openJournal(dir, o)
 	if err != nil {
 		return nil, err
 	}
-	log, err := newReplayLog(o, segments, j)
-	if err != nil {
-		return nil, cmp.Or(err, j.close())
+
+	log := newReplayLog(o, stored)
+	if len(stored) == 0 {
+		if err := j.begin(log.oldest()); err != nil {
+			_ = j.close() // the first error says more
+			return nil, err
+		}
 	}
-	return newFeed(o, log), nil
+	f := newFeed(o, log)
+	f.journal = j
+	return f, nil
 }
 
+// newFeed returns a Feed that has each SID as log leaves it.
 func newFeed(opts *Options, log *replayLog) *Feed {
 	f := &Feed{opts: opts, sids: newFeedSender(opts), log: log}
-	f.sids.restore(log.last().snapshot, log.last().frames)
+	f.sids.restore(log.newest())
 	f.closing, f.beginClose = context.WithCancel(context.Background())
 	f.stopped, f.stop = context.WithCancel(context.Background())
 	f.close = sync.OnceValue(f.shutDown)
@@ -88,65 +95,20 @@ func newFeed(opts *Options, log *replayLog) *Feed {
 
 // Stream returns the sending side of a SID. It costs nothing until it is used.
 // A SID that has ended cannot be used again, since clients remember its end.
-func (f *Feed) Stream(sid uint64) *Stream { return &Stream{sid, f.opts, f} }
+func (f *Feed) Stream(sid uint64) *Stream {
+	return &Stream{sid: sid, opts: f.opts, to: f}
+}
 
+// current implements publisher. A SID that ended lately still has its last state.
 func (f *Feed) current(sid uint64) *state {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if e := f.sids.ended[sid]; e != nil && e.side.ending[0].Kind == KindDoc {
-		return f.opts.stateOfDoc(e.side.ending[0].Payload)
+	if e := f.sids.ended[sid]; e != nil {
+		if summary := e.side.ending[0]; summary.Kind == KindDoc {
+			return f.opts.stateOfDoc(summary.Payload)
+		}
 	}
 	return f.sids.stateOf(sid)
-}
-
-func (f *Feed) publish(ctx context.Context, sid uint64, compose composer) error {
-	if f.shared != nil {
-		return f.share(ctx, func() (Frame, error) {
-			frame, _, err := f.sids.prepare(sid, compose)
-			return frame, err
-		})
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	frame, next, err := f.sids.prepare(sid, compose)
-	if err == nil {
-		err = f.append(frame)
-	}
-	if err == nil {
-		f.sids.commit(&frame, next)
-	}
-	return err
-}
-
-// Relay publishes a copy of a frame that was numbered elsewhere, unchanged. The
-// feed follows the SID's state as a receiver would, and leaves faults for its
-// clients to report.
-func (f *Feed) Relay(ctx context.Context, frame Frame) error {
-	if err := cmp.Or(context.Cause(ctx), f.opts.checkPayload(frame.SID, frame.Payload)); err != nil {
-		return err
-	}
-	if frame = frame.Clone(); f.shared != nil {
-		return f.share(ctx, func() (Frame, error) { return frame, f.sids.admit(frame.SID) })
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if err := f.sids.admit(frame.SID); err != nil {
-		return err
-	}
-	next, counts := f.sids.examine(&frame)
-	err := f.append(frame)
-	if err == nil && counts {
-		f.sids.commit(&frame, next)
-	}
-	return err
-}
-
-func (f *Feed) append(frame Frame) error {
-	if f.closing.Err() != nil {
-		return errFeedClosed
-	}
-	defer f.changed.notify()
-	return f.log.append(frame, f.sids.snapshot)
 }
 
 // Stats returns the figures as they are now.
@@ -154,8 +116,9 @@ func (f *Feed) Stats() FeedStats {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	stats := f.stats
-	stats.Frames, stats.OpenSIDs = int64(f.log.head().position), len(f.sids.open)
-	stats.Retained = stats.Frames - int64(f.log.segments[0].first)
+	stats.Frames = int64(f.log.head().position)
+	stats.Retained = stats.Frames - int64(f.log.oldest().at.position)
+	stats.OpenSIDs = len(f.sids.open)
 	return stats
 }
 
@@ -169,18 +132,20 @@ func (f *Feed) Stats() FeedStats {
 func (f *Feed) Close() error { return f.close() }
 
 func (f *Feed) shutDown() error {
-	if s := f.shared; s != nil {
+	if f.shared != nil {
 		f.beginClose()
-		s.end(errFeedClosed)
-		s.running.Wait()
+		f.shared.close()
 	}
+
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.beginClose()
-	f.changed.notify()
+	f.logGrew.notify()
 	err := f.waitForClientsLocked()
-	if f.log.journal != nil {
-		return cmp.Or(f.log.journal.close(), err)
+	if f.journal != nil {
+		if err := f.journal.close(); err != nil {
+			return err
+		}
 	}
 	return err
 }
@@ -190,16 +155,19 @@ const disconnectWait = 15 * time.Second
 
 // waitForClientsLocked waits until every client of a closing feed has gone.
 func (f *Feed) waitForClientsLocked() error {
-	// Each subscriber gives up by itself on a client that has stalled.
-	_ = f.left.waitUntil(context.Background(), &f.mu, func() bool { return f.served == 0 })
+	// This wait needs no limit: each subscriber gives up by itself on a client that has stalled.
+	noneServed := func() bool { return f.served == 0 }
+	_ = f.clientLeft.waitUntil(context.Background(), &f.mu, noneServed)
 
 	ctx, cancel := context.WithTimeout(context.Background(), disconnectWait)
 	defer cancel()
-	if f.left.waitUntil(ctx, &f.mu, func() bool { return f.stats.Clients == 0 }) != nil {
+	allGone := func() bool { return f.stats.Clients == 0 }
+	if err := f.clientLeft.waitUntil(ctx, &f.mu, allGone); err != nil {
 		return fmt.Errorf("gs1: %d clients are stuck in a write that cannot be interrupted", f.stats.Clients)
 	}
+
 	if f.unserved > 0 {
-		return fmt.Errorf("gs1: %d clients may lack the last frames: %w", f.unserved, f.whyNot)
+		return fmt.Errorf("gs1: %d clients may lack the last frames: %w", f.unserved, f.unservedCause)
 	}
 	return nil
 }

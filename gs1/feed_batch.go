@@ -7,6 +7,7 @@ type batch struct {
 	kind   batchKind
 }
 
+// A batchKind says how a client's place moves in the course of a batch.
 type batchKind uint8
 
 const (
@@ -17,89 +18,94 @@ const (
 
 // cursorAfter returns the client's place once it has frame i.
 func (b *batch) cursorAfter(i int) cursor {
-	left := uint64(len(b.frames) - 1 - i)
+	remaining := uint64(len(b.frames) - 1 - i)
 	switch {
 	case b.kind == batchOfLog:
-		return cursor{b.after.run, b.after.position - left}
-	case b.kind == batchOfCatchUp && left > 0:
+		return cursor{run: b.after.run, position: b.after.position - remaining}
+	case b.kind == batchOfCatchUp && remaining > 0:
 		return cursor{}
 	}
 	return b.after
 }
 
-// open returns what a client that comes with a cursor, or none, gets first.
-func (f *Feed) open(text string) batch {
+// catchUpBatch returns a Reset, and then a snapshot that brings a client to the place after.
+func catchUpBatch(reason string, snapshot []Frame, after cursor) batch {
+	frames := make([]Frame, 0, 1+len(snapshot))
+	frames = append(frames, resetFrame(reason))
+	for _, f := range snapshot {
+		if f.Kind == KindAck { // in a snapshot, an ack stands for a SID without state
+			f = resetSIDFrame(reason, f.SID)
+		}
+		frames = append(frames, f)
+	}
+	return batch{frames: frames, after: after, kind: batchOfCatchUp}
+}
+
+// firstBatch returns what a client gets first. from is its cursor, or empty if it is new.
+func (f *Feed) firstBatch(from string) batch {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if text == "" {
-		oldest := f.log.segments[0]
-		start := cursor{oldest.run, oldest.first}
-		if oldest.first > 0 {
-			return catchUp(reasonLate, oldest.snapshot, start)
+	if from == "" {
+		oldest := f.log.oldest()
+		if oldest.at.position > 0 {
+			return catchUpBatch(reasonLate, oldest.snapshot, oldest.at)
 		}
-		return batch{after: start}
+		return batch{after: oldest.at}
 	}
-	at, ok := parseCursor(text)
+
+	at, ok := parseCursor(from)
 	if !ok {
-		return f.skipAhead(reasonInvalid)
+		return f.skipAheadLocked(reasonInvalid)
 	}
 	if reason := f.log.check(at); reason != "" {
-		return f.skipAhead(reason)
+		return f.skipAheadLocked(reason)
 	}
 	return batch{after: at}
 }
 
-// skipAhead takes a client over a gap, to the current states.
-func (f *Feed) skipAhead(reason string) batch {
-	f.stats.Gaps++
-	return catchUp(reason, f.sids.snapshot(), f.log.head())
-}
-
-func catchUp(reason string, snapshot []Frame, at cursor) batch {
-	frames := append(make([]Frame, 0, 1+len(snapshot)), control{Type: typeReset, Reason: reason}.frame())
-	for _, f := range snapshot {
-		if f.Kind == KindAck { // holds the place of a SID without state
-			f = control{Type: typeReset, Reason: reason, SID: new(f.SID)}.frame()
-		}
-		frames = append(frames, f)
-	}
-	return batch{frames, at, batchOfCatchUp}
-}
-
-// resync answers a request for a doc.
-func (f *Feed) resync(sid uint64) []Frame {
-	summary := f.sids.summarize(sid)
-	if len(summary) == 0 || summary[0].Kind != KindDoc {
-		return []Frame{control{Type: typeReset, Reason: reasonNoState, SID: &sid}.frame()}
-	}
-	return append([]Frame{control{Type: typeReset, Reason: reasonResync, SID: &sid}.frame()}, summary...)
-}
-
-// next returns what a client at a position gets next. If that is nothing, more
+// nextBatches returns what a client at a position gets next. If that is nothing, more
 // is closed once there may be something, and is nil if there never will be.
 //
-// The docs in resync are sent only as the client reaches the head of the log,
-// since a doc of the current state must not be followed by older patches.
-func (f *Feed) next(position uint64, resync sidSet) (batches []batch, more <-chan struct{}) {
+// resync has the SIDs whose docs the client wants, and is emptied once they are
+// among the batches. That is only as the client reaches the head of the log, since
+// a doc of the current state must not be followed by older patches.
+func (f *Feed) nextBatches(position uint64, resync sidSet) (batches []batch, more <-chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	frames, at, ok := f.log.read(position)
+	frames, after, ok := f.log.read(position)
 	if !ok {
-		clear(resync)
-		return []batch{f.skipAhead(reasonExpired)}, nil
+		clear(resync) // the catch-up has every doc
+		return []batch{f.skipAheadLocked(reasonExpired)}, nil
 	}
-	if at.position += uint64(len(frames)); len(frames) > 0 {
-		batches = append(batches, batch{frames, at, batchOfLog})
+	if len(frames) > 0 {
+		batches = append(batches, batch{frames: frames, after: after, kind: batchOfLog})
 	}
-	if len(resync) > 0 && at.position == f.log.head().position {
-		docs := batch{after: at, kind: batchInPlace}
+
+	if len(resync) > 0 && after.position == f.log.head().position {
+		docs := batch{after: after, kind: batchInPlace}
 		for _, sid := range resync.takeAll() {
-			docs.frames = append(docs.frames, f.resync(sid)...)
+			docs.frames = append(docs.frames, f.resyncLocked(sid)...)
 		}
 		batches = append(batches, docs)
 	}
+
 	if len(batches) > 0 || f.closing.Err() != nil {
 		return batches, nil
 	}
-	return nil, f.changed.next()
+	return nil, f.logGrew.next()
+}
+
+// skipAheadLocked returns the batch that takes a client over a gap, to the current states.
+func (f *Feed) skipAheadLocked(reason string) batch {
+	f.stats.Gaps++
+	return catchUpBatch(reason, f.sids.snapshot(), f.log.head())
+}
+
+// resyncLocked returns the frames that answer a request for a SID's doc.
+func (f *Feed) resyncLocked(sid uint64) []Frame {
+	summary := f.sids.summarize(sid)
+	if len(summary) == 0 || summary[0].Kind != KindDoc {
+		return []Frame{resetSIDFrame(reasonNoState, sid)}
+	}
+	return append([]Frame{resetSIDFrame(reasonResync, sid)}, summary...)
 }

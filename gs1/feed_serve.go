@@ -13,11 +13,13 @@ import (
 // When ctx ends, its clients are disconnected. It returns once they are gone,
 // with nil if ctx ended or the feed was closed, and closes ln.
 func (f *Feed) Serve(ctx context.Context, ln net.Listener) error {
+	// A client has only short control frames to send, and the log has only frames that passed the feed's limit.
+	reading := &ReaderOptions{Format: Detect, MaxPayloadBytes: defaultMaxHeader}
+	writing := &WriterOptions{Format: f.opts.Format, MaxPayloadBytes: framing.MaxLen}
+
 	return accept.Loop(ctx, f.closing, ln, f.opts.Logger, func(socket net.Conn) {
-		// A client has only short control frames to send.
-		_ = f.ServeConn(ctx, newStreamConn(socket, socket,
-			&ReaderOptions{Format: Detect, MaxPayloadBytes: defaultMaxHeader},
-			&WriterOptions{Format: f.opts.Format, MaxPayloadBytes: framing.MaxLen}))
+		conn := newStreamConn(socket, socket, reading, writing)
+		_ = f.ServeConn(ctx, conn) // it logs what is worth knowing
 	})
 }
 
@@ -31,8 +33,8 @@ func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
 	defer cancel(nil)
 	unwatch := context.AfterFunc(f.stopped, func() { cancel(errFeedClosed) })
 	defer unwatch()
-	s := newSubscriber(ctx, f, conn)
 
+	s := newSubscriber(ctx, f, conn)
 	err := f.join()
 	if err == nil {
 		defer f.leave()
@@ -47,21 +49,19 @@ func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
 	s.close()
 
 	if errors.Is(err, ErrSilent) || errors.Is(err, ErrLimit) {
-		f.mu.Lock()
-		f.stats.Dropped++
-		f.mu.Unlock()
-		f.opts.Logger.Warn("gs1: dropped a client", "cause", err)
+		f.noteDropped(err)
 	}
 	return err
 }
 
+// join counts a new client, unless the feed is closing or full.
 func (f *Feed) join() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	switch {
-	case f.closing.Err() != nil:
+	if f.closing.Err() != nil {
 		return errFeedClosed
-	case f.stats.Clients >= f.opts.MaxConns:
+	}
+	if f.stats.Clients >= f.opts.MaxConns {
 		return ErrLimit.errorf("the feed has %d clients already (Options.MaxConns)", f.stats.Clients)
 	}
 	f.stats.Clients++
@@ -75,7 +75,7 @@ func (f *Feed) stopServing() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.served--
-	f.left.notify()
+	f.clientLeft.notify()
 }
 
 // noteUnserved keeps for Close why a client did not get every frame.
@@ -86,14 +86,24 @@ func (f *Feed) noteUnserved(cause error) {
 		return
 	}
 	f.unserved++
-	if f.whyNot == nil {
-		f.whyNot = cause
+	if f.unservedCause == nil {
+		f.unservedCause = cause
 	}
 }
 
+// noteDropped counts and logs a client that was silent, did not read, or was one too many.
+func (f *Feed) noteDropped(cause error) {
+	f.mu.Lock()
+	f.stats.Dropped++
+	f.mu.Unlock()
+
+	f.opts.Logger.Warn("gs1: dropped a client", "cause", cause)
+}
+
+// leave notes that a client which joined has gone.
 func (f *Feed) leave() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.stats.Clients--
-	f.left.notify()
+	f.clientLeft.notify()
 }

@@ -24,19 +24,22 @@ type SharedLog interface {
 	Trim(ctx context.Context, before uint64)
 }
 
-// sharing is a Feed's side of a SharedLog, of which its own log is a copy.
+// sharing is a Feed's side of a SharedLog, of which the feed's own log is a copy.
 type sharing struct {
-	SharedLog
-	turn    chan struct{} // to append
-	ctx     context.Context
-	end     context.CancelCauseFunc
-	trims   chan uint64
-	running sync.WaitGroup
+	log   SharedLog
+	turn  chan struct{} // is held by the one publisher that may append
+	trims chan uint64   // the number of a record before which to trim
+
+	ctx     context.Context // ends when the log is given up
+	giveUp  context.CancelCauseFunc
+	running sync.WaitGroup // the goroutines that follow and trim
 
 	// The Feed's mutex guards these.
-	applied uint64 // the last record's number
-	started bool   // the log is a copy, from a snapshot on
+	applied uint64 // the number of the last record that the feed has
+	started bool   // a snapshot has come, from which on the feed's log is a copy
 }
+
+var errLogReplaced = errors.New("gs1: the shared log has been emptied or replaced")
 
 // ShareFeed returns a Feed that is the same as every other on log, once it has caught up
 // with that. A client can resume on any of them. ctx bounds only this call.
@@ -46,96 +49,149 @@ type sharing struct {
 // If its context ends meanwhile, that frame may still be published.
 func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error) {
 	f := NewFeed(opts)
-	s := &sharing{SharedLog: log, turn: make(chan struct{}, 1), trims: make(chan uint64, 1)}
-	s.ctx, s.end = context.WithCancelCause(context.Background())
-	f.shared = s
-	// Following replaces the feed's run with the log's, so this is made first.
-	start := sharedRecord{kind: recordSnapshot, at: cursor{run: f.log.run}}
-	s.running.Go(func() {
-		s.end(fmt.Errorf("gs1: following the shared log: %w", log.Follow(s.ctx, f.applyRecord)))
-		if f.closing.Err() == nil {
-			f.opts.Logger.Error("gs1: the feed takes no more clients", "error", context.Cause(s.ctx))
-			f.beginClose()
-			f.stop()
-		}
-	})
-	s.running.Go(s.trim)
+	f.shared = &sharing{
+		log:   log,
+		turn:  make(chan struct{}, 1),
+		trims: make(chan uint64, 1),
+	}
+	f.shared.ctx, f.shared.giveUp = context.WithCancelCause(context.Background())
 
-	_, err := log.Append(ctx, 0, start.encode())
-	if err == nil {
-		err = f.catchUp(ctx)
-	}
-	f.mu.Lock()
-	if err == nil && !s.started {
-		err = ErrInvalid.errorf("the shared log has lost its start, and has no snapshot")
-	}
-	if f.mu.Unlock(); err != nil {
-		return nil, cmp.Or(err, f.Close())
+	// This record starts the log if that is empty. It is made before the
+	// following begins, which replaces the feed's run with the log's.
+	first := sharedRecord{kind: recordSnapshot, at: f.log.head()}
+	f.shared.running.Go(f.followShared)
+	f.shared.running.Go(f.shared.trimLoop)
+
+	if err := f.joinShared(ctx, first); err != nil {
+		_ = f.Close() // the feed has had no clients
+		return nil, err
 	}
 	return f, nil
 }
 
-func (s *sharing) trim() {
+// joinShared starts the shared log with first, unless another feed has started it, and catches up.
+func (f *Feed) joinShared(ctx context.Context, first sharedRecord) error {
+	if _, err := f.shared.log.Append(ctx, 0, first.encode()); err != nil {
+		return err
+	}
+	if err := f.catchUp(ctx); err != nil {
+		return err
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.shared.started {
+		return ErrInvalid.errorf("the shared log has lost its start, and has no snapshot")
+	}
+	return nil
+}
+
+// followShared copies the shared log into the feed. If that ends before the feed is
+// closed, it cuts every client off, so that they turn to a feed that is up to date.
+func (f *Feed) followShared() {
+	s := f.shared
+	err := s.log.Follow(s.ctx, f.decodeAndApply)
+	s.giveUp(fmt.Errorf("gs1: following the shared log: %w", err))
+	if f.closing.Err() != nil {
+		return
+	}
+
+	f.opts.Logger.Error("gs1: the feed takes no more clients", "error", context.Cause(s.ctx))
+	f.beginClose()
+	f.stop()
+}
+
+// trimLoop trims the log as publishers ask, so that they do not wait for it.
+func (s *sharing) trimLoop() {
 	for {
 		select {
 		case before := <-s.trims:
-			s.Trim(s.ctx, before)
+			s.log.Trim(s.ctx, before)
 		case <-s.ctx.Done():
 			return
 		}
 	}
 }
 
+// requestTrim asks for the records before one to be dropped.
+func (s *sharing) requestTrim(before uint64) {
+	select {
+	case s.trims <- before:
+	default: // a request is waiting already, and the next segment brings another
+	}
+}
+
+// close gives the log up, and waits for the goroutines that use it.
+func (s *sharing) close() {
+	s.giveUp(errFeedClosed)
+	s.running.Wait()
+}
+
 // bind returns a context that also ends when the log is given up.
 func (s *sharing) bind(ctx context.Context) (_ context.Context, release func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	stop := context.AfterFunc(s.ctx, func() { cancel(context.Cause(s.ctx)) })
+	stop := context.AfterFunc(s.ctx, func() {
+		cancel(context.Cause(s.ctx))
+	})
 	return ctx, func() {
 		stop()
 		cancel(nil)
 	}
 }
 
-var errLogReplaced = errors.New("gs1: the shared log has been emptied or replaced")
+// lastApplied returns the number of the last record that the feed has.
+func (f *Feed) lastApplied() uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.shared.applied
+}
 
 // catchUp waits until the feed has all that the log has now.
 func (f *Feed) catchUp(ctx context.Context) error {
 	ctx, release := f.shared.bind(ctx)
 	defer release()
-	f.mu.Lock()
-	before := f.shared.applied
-	f.mu.Unlock()
-	end, err := f.shared.End(ctx)
-	if err == nil && end < before {
-		err = errLogReplaced
-	}
+
+	applied := f.lastApplied()
+	end, err := f.shared.log.End(ctx)
 	if err != nil {
 		return err
 	}
+	if end < applied {
+		return errLogReplaced
+	}
+
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.changed.waitUntil(ctx, &f.mu, func() bool { return f.shared.applied >= end })
+	return f.logGrew.waitUntil(ctx, &f.mu, func() bool { return f.shared.applied >= end })
 }
 
-// reach catches up if a client has been further on another feed than this one is.
-func (f *Feed) reach(ctx context.Context, text string) error {
-	at, ok := parseCursor(text)
-	if !ok || f.shared == nil {
+// catchUpWithClient catches up if a client's cursor, from, shows that the client
+// has been further on another feed of the shared log than this one is.
+func (f *Feed) catchUpWithClient(ctx context.Context, from string) error {
+	if f.shared == nil {
 		return nil
 	}
+	at, ok := parseCursor(from)
+	if !ok {
+		return nil
+	}
+
 	f.mu.Lock()
 	head := f.log.head()
 	f.mu.Unlock()
-	if at.run != head.run || at.position <= head.position {
+	clientIsAhead := at.run == head.run && at.position > head.position
+	if !clientIsAhead {
 		return nil
 	}
+
 	ctx, cancel := context.WithTimeout(ctx, f.opts.patience())
 	defer cancel()
 	return f.catchUp(ctx)
 }
 
-// share appends the frame that next makes, with the feed locked. That is called again if another writer came first.
-func (f *Feed) share(ctx context.Context, next func() (Frame, error)) error {
+// appendShared appends the frame that stage makes to the shared log. It calls stage
+// again whenever another feed's record, or a snapshot, has gone in first.
+func (f *Feed) appendShared(ctx context.Context, stage stager) error {
 	s := f.shared
 	ctx, release := s.bind(ctx)
 	defer release()
@@ -145,77 +201,103 @@ func (f *Feed) share(ctx context.Context, next func() (Frame, error)) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+
 	for {
-		r, after, err := f.nextRecord(next)
+		record, after, err := f.nextRecord(stage)
 		if err != nil {
 			return err
 		}
-		number, err := s.Append(ctx, after, r.encode())
-		if err == nil && number == 0 {
-			err = f.catchUp(ctx)
-		} else if err == nil {
-			err = f.apply(number, r)
-		}
-		if err != nil || number != 0 && r.kind == recordFrame {
+		number, err := s.log.Append(ctx, after, record.encode())
+		if err != nil {
 			return err
+		}
+
+		if number == 0 { // another feed came first
+			if err := f.catchUp(ctx); err != nil {
+				return err
+			}
+			continue
+		}
+		if err := f.apply(number, record); err != nil {
+			return err
+		}
+		if record.kind == recordFrame {
+			return nil
 		}
 	}
 }
 
-// nextRecord returns the frame's, or a snapshot if that has to come first.
-func (f *Feed) nextRecord(next func() (Frame, error)) (r sharedRecord, after uint64, _ error) {
+// nextRecord returns the record of the frame that stage makes, or a snapshot if
+// that has to come first. The record is valid only right after record number after.
+func (f *Feed) nextRecord(stage stager) (record sharedRecord, after uint64, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closing.Err() != nil {
-		return r, 0, cmp.Or(context.Cause(f.shared.ctx), errFeedClosed)
+		return sharedRecord{}, 0, cmp.Or(context.Cause(f.shared.ctx), errFeedClosed)
 	}
-	frame, err := next()
-	if r = (sharedRecord{recordFrame, f.log.head(), []Frame{frame}}); err == nil && f.log.full() {
-		r.kind, r.frames = recordSnapshot, f.sids.snapshot()
+	staged, err := stage()
+	if err != nil {
+		return sharedRecord{}, 0, err
+	}
+
+	record.at = f.log.head()
+	if f.log.needsSegment() {
+		record.kind = recordSnapshot
+		record.frames = f.sids.snapshot()
 		// Only a writer trims, and only what its own log has dropped.
-		select {
-		case f.shared.trims <- f.log.segments[0].number:
-		default:
-		}
+		f.shared.requestTrim(f.log.oldest().number)
+	} else {
+		record.kind = recordFrame
+		record.frames = []Frame{staged.frame}
 	}
-	return r, f.shared.applied, err
+	return record, f.shared.applied, nil
 }
 
-func (f *Feed) applyRecord(number uint64, record []byte) error {
-	f.mu.Lock()
-	known := number <= f.shared.applied
-	f.mu.Unlock()
-	if known { // this feed wrote it
-		return nil
+// decodeAndApply takes a record from [SharedLog.Follow].
+func (f *Feed) decodeAndApply(number uint64, encoded []byte) error {
+	if number <= f.lastApplied() {
+		return nil // this feed wrote the record, and applied it then
 	}
-	r, err := decodeRecord(record)
+	record, err := decodeRecord(encoded)
 	if err != nil {
 		return fmt.Errorf("record %d: %w", number, err)
 	}
-	return f.apply(number, r)
+	return f.apply(number, record)
 }
 
-func (f *Feed) apply(number uint64, r sharedRecord) error {
+// apply adds a record of the shared log to the feed, unless the feed has it already.
+func (f *Feed) apply(number uint64, record sharedRecord) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	s, follows := f.shared, f.shared.started && r.at == f.log.head()
-	switch {
-	case number <= s.applied:
+	s := f.shared
+	if number <= s.applied {
 		return nil
-	case s.started && r.at.run != f.log.run:
+	}
+	head := f.log.head()
+	if s.started && record.at.run != head.run {
 		return errLogReplaced
-	case r.kind == recordSnapshot:
-		if !follows { // records were trimmed before they came, and clients are told of the gap
-			f.log.segments, f.log.weight, f.log.run, f.sids = nil, 0, r.at.run, newFeedSender(f.opts)
-			f.sids.restore(r.frames, nil)
+	}
+
+	// A record does not follow if those before it were trimmed before they came. Frames
+	// are then passed over until the next snapshot, and clients are told of the gap.
+	follows := s.started && record.at == head
+	switch {
+	case record.kind == recordSnapshot:
+		start := segmentStart{number: number, at: record.at, snapshot: record.frames}
+		if follows {
+			f.log.begin(start)
+		} else {
+			f.log.restart(start)
+			f.sids = newFeedSender(f.opts)
+			f.sids.restore(start.snapshot, nil)
 		}
 		s.started = true
-		f.log.segments = append(f.log.segments, &segment{number: number, run: r.at.run, first: r.at.position, snapshot: r.frames, snapshotWeight: weigh(r.frames...)})
 	case follows:
-		f.sids.restore(nil, r.frames)
-		f.log.push(r.frames[0])
+		f.sids.replay(&record.frames[0])
+		f.log.push(record.frames[0])
 	}
+
 	s.applied = number
-	f.changed.notify()
+	f.logGrew.notify()
 	return nil
 }

@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,8 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-
-	"github.com/triwire/triwire/internal/filelock"
 )
 
 // AppendFile returns a Conn that adds frames to a file, which it creates if need be.
@@ -22,15 +19,20 @@ import (
 //
 // A Send that fails, as on a full disk, leaves none of its frames behind.
 func AppendFile(path string, opts *Options) (Conn, error) {
+	o := opts.withDefaults()
 	file, err := openLocked(path)
 	if err != nil {
 		return nil, err
 	}
-	o := opts.withDefaults()
-	c := &appendConn{file: appender{File: file, sync: o.Sync}, opts: o.writer()}
-	c.close = sync.OnceValue(file.Close)
-	if err := c.recover(o); err != nil {
-		return nil, cmp.Or(fmt.Errorf("gs1: %s: %w", path, err), file.Close())
+
+	c := &appendConn{
+		out:   appender{file: file, syncEach: o.Sync},
+		opts:  o.writer(),
+		close: sync.OnceValue(file.Close),
+	}
+	if err := c.scan(file, o); err != nil {
+		_ = c.close() // the first error says more
+		return nil, fmt.Errorf("gs1: %s: %w", path, err)
 	}
 	if o.Sync {
 		syncFolderOf(path)
@@ -38,38 +40,46 @@ func AppendFile(path string, opts *Options) (Conn, error) {
 	return c, nil
 }
 
+// An appendConn is the Conn that AppendFile returns.
 type appendConn struct {
-	file  appender
+	out   appender
 	opts  *WriterOptions
-	sids  table[sent] // as the file was found
+	sids  table[sent] // as they were when the file was opened
 	close func() error
 }
 
-func (c *appendConn) recover(opts *Options) error {
-	frames, sids := NewReader(c.file, opts.reader()), newSender(opts)
+// scan reads the file to learn its format and its seqs, and repairs its end.
+func (c *appendConn) scan(file *os.File, opts *Options) error {
+	frames := NewReader(file, opts.reader())
+	sids := newSender(opts)
 	for f, err := range frames.All() {
-		if fault, ok := errors.AsType[*FrameError](err); ok && fault.Code == ErrCRC {
-			f = Frame{SID: fault.SID, Seq: fault.Seq}
-		} else if errors.Is(err, io.ErrUnexpectedEOF) {
-			opts.Logger.Warn("gs1: removing half a frame", "file", c.file.Name(), "offset", c.file.size)
-			if err := c.file.Truncate(c.file.size); err != nil {
+		if errors.Is(err, io.ErrUnexpectedEOF) {
+			opts.Logger.Warn("gs1: removing half a frame", "file", file.Name(), "offset", c.out.size)
+			if err := file.Truncate(c.out.size); err != nil {
 				return err
 			}
 			break
+		}
+		if fault, corrupt := asCRCError(err); corrupt {
+			f = Frame{SID: fault.SID, Seq: fault.Seq} // it has used its seq all the same
 		} else if err != nil {
 			return err
 		}
-		if c.file.size = frames.Offset(); f.Kind != KindAck && f.SID != ControlSID {
+
+		c.out.size = frames.Offset()
+		if f.Kind != KindAck && f.SID != ControlSID {
 			sids.commit(&f, nil)
 		}
 	}
-	if c.sids = sids.table; c.file.size > 0 {
+
+	c.sids = sids.table
+	if c.out.size > 0 {
 		c.opts.Format = frames.opts.Format
 	}
 	if !frames.unterminated {
 		return nil
 	}
-	return c.file.append(func(w io.Writer) error {
+	return c.out.append(func(w io.Writer) error {
 		_, err := io.WriteString(w, "\n")
 		return err
 	})
@@ -81,50 +91,14 @@ func (c *appendConn) Send(ctx context.Context, frames ...Frame) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return c.file.append(func(w io.Writer) error { return NewWriter(w, c.opts).Write(frames...) })
+	return c.out.append(func(w io.Writer) error {
+		return NewWriter(w, c.opts).Write(frames...)
+	})
 }
 
 func (c *appendConn) Recv(context.Context) (Frame, error) { return Frame{}, errCannotRecv }
 
 func (c *appendConn) Close() error { return c.close() }
-
-// An appender adds to a file all or nothing.
-type appender struct {
-	*os.File
-	size int64
-	sync bool
-	err  error // set if a failed write could not be taken back
-}
-
-func (a *appender) append(write func(io.Writer) error) error {
-	if a.err != nil {
-		return a.err
-	}
-	end := io.NewOffsetWriter(a.File, a.size)
-	err := write(end)
-	if err == nil && a.sync {
-		err = a.Sync()
-	}
-	if err != nil {
-		a.err = a.Truncate(a.size)
-		return err
-	}
-	written, _ := end.Seek(0, io.SeekCurrent)
-	a.size += written
-	return nil
-}
-
-// openLocked opens or creates a file, which no other caller can until it is closed.
-func openLocked(path string) (*os.File, error) {
-	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o666)
-	if err != nil {
-		return nil, err
-	}
-	if !filelock.Try(file) {
-		return nil, cmp.Or(fmt.Errorf("gs1: %s is in use by another writer", path), file.Close())
-	}
-	return file, nil
-}
 
 // syncFolderOf makes a new name last, on the systems that can sync a folder.
 func syncFolderOf(path string) {

@@ -74,14 +74,13 @@ func FuzzSegment(f *testing.F) {
 			}
 			text = file.Bytes()
 		}
-		s, opts := new(segment), (*Options)(nil).withDefaults()
-		if s.parse(text) != nil {
+		s, err := decodeSegment(0, text)
+		if err != nil {
 			return
 		}
-		log, err := newReplayLog(opts, []*segment{s}, nil)
-		require.NoError(t, err)
-		feed := newFeed(opts, log)
-		feed.next(0, map[uint64]bool{1: true})
+		opts := (*Options)(nil).withDefaults()
+		feed := newFeed(opts, newReplayLog(opts, []storedSegment{s}))
+		feed.nextBatches(0, map[uint64]bool{1: true})
 		require.NoError(t, feed.Close())
 	})
 }

@@ -166,7 +166,7 @@ func FuzzReceiver(f *testing.F) {
 			in.put(&frame, parseControl(&frame), "", func(control) {})
 			_, _ = ParseEvent(frame.Payload)
 			_ = feed.Relay(t.Context(), frame)
-			_ = feed.resync(frame.SID)
+			_ = feed.resyncLocked(frame.SID)
 		}
 		total := 0
 		for _, e := range in.tracker.open {
@@ -177,7 +177,7 @@ func FuzzReceiver(f *testing.F) {
 		require.LessOrEqual(t, len(in.tracker.open), opts.MaxSIDs)
 
 		reopened := newFeedSender(feed.opts)
-		reopened.restore(feed.log.last().snapshot, feed.log.last().frames)
+		reopened.restore(feed.log.newest())
 		require.Equal(t, feed.sids.snapshot(), reopened.snapshot())
 	})
 }

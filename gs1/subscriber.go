@@ -127,10 +127,10 @@ func (s *subscriber) open() error {
 
 // resume always sends a cursor, so that a client which is cut off at once is not taken for new again.
 func (s *subscriber) resume(cursor string) error {
-	if err := s.feed.reach(s.ctx, cursor); err != nil {
+	if err := s.feed.catchUpWithClient(s.ctx, cursor); err != nil {
 		return err // and the client tries again, perhaps elsewhere
 	}
-	b := s.feed.open(cursor)
+	b := s.feed.firstBatch(cursor)
 	if b.kind == batchOfCatchUp && cursor != "" {
 		clear(s.resync)
 	}
@@ -149,7 +149,7 @@ var ready = func() <-chan struct{} {
 
 // step sends what there is, and waits for whatever is next.
 func (s *subscriber) step() error {
-	batches, more := s.feed.next(s.at.position, s.resync)
+	batches, more := s.feed.nextBatches(s.at.position, s.resync)
 	for _, b := range batches {
 		if err := s.send(b); err != nil {
 			return err

@@ -1,0 +1,104 @@
+package gs1
+
+import "context"
+
+// A stagedFrame is numbered, and has yet to be added to a feed.
+type stagedFrame struct {
+	frame  Frame
+	next   *state // of its SID, after the frame
+	counts bool   // the frame moves its SID on, as a relayed ack or duplicate does not
+}
+
+// A stager makes a feed's next frame, and changes nothing. It is called with the feed's mutex held.
+type stager func() (stagedFrame, error)
+
+// publish implements publisher.
+func (f *Feed) publish(ctx context.Context, sid uint64, compose composer) error {
+	return f.append(ctx, func() (stagedFrame, error) {
+		frame, next, err := f.sids.prepare(sid, compose)
+		return stagedFrame{frame: frame, next: next, counts: true}, err
+	})
+}
+
+// Relay publishes a copy of a frame that was numbered elsewhere, unchanged. The
+// feed follows the SID's state as a receiver would, and leaves faults for its
+// clients to report.
+func (f *Feed) Relay(ctx context.Context, frame Frame) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	if err := f.opts.checkPayload(frame.SID, frame.Payload); err != nil {
+		return err
+	}
+
+	frame = frame.Clone()
+	return f.append(ctx, func() (stagedFrame, error) {
+		if err := f.sids.admit(frame.SID); err != nil {
+			return stagedFrame{}, err
+		}
+		staged := stagedFrame{frame: frame}
+		if f.shared == nil { // a shared feed examines each frame as it applies its record
+			staged.next, staged.counts = f.sids.examine(&frame)
+		}
+		return staged, nil
+	})
+}
+
+// append adds the frame that stage makes to the log.
+func (f *Feed) append(ctx context.Context, stage stager) error {
+	if f.shared != nil {
+		return f.appendShared(ctx, stage)
+	}
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	staged, start, err := f.stageLocked(stage)
+	if err != nil {
+		return err
+	}
+	if start != nil {
+		if f.journal != nil {
+			if err := f.journal.begin(*start); err != nil {
+				return err
+			}
+		}
+		f.log.begin(*start)
+	}
+	if f.journal != nil {
+		if err := f.journal.append(staged.frame); err != nil {
+			return err
+		}
+	}
+	dropped := f.commitLocked(&staged)
+	if f.journal != nil {
+		f.journal.remove(dropped)
+	}
+	return nil
+}
+
+// stageLocked returns the next frame and, if that needs a new segment, the segment's start.
+func (f *Feed) stageLocked(stage stager) (stagedFrame, *segmentStart, error) {
+	staged, err := stage()
+	if err != nil {
+		return stagedFrame{}, nil, err
+	}
+	if f.closing.Err() != nil {
+		return stagedFrame{}, nil, errFeedClosed
+	}
+	if !f.log.needsSegment() {
+		return staged, nil, nil
+	}
+	start := f.log.nextStart(f.sids.snapshot())
+	return staged, &start, nil
+}
+
+// commitLocked adds a frame to the log, and wakes the subscribers that wait for
+// one. It returns the numbers of the segments that the log has dropped.
+func (f *Feed) commitLocked(staged *stagedFrame) (dropped []uint64) {
+	dropped = f.log.push(staged.frame)
+	if staged.counts {
+		f.sids.commit(&staged.frame, staged.next)
+	}
+	f.logGrew.notify()
+	return dropped
+}
