@@ -27,34 +27,42 @@ func FollowFile(path string, opts *Options) (Conn, error) {
 	if info, err := file.Stat(); err != nil || !info.Mode().IsRegular() {
 		return NewConn(file, nil, opts), nil //nolint:nilerr // the first read reports it
 	}
-	return &followConn{path: path, opts: opts.withDefaults().reader(), file: file, closed: make(chan struct{})}, nil
+
+	return &followConn{
+		path:   path,
+		opts:   opts.withDefaults().reader(),
+		closed: make(chan struct{}),
+		file:   file,
+	}, nil
 }
 
 // A followConn reads the file in passes, each bounded by the size that the file
 // had when it began. No frame is ever put together from two passes, so the start
 // of a torn frame cannot meet the rest of the frame that replaced it.
 type followConn struct {
-	path string
-	opts *ReaderOptions
-
-	mu     sync.Mutex // keeps Close from racing with a change of file
-	file   *os.File
+	path   string
+	opts   *ReaderOptions
 	closed chan struct{}
 
-	pass    *Reader     // nil between passes
-	start   int64       // of the pass in the file
-	fresh   bool        // the pass has brought no new frame yet
-	seen    os.FileInfo // the file when the pass began
-	last    *landmark   // the latest frame
+	// mu guards the fields below. It keeps Close from racing with a change of file.
+	mu      sync.Mutex
+	file    *os.File
+	last    *landmark // the latest frame, or nil
 	control controlCounter
+
+	pass        *Reader     // nil between passes
+	passStart   int64       // the offset of the pass in the file
+	passIsFresh bool        // the pass has brought no new frame yet
+	passInfo    os.FileInfo // the file when the pass began, or nil to force a new pass
 }
 
 // A landmark is a frame that has been read. Each pass starts by finding it
 // again, which shows that the file is still the same one.
 type landmark struct {
-	offset   int64
-	sid, seq uint64
-	crc      uint32
+	offset int64
+	sid    uint64
+	seq    uint64
+	crc    uint32
 }
 
 func (c *followConn) Traits() Traits { return Traits{CanRecv: true} }
@@ -63,9 +71,11 @@ func (c *followConn) Send(context.Context, ...Frame) error { return errCannotSen
 
 func (c *followConn) Recv(ctx context.Context) (Frame, error) {
 	for {
-		if f, ok, err := c.poll(); ok || err != nil {
+		f, ok, err := c.poll()
+		if ok || err != nil {
 			return f, err
 		}
+
 		select {
 		case <-time.After(pollInterval):
 		case <-ctx.Done():
@@ -77,80 +87,112 @@ func (c *followConn) Recv(ctx context.Context) (Frame, error) {
 }
 
 // poll returns the next frame, if there is one now.
-func (c *followConn) poll() (_ Frame, ok bool, _ error) {
+func (c *followConn) poll() (Frame, bool, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for {
 		if c.pass == nil {
-			restarted, err := c.beginPass()
+			restarted, err := c.beginPassLocked()
+			if err != nil {
+				return Frame{}, false, err
+			}
 			if restarted {
-				reset := []Frame{control{Type: typeReset, Reason: reasonNewRun}.frame()}
+				reset := []Frame{resetFrame(reasonNewRun)}
 				c.control.number(reset)
 				return reset[0], true, nil
 			}
-			if err != nil || c.pass == nil {
-				return Frame{}, false, err
+			if c.pass == nil {
+				return Frame{}, false, nil
 			}
 		}
-		f, mark, err := c.read()
-		switch {
-		case err == nil || c.fresh && errors.Is(err, ErrCRC):
-			c.last, c.fresh = &mark, false
-			return f, true, err
-		case err == io.EOF || errors.Is(err, io.ErrUnexpectedEOF):
+
+		f, mark, err := c.readLocked()
+		if err == io.EOF || errors.Is(err, io.ErrUnexpectedEOF) {
 			c.pass = nil
-		case c.fresh:
-			return Frame{}, false, err
-		default: // the file may have changed under this pass, so the fault has to show in a new one
-			c.pass, c.seen = nil, nil
+			continue
 		}
+		if err != nil && !c.passIsFresh {
+			// The file may have changed under this pass, so the fault has to show in a new one.
+			c.pass = nil
+			c.passInfo = nil
+			continue
+		}
+		if err != nil && !errors.Is(err, ErrCRC) {
+			return Frame{}, false, err
+		}
+
+		c.last = &mark
+		c.passIsFresh = false
+		return f, true, err
 	}
 }
 
-func (c *followConn) read() (Frame, landmark, error) {
-	offset := c.start + c.pass.Offset()
+// readLocked returns the next frame of the pass. One that fails its CRC has a landmark too.
+func (c *followConn) readLocked() (Frame, landmark, error) {
+	offset := c.passStart + c.pass.Offset()
 	f, err := c.pass.Read()
 	if fault, ok := errors.AsType[*FrameError](err); ok {
 		fault.Offset = offset
 		return f, landmark{offset: offset, sid: fault.SID, seq: fault.Seq}, err
 	}
-	return f, landmark{offset, f.SID, f.Seq, f.CRC()}, err
+	return f, landmark{offset: offset, sid: f.SID, seq: f.Seq, crc: f.CRC()}, err
 }
 
-// beginPass leaves pass nil if nothing has changed, or if reading has to start over.
-func (c *followConn) beginPass() (restarted bool, _ error) {
+// beginPassLocked starts a pass after the last frame. It leaves c.pass nil if
+// nothing has changed, or if reading has to start over, which it reports.
+func (c *followConn) beginPassLocked() (restarted bool, err error) {
 	info, err := c.file.Stat()
 	if err != nil {
 		return false, err
 	}
-	if c.seen != nil && info.Size() == c.seen.Size() && info.ModTime().Equal(c.seen.ModTime()) {
-		return c.reopen(info), nil
+	before := c.passInfo
+	unchanged := before != nil && info.Size() == before.Size() && info.ModTime().Equal(before.ModTime())
+	if unchanged {
+		return c.reopenLocked(info), nil
 	}
-	if c.seen, c.start, c.fresh = info, 0, true; c.last != nil {
-		c.start = c.last.offset
+
+	c.passInfo = info
+	c.passIsFresh = true
+	c.passStart = 0
+	if c.last != nil {
+		c.passStart = c.last.offset
 	}
-	c.pass = NewReader(io.NewSectionReader(c.file, c.start, max(info.Size()-c.start, 0)), c.opts)
+	length := max(info.Size()-c.passStart, 0)
+	c.pass = NewReader(io.NewSectionReader(c.file, c.passStart, length), c.opts)
 	if c.last == nil {
 		return false, nil
 	}
-	if _, mark, err := c.read(); mark == *c.last && (err == nil || errors.Is(err, ErrCRC)) {
+
+	_, mark, err := c.readLocked()
+	isFrame := err == nil || errors.Is(err, ErrCRC)
+	if isFrame && mark == *c.last {
 		return false, nil
 	}
-	c.pass, c.seen, c.last = nil, nil, nil
+	c.startOverLocked()
 	return true, nil
 }
 
-// reopen turns to another file, if one has taken the name.
-func (c *followConn) reopen(current os.FileInfo) bool {
-	if named, err := os.Stat(c.path); err != nil || os.SameFile(named, current) || !named.Mode().IsRegular() {
+// startOverLocked makes the next pass read the file from its start.
+func (c *followConn) startOverLocked() {
+	c.pass = nil
+	c.passInfo = nil
+	c.last = nil
+}
+
+// reopenLocked turns to another file if one has taken the name, and reports whether it did.
+func (c *followConn) reopenLocked(current os.FileInfo) bool {
+	named, err := os.Stat(c.path)
+	if err != nil || os.SameFile(named, current) || !named.Mode().IsRegular() {
 		return false
 	}
 	file, err := os.Open(c.path)
 	if err != nil {
 		return false
 	}
-	_ = c.file.Close()
-	c.file, c.seen, c.last = file, nil, nil
+
+	_ = c.file.Close() // it was only read
+	c.file = file
+	c.startOverLocked()
 	return true
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/triwire/triwire/internal/backoff"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // A Follower is a client of a [Feed]. It reconnects by itself, with backoff, and
@@ -23,10 +24,11 @@ import (
 type Follower struct {
 	dial       Dialer
 	opts       *Options
-	in         *inbox
-	cancel     context.CancelFunc
-	done       chan struct{}
+	in         *inbox // is filled by one session after another
 	reconnects atomic.Int64
+
+	cancel context.CancelFunc // ends the goroutine that runs the sessions
+	done   chan struct{}      // is closed once that has ended
 }
 
 // A Dialer makes a Follower's connections. ctx bounds the dialing alone. An
@@ -53,37 +55,55 @@ const (
 
 // Follow follows the feed at a TCP address, with TLS if opts has a TLSConfig.
 func Follow(ctx context.Context, addr string, opts *Options) (*Follower, error) {
-	o := opts.withDefaults()
-	return NewFollower(ctx, func(ctx context.Context, _ Resume) (Conn, error) { return Dial(ctx, addr, o) }, o)
+	dialing := option.Copy(opts) // the caller may change its own afterwards
+	dial := func(ctx context.Context, _ Resume) (Conn, error) {
+		return Dial(ctx, addr, &dialing)
+	}
+	return NewFollower(ctx, dial, opts)
 }
 
 // NewFollower follows a feed over any transport. It fails if the first
 // connection does, and ctx bounds only that one.
 func NewFollower(ctx context.Context, dial Dialer, opts *Options) (*Follower, error) {
 	o := opts.withDefaults()
-	f := &Follower{dial: dial, opts: o, in: newFollowerInbox(o), done: make(chan struct{})}
+	f := &Follower{
+		dial: dial,
+		opts: o,
+		in:   newFollowerInbox(o),
+		done: make(chan struct{}),
+	}
 	conn, from, err := f.connect(ctx)
 	if err != nil {
 		return nil, err
 	}
+
 	ctx, f.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	go func() {
 		defer close(f.done)
-		f.in.finish(f.run(ctx, conn, from))
+		err := f.run(ctx, conn, from)
+		f.in.finish(err)
 	}()
 	return f, nil
 }
 
+// connect dials the feed, and returns the connection with what to ask for on it.
 func (f *Follower) connect(ctx context.Context) (Conn, Resume, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, f.opts.patience(), f.opts.silence("answered"))
 	defer cancel()
+
 	from := f.in.reconnect()
-	conn, err := guard("the Dialer", func() (Conn, error) { return f.dial(ctx, from.dialed()) })
+	conn, err := guard("the Dialer", func() (Conn, error) {
+		return f.dial(ctx, from.forDialer())
+	})
 	return conn, from, err
 }
 
-func (r Resume) dialed() Resume {
-	return Resume{r.Cursor, r.Resync[:min(len(r.Resync), maxDialedResyncs)]}
+// forDialer returns as much of r as a Dialer is given.
+func (r Resume) forDialer() Resume {
+	if len(r.Resync) > maxDialedResyncs {
+		r.Resync = r.Resync[:maxDialedResyncs]
+	}
+	return r
 }
 
 // run follows one connection after another, and returns why it gave up.
@@ -118,28 +138,37 @@ func (f *Follower) run(ctx context.Context, conn Conn, from Resume) (err error) 
 // errResync ends a connection that cannot carry a request for a doc, so that the next one can.
 var errResync = errors.New("gs1: a doc is needed")
 
-// follow returns why the connection ended.
-func (f *Follower) follow(ctx context.Context, conn Conn, from Resume) (cause error) {
+// follow runs a session on one connection, and returns why that ended.
+func (f *Follower) follow(ctx context.Context, conn Conn, from Resume) error {
 	s := newSession(conn, f.opts, f.in)
-	s.out.push(control{Type: typeResume, Cursor: &from.Cursor}.frame())
+	resume := control{Type: typeResume, Cursor: &from.Cursor}
+	s.out.push(resume.frame())
 	for _, sid := range from.Resync {
 		s.out.request(control{Type: typeResync, Reason: string(ErrNoState), SID: &sid})
 	}
-	s.start(func() error {
-		if !s.traits.CanSend && f.in.wantsOtherThan(from.dialed().Resync) {
-			return errResync
+
+	var afterFrame func() error
+	if !s.traits.CanSend {
+		asked := from.forDialer().Resync
+		afterFrame = func() error {
+			if f.in.wantsOtherThan(asked) {
+				return errResync
+			}
+			return nil
 		}
-		return nil
-	}, func(err error) { cause = err })
+	}
+	var cause error // is set before readerDone is closed
+	s.start(afterFrame, func(err error) { cause = err })
+
 	select {
 	case <-s.readerDone:
 	case <-ctx.Done():
 	}
-	_ = s.abort(net.ErrClosed)
+	_ = s.abort(net.ErrClosed) // a follower sends nothing that must arrive
 	return cause
 }
 
-// worthRetrying is false for what would only happen again.
+// worthRetrying reports whether another connection might not end with err too.
 func worthRetrying(err error) bool {
 	if fault, ok := errors.AsType[*FrameError](err); ok {
 		return fault.Code == ErrCRC || errors.Is(err, io.ErrUnexpectedEOF)
@@ -152,11 +181,15 @@ func worthRetrying(err error) bool {
 // A [*StreamError] reports a fault that the Follower survives, as for
 // [Session.Recv]. Any other error is the end: the feed refused, sent what cannot
 // be read, or was gone for [Options.RetryFor]. It is a [*CutError] if a SID was still open.
-func (f *Follower) Recv(ctx context.Context) (Update, error) { return f.in.recv(ctx) }
+func (f *Follower) Recv(ctx context.Context) (Update, error) {
+	return f.in.recv(ctx)
+}
 
 // All iterates over the results of [Follower.Recv]. It goes on after a
 // [*StreamError], and stops after yielding any other error.
-func (f *Follower) All(ctx context.Context) iter.Seq2[Update, error] { return updates(ctx, f.Recv) }
+func (f *Follower) All(ctx context.Context) iter.Seq2[Update, error] {
+	return updates(ctx, f.Recv)
+}
 
 // Cursor returns a place from which another Follower, even in another process,
 // would miss nothing that this one has not received. It may repeat the latest

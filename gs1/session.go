@@ -3,7 +3,6 @@ package gs1
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"net"
@@ -24,33 +23,41 @@ import (
 //
 // A Session is safe for concurrent use.
 type Session struct {
-	conn   Conn
-	traits Traits
-	opts   *Options
-	in     *inbox
+	conn    Conn
+	traits  Traits
+	opts    *Options
+	in      *inbox
+	traffic graceful.Traffic
 
-	ctx                    context.Context // ends the connection
-	cancel                 context.CancelCauseFunc
-	readerDone, writerDone chan struct{}
-	closeOnce              sync.Once
-	closeErr               error
+	ctx       context.Context // ends the connection
+	cancel    context.CancelCauseFunc
+	closeOnce sync.Once
+	closeErr  error // the writer's until writerDone, and then Close's
 
-	// Each goroutine does its I/O with a context that its watchdog can end.
-	readCtx, writeCtx context.Context
-	reading, writing  *stall.Watchdog // writing is started only by Close
-	input             context.Context // ends with the reading
-	endInput          context.CancelCauseFunc
-	traffic           graceful.Traffic
-	dataArrived       bool // the peer's system has acknowledged every Stream's frame; the writer owns it
+	// Read state.
+	readCtx      context.Context // also ends when the peer is silent
+	readWatchdog *stall.Watchdog
+	input        context.Context // ends with the reading
+	endInput     context.CancelCauseFunc
+	readerDone   chan struct{}
 
-	mu      sync.Mutex
-	changed signal
-	out     outbox
-	sendErr error // why nothing more can be sent
-	recvErr error // why nothing more will come
+	// Write state.
+	writeCtx      context.Context // also ends when the peer takes nothing during Close
+	writeWatchdog *stall.Watchdog // is started only by Close
+	dataArrived   bool            // the peer's system has acknowledged every Stream's frame
+	writerDone    chan struct{}
 
-	draining bool // Close is waiting for the peer, and will close the connection
+	// mu guards the fields below. It is never held across I/O, and may be taken with in.mu held.
+	mu       sync.Mutex
+	changed  signal
+	out      outbox
+	sendErr  error // why nothing more can be sent
+	recvErr  error // why nothing more will come
+	draining bool  // Close is waiting for the peer, and will close the connection
 }
+
+// errPeerLeft ends a session whose peer has closed its own.
+var errPeerLeft = fmt.Errorf("gs1: the peer has closed the session: %w", net.ErrClosed)
 
 // NewSession starts a session on conn, which it closes when it is closed.
 func NewSession(conn Conn, opts *Options) *Session {
@@ -63,16 +70,34 @@ func NewSession(conn Conn, opts *Options) *Session {
 	return s
 }
 
+// newSession returns a session that delivers to in, and has yet to be started.
 func newSession(conn Conn, opts *Options, in *inbox) *Session {
 	s := &Session{
-		conn: conn, traits: conn.Traits(), opts: opts, in: in, out: newOutbox(opts),
-		readerDone: make(chan struct{}), writerDone: make(chan struct{}),
+		conn:       conn,
+		traits:     conn.Traits(),
+		opts:       opts,
+		in:         in,
+		out:        newOutbox(opts),
+		readerDone: make(chan struct{}),
+		writerDone: make(chan struct{}),
 	}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	s.input, s.endInput = context.WithCancelCause(context.Background())
-	s.readCtx, s.reading = stall.Watch(s.ctx, opts.Timeout, opts.silence("sent"))
-	s.writeCtx, s.writing = stall.WatchWrites(s.ctx, transportOf(conn), opts.patience(), opts.silence("read"))
+	s.readCtx, s.readWatchdog = stall.Watch(s.ctx, opts.Timeout, opts.silence("sent"))
+	s.writeCtx, s.writeWatchdog = stall.WatchWrites(s.ctx, transportOf(conn), opts.patience(), opts.silence("read"))
 	return s
+}
+
+// start runs the session's two goroutines. afterFrame, if set, is called after each
+// frame, and may end the reading with an error. ended is told why the reading ended.
+func (s *Session) start(afterFrame func() error, ended func(error)) {
+	if s.traits.CanSend {
+		go s.runWriter()
+	} else {
+		s.sendErr = errCannotSend
+		close(s.writerDone)
+	}
+	go s.runReader(afterFrame, ended)
 }
 
 // Stream returns the sending side of a SID. It costs nothing until it is used.
@@ -80,6 +105,7 @@ func (s *Session) Stream(sid uint64) *Stream {
 	return &Stream{sid: sid, opts: s.opts, to: s}
 }
 
+// current implements publisher.
 func (s *Session) current(sid uint64) *state {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -117,13 +143,17 @@ func (s *Session) Recv(ctx context.Context) (Update, error) {
 
 // All iterates over the results of [Session.Recv]. It goes on after a
 // [*StreamError], and stops at io.EOF or after yielding any other error.
-func (s *Session) All(ctx context.Context) iter.Seq2[Update, error] { return updates(ctx, s.Recv) }
+func (s *Session) All(ctx context.Context) iter.Seq2[Update, error] {
+	return updates(ctx, s.Recv)
+}
 
 // Ack acknowledges a frame and all before it on its SID. It is needed only with [Options.ManualAck].
-func (s *Session) Ack(sid, seq uint64) { s.update(func() { s.out.ack(sid, seq) }) }
+func (s *Session) Ack(sid, seq uint64) {
+	s.whileSending(func() { s.out.ack(sid, seq) })
+}
 
-// update changes the outbox, unless nothing will be sent any more.
-func (s *Session) update(change func()) {
+// whileSending calls change with s.mu held and wakes the writer, unless nothing more can be sent.
+func (s *Session) whileSending(change func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.sendErr == nil {
@@ -173,90 +203,15 @@ func (s *Session) await(ctx context.Context, answered func() bool) error {
 // Forget drops all that is known of a SID in both directions, so that it can be used anew.
 func (s *Session) Forget(sid uint64) {
 	s.in.forget(sid)
-	s.update(func() { s.out.forget(sid) })
+	s.whileSending(func() { s.out.forget(sid) })
 }
 
 // Stats returns the counts so far.
 func (s *Session) Stats() Stats {
 	stats := s.in.snapshotStats()
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	stats.Sent = int64(s.out.published)
 	return stats
 }
-
-// Close sends what is queued, waits until the peer has it, and closes the
-// connection. It waits for as long as bytes move, and gives up once none have for
-// [Options.Timeout]. It returns an error if a Stream's frames may not have arrived.
-// To cut it short, close the Conn.
-//
-// SIDs that were not ended are cut, and the peer reports that.
-func (s *Session) Close() error {
-	s.closeOnce.Do(s.shutDown)
-	return s.closeErr
-}
-
-func (s *Session) shutDown() {
-	s.in.close()
-	s.reading.SetTimeout(0) // from here on the peer is judged by what it takes
-	s.writing.Start()
-	s.stopSending(net.ErrClosed)
-	<-s.writerDone
-	s.writing.Stop()
-
-	if s.closeErr == nil && s.writeCtx.Err() == nil {
-		s.closeErr = s.drain()
-	}
-
-	// A file may only now say that it was not written, and a Conn that drains by itself that it could not.
-	err := s.abort(net.ErrClosed)
-	if s.closeErr == nil && (!s.traits.CanRecv || errors.Is(err, ErrSilent)) {
-		s.closeErr = err
-	}
-}
-
-// drain waits until the peer has all that was written. Only a Stream's frames
-// that the peer has not acknowledged make a failure an error.
-func (s *Session) drain() error {
-	s.mu.Lock()
-	s.draining = true
-	patience := graceful.Linger
-	if s.out.hasUnacknowledged() {
-		patience = s.opts.patience()
-	}
-	s.mu.Unlock()
-
-	closing := graceful.Closing{
-		Conn:     transportOf(s.conn),
-		Traffic:  &s.traffic,
-		Input:    s.input,
-		Patience: patience,
-	}
-	err := closing.Drain(context.Background())
-	if err == graceful.ErrLeft && s.dataArrived {
-		return nil // only pings were lost
-	}
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.out.hasUnacknowledged() {
-		return nil
-	}
-	return s.opts.undelivered(err)
-}
-
-// stopSending refuses further frames. Those that are queued still go out.
-func (s *Session) stopSending(cause error) { s.update(func() { s.sendErr = cause }) }
-
-// abort ends the connection, and waits for both goroutines.
-func (s *Session) abort(cause error) error {
-	s.stopSending(cause)
-	s.cancel(cause)
-	err := closeSoon(s.conn)
-	<-s.writerDone
-	<-s.readerDone
-	return err
-}
-
-// errPeerLeft ends a session whose peer has closed its own.
-var errPeerLeft = fmt.Errorf("gs1: the peer has closed the session: %w", net.ErrClosed)

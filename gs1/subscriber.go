@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -16,6 +15,8 @@ const (
 	resumeWait = 250 * time.Millisecond
 	// probeWait follows the first of the pings that find out if a client has gone.
 	probeWait = 200 * time.Millisecond
+	// maxScratchFrames is the most frames that a subscriber keeps room for between writes.
+	maxScratchFrames = 2 * batchWeight / frameOverhead
 )
 
 // A cursorWriter is a transport that carries cursors outside the frames, as SSE does.
@@ -29,34 +30,35 @@ type cursorWriter interface {
 // A subscriber is a feed's side of one connection. All that it holds is a place
 // in the log and one batch, however far the client is behind.
 type subscriber struct {
-	feed   *Feed
-	conn   Conn
-	traits Traits
+	feed    *Feed
+	conn    Conn
+	traits  Traits
+	traffic graceful.Traffic
 
-	caller   context.Context // that ServeConn was given
-	ctx      context.Context // also ends when the client has gone or stalled
-	cancel   context.CancelCauseFunc
-	watchdog *stall.Watchdog // of writes
-	unwatch  func() bool     // stops waiting for the feed to close
-	pings    *time.Ticker
+	caller  context.Context // is the one that ServeConn was given
+	ctx     context.Context // also ends when the client has gone or stalled
+	cancel  context.CancelCauseFunc
+	unwatch func() bool // stops waiting for the feed to close
 
-	// Shared with the reading goroutine.
-	heard    chan heard // which it closes; nil without one
-	silence  *stall.Watchdog
-	input    context.Context // ends with the reading; nil without any
-	draining chan struct{}   // closed once nothing more will be answered
-	traffic  graceful.Traffic
+	// Read state. The first three are nil if the Conn only sends.
+	requests     chan request // is closed by the reading goroutine, and then set to nil
+	readWatchdog *stall.Watchdog
+	input        context.Context // ends with the reading
+	draining     chan struct{}   // is closed once nothing more will be answered
 
-	at      cursor
-	assumed bool // the client is served as new because no Resume came in time
-	resync  map[uint64]bool
-	probe   time.Duration // between pings, once the client has stopped sending
-	control controlCounter
-	scratch []Frame
-
-	brokeOff bool // the connection failed in the middle of a transfer
+	// Write state, which belongs to the goroutine of ServeConn.
+	writeWatchdog *stall.Watchdog
+	at            cursor // the client's place once it has all that was written
+	assumedNew    bool   // the client is served as new because no Resume came in time
+	resync        sidSet // the SIDs whose docs the client waits for
+	pings         *time.Ticker
+	probeInterval time.Duration // between pings once the client has stopped sending, or 0
+	control       controlCounter
+	scratch       []Frame // is empty, and has room for the next write
+	brokeOff      bool    // the connection failed in the middle of a transfer
 }
 
+// newSubscriber starts reading conn. The caller must close the subscriber.
 func newSubscriber(ctx context.Context, f *Feed, conn Conn) *subscriber {
 	s := &subscriber{
 		feed:     f,
@@ -65,12 +67,14 @@ func newSubscriber(ctx context.Context, f *Feed, conn Conn) *subscriber {
 		caller:   ctx,
 		pings:    time.NewTicker(f.opts.pingInterval()),
 		draining: make(chan struct{}),
-		resync:   map[uint64]bool{},
+		resync:   sidSet{},
 	}
 	ctx, s.cancel = context.WithCancelCause(ctx)
-	s.ctx, s.watchdog = stall.WatchWrites(ctx, transportOf(conn), f.opts.Timeout, f.opts.silence("read"))
+	s.ctx, s.writeWatchdog = stall.WatchWrites(ctx, transportOf(conn), f.opts.Timeout, f.opts.silence("read"))
 	// A feed that drops nobody must still be able to close.
-	s.unwatch = context.AfterFunc(f.closing, func() { s.watchdog.SetTimeout(f.opts.patience()) })
+	s.unwatch = context.AfterFunc(f.closing, func() {
+		s.writeWatchdog.SetTimeout(f.opts.patience())
+	})
 
 	if !s.traits.KeepAlive {
 		s.pings.Stop()
@@ -81,18 +85,23 @@ func newSubscriber(ctx context.Context, f *Feed, conn Conn) *subscriber {
 	return s
 }
 
+// serve writes to the client until that leaves or fails, or has every frame of a closed feed.
 func (s *subscriber) serve() error {
 	err := s.open()
 	for err == nil {
 		err = s.step()
 	}
-	if err == errDrained {
+	if err == errAllWritten {
 		return s.finish()
 	}
-	if fault, ok := errors.AsType[*FrameError](err); ok && s.ctx.Err() == nil {
+
+	if fault, malformed := errors.AsType[*FrameError](err); malformed && s.ctx.Err() == nil {
 		s.refuse(fault.Code, fault.Reason)
 	}
-	if err = cmp.Or(context.Cause(s.ctx), err); err == errPeerLeft {
+	if cause := context.Cause(s.ctx); cause != nil {
+		err = cause
+	}
+	if err == errPeerLeft {
 		return nil
 	}
 	return err
@@ -103,75 +112,89 @@ func (s *subscriber) open() error {
 	if conn, ok := s.conn.(cursorWriter); ok {
 		from := conn.Resume()
 		for _, sid := range from.Resync {
-			s.want(sid)
+			s.wantDoc(sid)
 		}
 		return s.resume(from.Cursor)
 	}
-	if s.heard == nil {
-		return s.resume("")
+	if s.requests == nil {
+		return s.resume("") // the client has no way to ask
 	}
-	var first heard
+
+	var first request // stays zero, and so needs no answer, if none comes in time
 	select {
-	case first = <-s.heard:
+	case first = <-s.requests:
 	case <-time.After(resumeWait):
 	}
 	if first.control.Type == typeResume {
 		return s.resume(first.control.cursor())
 	}
-	s.assumed = true
-	if err := cmp.Or(s.sendControl(control{Type: typeJoined}.frame()), s.resume("")); err != nil {
+
+	s.assumedNew = true
+	if err := s.announceAndResume(typeJoined, ""); err != nil {
 		return err
 	}
 	return s.answer(first)
 }
 
-// resume always sends a cursor, so that a client which is cut off at once is not taken for new again.
-func (s *subscriber) resume(cursor string) error {
-	if err := s.feed.catchUpWithClient(s.ctx, cursor); err != nil {
-		return err // and the client tries again, perhaps elsewhere
+// announceAndResume sends an event of the given type, which says why the client's place changes, and resumes.
+func (s *subscriber) announceAndResume(eventType, from string) error {
+	event := control{Type: eventType}
+	if err := s.sendControl(event.frame()); err != nil {
+		return err
 	}
-	b := s.feed.firstBatch(cursor)
-	if b.kind == batchOfCatchUp && cursor != "" {
-		clear(s.resync)
+	return s.resume(from)
+}
+
+// resume moves the client to the cursor from, or as near as the log allows. It always
+// sends a cursor, so that a client which is cut off at once is not taken for new again.
+func (s *subscriber) resume(from string) error {
+	if err := s.feed.catchUpWithClient(s.ctx, from); err != nil {
+		return err // the client tries again, perhaps elsewhere
+	}
+	b := s.feed.firstBatch(from)
+	if b.kind == batchOfCatchUp && from != "" {
+		clear(s.resync) // the batch has every current doc
 	}
 	return s.send(b)
 }
 
-// errDrained means that every frame of a closed feed has been written.
-var errDrained = errors.New("drained")
+// errAllWritten means that every frame of a closed feed has been written.
+var errAllWritten = errors.New("all written")
 
-// ready is a channel that never blocks.
-var ready = func() <-chan struct{} {
+// alwaysReady is a channel that never blocks a receiver.
+var alwaysReady = func() <-chan struct{} {
 	ch := make(chan struct{})
 	close(ch)
 	return ch
 }()
 
-// step sends what there is, and waits for whatever is next.
+// step sends what the feed has for the client, and then handles one event.
 func (s *subscriber) step() error {
 	batches, more := s.feed.nextBatches(s.at.position, s.resync)
+	if len(batches) == 0 && more == nil {
+		return errAllWritten
+	}
 	for _, b := range batches {
 		if err := s.send(b); err != nil {
 			return err
 		}
 	}
 	if len(batches) > 0 {
-		more = ready
-	} else if more == nil {
-		return errDrained
+		more = alwaysReady // the log may have more at once, and the other events get their chance
 	}
+
 	select {
 	case <-more:
 		return nil
-	case h, open := <-s.heard:
+	case r, open := <-s.requests:
 		if !open {
-			s.heard = nil
+			s.requests = nil
+			return nil
 		}
-		return s.answer(h)
+		return s.answer(r)
 	case <-s.pings.C:
-		if s.probe > 0 {
-			s.probe = min(2*s.probe, s.feed.opts.pingInterval())
-			s.pings.Reset(s.probe)
+		if s.probeInterval > 0 {
+			return s.probe(min(2*s.probeInterval, s.feed.opts.pingInterval()))
 		}
 		return s.ping()
 	case <-s.ctx.Done():
@@ -179,71 +202,102 @@ func (s *subscriber) step() error {
 	}
 }
 
-func (s *subscriber) answer(h heard) error {
-	switch c := h.control; {
-	case h.err == io.EOF:
+// answer acts on a request of the client.
+func (s *subscriber) answer(r request) error {
+	c := r.control
+	isLateResume := c.Type == typeResume && s.assumedNew && c.cursor() != ""
+	switch {
+	case r.err == io.EOF:
 		// The client may have shut only its sending side. If it has gone, one ping draws a
 		// reset, and a later one finds that. It may read the first on its way out.
-		s.probe = probeWait
-		s.pings.Reset(s.probe)
-		return s.ping()
-	case h.pong != nil:
-		return s.sendControl(*h.pong)
+		return s.probe(probeWait)
+	case r.pong != nil:
+		return s.sendControl(*r.pong)
 	case c.Type == typeResync:
-		s.want(*c.SID)
-	case c.Type == typeResume && s.assumed && c.cursor() != "":
-		s.assumed = false
-		return cmp.Or(s.sendControl(control{Type: typeResumed}.frame()), s.resume(c.cursor()))
+		s.wantDoc(*c.SID)
+	case isLateResume:
+		s.assumedNew = false
+		return s.announceAndResume(typeResumed, c.cursor())
 	}
-	return h.err
+	return r.err
 }
 
-func (s *subscriber) want(sid uint64) {
+// wantDoc notes that the client has asked for a SID's doc.
+func (s *subscriber) wantDoc(sid uint64) {
 	if len(s.resync) < s.feed.opts.MaxSIDs && sid != ControlSID {
 		s.resync[sid] = true
 	}
 }
 
-func (s *subscriber) ping() error { return s.sendControl(Frame{SID: ControlSID, Kind: KindPing}) }
+// probe pings a client that has stopped sending, and does so again after interval.
+func (s *subscriber) probe(interval time.Duration) error {
+	s.probeInterval = interval
+	s.pings.Reset(interval)
+	return s.ping()
+}
 
+func (s *subscriber) ping() error {
+	return s.sendControl(Frame{SID: ControlSID, Kind: KindPing})
+}
+
+// sendControl sends a frame that leaves the client's place as it is.
 func (s *subscriber) sendControl(f Frame) error {
 	return s.write(batch{frames: []Frame{f}, after: s.at, kind: batchInPlace}, false)
 }
 
+// send sends a batch and, if the client could send it back, the cursor after it.
 func (s *subscriber) send(b batch) error {
 	s.at = b.after
 	return s.write(b, s.traits.CanRecv)
 }
 
-func (s *subscriber) write(b batch, withCursor bool) (err error) {
-	// A copy, so that a slow write does not keep a whole segment of the log alive.
-	if b.frames = append(s.scratch, b.frames...); withCursor {
+// write writes a batch, with a Cursor event at its end if withCursor is set.
+func (s *subscriber) write(b batch, withCursor bool) error {
+	// The frames are copied, so that a slow write does not keep a whole segment of the log alive.
+	b.frames = append(s.scratch, b.frames...)
+	if withCursor {
 		b.frames = append(b.frames, cursorFrame(b.after))
 	}
 	s.control.number(b.frames)
+
 	size := wireSize(b.frames)
 	s.traffic.Sent(size)
-	s.watchdog.Start()
-	defer func() {
-		s.watchdog.Stop()
-		s.brokeOff = err != nil && size > graceful.SmallBacklog && s.caller.Err() == nil
-		if clear(b.frames); cap(b.frames) <= 2*batchWeight/frameOverhead {
-			s.scratch = b.frames[:0]
-		}
-	}()
-	if conn, ok := s.conn.(cursorWriter); ok {
-		return conn.SendWithCursors(s.ctx, b.frames, func(i int) string { return b.cursorAfter(i).String() })
+	s.writeWatchdog.Start()
+	err := s.transmit(b)
+	s.writeWatchdog.Stop()
+	s.brokeOff = err != nil && size > graceful.SmallBacklog && s.caller.Err() == nil
+
+	clear(b.frames)
+	if cap(b.frames) <= maxScratchFrames {
+		s.scratch = b.frames[:0]
 	}
-	return s.conn.Send(s.ctx, b.frames...)
+	return err
+}
+
+// transmit hands a batch to the connection.
+func (s *subscriber) transmit(b batch) error {
+	conn, ok := s.conn.(cursorWriter)
+	if !ok {
+		return s.conn.Send(s.ctx, b.frames...)
+	}
+	return sendWithCursors(s.ctx, conn, b)
+}
+
+// sendWithCursors sends each frame of a batch with the client's place after it.
+func sendWithCursors(ctx context.Context, conn cursorWriter, b batch) error {
+	return conn.SendWithCursors(ctx, b.frames, func(i int) string {
+		return b.cursorAfter(i).String()
+	})
 }
 
 // refuse tells the client why it is being disconnected.
 func (s *subscriber) refuse(code Code, msg string) {
-	f := []Frame{errorFrame(code, msg)}
-	s.control.number(f)
-	s.watchdog.Start()
-	err := s.conn.Send(s.ctx, f...)
-	s.watchdog.Stop()
+	frames := []Frame{errorFrame(code, msg)}
+	s.control.number(frames)
+
+	s.writeWatchdog.Start()
+	err := s.conn.Send(s.ctx, frames...)
+	s.writeWatchdog.Stop()
 	if err == nil {
 		_ = s.drain(graceful.Linger) // the client is refused either way
 	}
@@ -262,8 +316,8 @@ func (s *subscriber) finish() error {
 // drain ends the output, and waits until the client has it all.
 func (s *subscriber) drain(patience time.Duration) error {
 	close(s.draining)
-	if s.silence != nil {
-		s.silence.SetTimeout(0) // a client that only answers pings gets no more of them
+	if s.readWatchdog != nil {
+		s.readWatchdog.SetTimeout(0) // a client that only answers pings gets no more of them
 	}
 	closing := graceful.Closing{
 		Conn:     transportOf(s.conn),
@@ -279,7 +333,7 @@ func (s *subscriber) close() {
 	s.cancel(nil)
 	s.unwatch()
 	s.pings.Stop()
-	s.watchdog.Release()
+	s.writeWatchdog.Release()
 	if s.input != nil {
 		<-s.input.Done()
 	}

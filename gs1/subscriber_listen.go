@@ -8,65 +8,88 @@ import (
 	"github.com/triwire/triwire/internal/stall"
 )
 
-// heard is a frame from the client that needs an answer, or the end of its frames.
-type heard struct {
-	pong    *Frame
+// A request is a frame from a client that needs an answer, or the end of its frames.
+type request struct {
+	pong    *Frame // the answer to a ping
 	control control
-	err     error
+	err     error // io.EOF or a *FrameError
 }
 
 // startListening starts the goroutine that reads the client.
 func (s *subscriber) startListening() {
-	ctx, silence := stall.Watch(s.ctx, s.feed.opts.Timeout, s.feed.opts.silence("sent"))
+	opts := s.feed.opts
+	ctx, watchdog := stall.Watch(s.ctx, opts.Timeout, opts.silence("sent"))
 	input, endInput := context.WithCancelCause(context.Background())
-	to := make(chan heard)
-	s.silence = silence
+	requests := make(chan request)
+	s.readWatchdog = watchdog
 	s.input = input
-	s.heard = to
+	s.requests = requests
+
 	go func() {
-		err := s.listen(ctx, to)
-		silence.Release()
-		close(to)
+		err := s.listen(ctx, requests)
+		watchdog.Release()
+		close(requests)
 		endInput(endOfInput(err))
 	}()
 }
 
-// listen reads what the client sends, and returns why that ended. A client may send
-// nothing at all, and need not know pings, so silence counts only once it has shown that it does.
-func (s *subscriber) listen(ctx context.Context, to chan<- heard) error {
-	for pinging := false; ctx.Err() == nil; {
-		if pinging {
-			s.silence.Start()
+// listen passes the client's requests on, and returns why its frames ended. Unless the
+// connection can still be written to, it also cancels the subscriber.
+func (s *subscriber) listen(ctx context.Context, requests chan<- request) error {
+	// A client may send nothing at all, and need not know pings. So its silence
+	// counts only once it has shown that it does.
+	knowsPings := false
+	for ctx.Err() == nil {
+		if knowsPings {
+			s.readWatchdog.Start()
 		}
 		f, err := s.conn.Recv(ctx)
-		s.silence.Stop()
+		s.readWatchdog.Stop()
 		s.traffic.Heard()
-		h := heard{control: parseControl(&f), err: err}
-		pinging = pinging || f.Kind == KindPing || f.Kind == KindPong
+
 		switch {
 		case errors.Is(err, ErrCRC):
 			continue
-		case err != nil && err != io.EOF && !errors.As(err, new(*FrameError)):
+		case err == io.EOF || isFrameError(err):
+			s.passOn(ctx, requests, request{err: err})
+			return err
+		case err != nil:
 			s.cancel(err)
 			return err
-		case f.SID == ControlSID && f.Final:
+		case isGoodbye(&f):
 			s.cancel(errPeerLeft)
 			return errPeerLeft
-		case f.Kind == KindPing:
-			h.pong = new(pongFor(&f))
-			h.pong.SID = ControlSID // the numbers of any other SID are shared by all clients
-		case err == nil && h.control.Type == "":
-			continue
 		}
-		select {
-		case to <- h:
-		case <-s.draining:
-		case <-ctx.Done():
+
+		if f.Kind == KindPing || f.Kind == KindPong {
+			knowsPings = true
 		}
-		if err != nil {
-			return err
+		if r, ok := requestIn(&f); ok {
+			s.passOn(ctx, requests, r)
 		}
 	}
-	s.cancel(context.Cause(ctx))
-	return context.Cause(ctx)
+
+	cause := context.Cause(ctx)
+	s.cancel(cause)
+	return cause
+}
+
+// passOn gives a request to the writing goroutine, unless that answers no more.
+func (s *subscriber) passOn(ctx context.Context, requests chan<- request, r request) {
+	select {
+	case requests <- r:
+	case <-s.draining:
+	case <-ctx.Done():
+	}
+}
+
+// requestIn returns what a client's frame asks for, if anything.
+func requestIn(f *Frame) (request, bool) {
+	if f.Kind == KindPing {
+		pong := pongFor(f)
+		pong.SID = ControlSID // the seqs of any other SID are shared by all clients
+		return request{pong: &pong}, true
+	}
+	c := parseControl(f)
+	return request{control: c}, c.Type != ""
 }
