@@ -27,16 +27,17 @@ type SharedLog interface {
 // sharing is a Feed's side of a SharedLog, of which the feed's own log is a copy.
 type sharing struct {
 	log   SharedLog
-	turn  chan struct{} // is held by the one publisher that may append
-	trims chan uint64   // the number of a record before which to trim
+	turn  turn        // is held by the one publisher that may append
+	trims chan uint64 // the number of a record before which to trim
 
 	ctx     context.Context // ends when the log is given up
 	giveUp  context.CancelCauseFunc
 	running sync.WaitGroup // the goroutines that follow and trim
 
 	// The Feed's mutex guards these.
-	applied uint64 // the number of the last record that the feed has
-	started bool   // a snapshot has come, from which on the feed's log is a copy
+	applied    uint64     // the number of the last record that the feed has
+	catchingUp thresholds // of applied
+	started    bool       // a snapshot has come, from which on the feed's log is a copy
 }
 
 var errLogReplaced = errors.New("gs1: the shared log has been emptied or replaced")
@@ -51,7 +52,7 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 	f := NewFeed(opts)
 	f.shared = &sharing{
 		log:   log,
-		turn:  make(chan struct{}, 1),
+		turn:  newTurn(),
 		trims: make(chan uint64, 1),
 	}
 	f.shared.ctx, f.shared.giveUp = context.WithCancelCause(context.Background())
@@ -162,7 +163,13 @@ func (f *Feed) catchUp(ctx context.Context) error {
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.logGrew.waitUntil(ctx, &f.mu, func() bool { return f.shared.applied >= end })
+	for f.shared.applied < end {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		f.shared.catchingUp.wait(ctx, &f.mu, end, nil)
+	}
+	return nil
 }
 
 // catchUpWithClient catches up if a client's cursor, from, shows that the client
@@ -195,12 +202,10 @@ func (f *Feed) appendShared(ctx context.Context, stage stager) error {
 	s := f.shared
 	ctx, release := s.bind(ctx)
 	defer release()
-	select {
-	case s.turn <- struct{}{}:
-		defer func() { <-s.turn }()
-	case <-ctx.Done():
-		return context.Cause(ctx)
+	if err := s.turn.take(ctx); err != nil {
+		return err
 	}
+	defer s.turn.release()
 
 	for {
 		record, after, err := f.nextRecord(stage)
@@ -298,6 +303,7 @@ func (f *Feed) apply(number uint64, record sharedRecord) error {
 	}
 
 	s.applied = number
+	s.catchingUp.reach(number)
 	f.logGrew.notify()
 	return nil
 }

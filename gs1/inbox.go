@@ -29,15 +29,16 @@ type inbox struct {
 	limit int // the weight at which the connection is not read any further
 
 	// mu guards the fields below. It is taken before a Session's mutex.
-	mu       sync.Mutex
-	changed  signal
-	tracker  *tracker
-	bookmark *bookmark // nil unless the inbox is a Follower's
-	queue    fifo.Queue[delivery]
-	weight   int    // of the queue
-	cursor   string // covers all that has been queued
-	err      error  // is returned once the queue is empty
-	stats    Stats
+	mu        sync.Mutex
+	room      signal    // wakes the reader of the connection
+	receivers waitQueue // the calls of recv
+	tracker   *tracker
+	bookmark  *bookmark // nil unless the inbox is a Follower's
+	queue     fifo.Queue[delivery]
+	weight    int    // of the queue
+	cursor    string // covers all that has been queued
+	err       error  // is returned once the queue is empty
+	stats     Stats
 }
 
 func newInbox(opts *Options) *inbox {
@@ -59,7 +60,7 @@ func (in *inbox) followsFeed() bool { return in.bookmark != nil }
 func (in *inbox) waitForRoom(ctx context.Context) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	return in.changed.waitUntil(ctx, &in.mu, in.hasRoomLocked)
+	return in.room.waitUntil(ctx, &in.mu, in.hasRoomLocked)
 }
 
 func (in *inbox) hasRoomLocked() bool { return in.weight < in.limit }
@@ -123,7 +124,7 @@ func (in *inbox) collectLocked(ask func(control)) {
 		d.cursorBefore = in.cursor
 		in.queue.Push(d)
 		in.weight += d.weight
-		in.changed.notify()
+		in.receivers.wakeFirst()
 	}
 	clear(t.deliveries)
 	t.deliveries = t.deliveries[:0]
@@ -145,7 +146,7 @@ func (in *inbox) finish(cause error) {
 	defer in.mu.Unlock()
 	if in.err == nil {
 		in.err = in.tracker.outcome(cause)
-		in.changed.notify()
+		in.receivers.wakeFirst()
 	}
 }
 
@@ -157,7 +158,8 @@ func (in *inbox) close() {
 	in.queue = fifo.Queue[delivery]{}
 	in.weight = 0
 	in.err = net.ErrClosed
-	in.changed.notify()
+	in.room.notify()
+	in.receivers.wakeFirst()
 }
 
 // recv waits for the next update or fault.
@@ -168,7 +170,7 @@ func (in *inbox) recv(ctx context.Context) (Update, error) {
 
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	if err := in.changed.waitUntil(ctx, &in.mu, in.canRecvLocked); err != nil {
+	if err := in.receivers.wait(ctx, &in.mu, in.canRecvLocked); err != nil {
 		return Update{}, err
 	}
 	if in.queue.Len() == 0 {
@@ -177,7 +179,9 @@ func (in *inbox) recv(ctx context.Context) (Update, error) {
 
 	d := in.queue.Pop()
 	in.weight -= d.weight
-	in.changed.notify()
+	if in.hasRoomLocked() {
+		in.room.notify()
+	}
 
 	if d.fault != nil {
 		return Update{}, d.fault

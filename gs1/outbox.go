@@ -33,6 +33,7 @@ type outbox struct {
 	control       controlCounter
 	published     uint64 // counts the frames of Streams
 	pongsReceived uint64
+	pongWaiters   thresholds // of pongsReceived
 
 	// awaited keeps the SIDs that WaitAck is waiting for, in case the table forgets them.
 	awaited map[uint64]*awaitedSID
@@ -44,6 +45,7 @@ type outbox struct {
 type awaitedSID struct {
 	entry   *entry[sent]
 	waiters int
+	acks    thresholds // of entry.side.acked
 }
 
 func newOutbox(opts *Options) outbox {
@@ -144,11 +146,12 @@ func (o *outbox) answerPing(ping *Frame) {
 	}
 }
 
-// observe takes note of the peer's pongs and acks.
+// observe takes note of the peer's pongs and acks, and wakes those who wait for them.
 func (o *outbox) observe(f *Frame) {
 	switch f.Kind {
 	case KindPong:
 		o.pongsReceived++
+		o.pongWaiters.reach(o.pongsReceived)
 	case KindAck:
 		o.observeAck(f.SID, f.Seq)
 	}
@@ -167,6 +170,9 @@ func (o *outbox) observeAck(sid, seq uint64) {
 	// An ack of what has not been sent must not cover it later.
 	acked := min(framesThrough(seq), e.side.owed)
 	e.side.acked = max(e.side.acked, acked)
+	if awaited != nil && awaited.entry == e {
+		awaited.acks.reach(e.side.acked)
+	}
 }
 
 // watchAcks has the SID's acks reach e, even if the table forgets it, until unwatchAcks.

@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"iter"
@@ -49,7 +48,8 @@ type Session struct {
 
 	// mu guards the fields below. It is never held across I/O, and may be taken with in.mu held.
 	mu       sync.Mutex
-	changed  signal
+	work     signal    // wakes the writer
+	senders  waitQueue // the Streams that wait for room in the outbox
 	out      outbox
 	sendErr  error // why nothing more can be sent
 	recvErr  error // why nothing more will come
@@ -112,15 +112,27 @@ func (s *Session) current(sid uint64) *state {
 	return s.out.sids.stateOf(sid)
 }
 
+// publish implements publisher. It waits for room in the outbox.
 func (s *Session) publish(ctx context.Context, sid uint64, compose composer) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	err := s.changed.waitUntil(ctx, &s.mu, func() bool { return s.out.weight < s.opts.QueueBytes || s.sendErr != nil })
-	if err = cmp.Or(err, s.sendErr); err != nil {
+	if err := s.senders.wait(ctx, &s.mu, s.canPublishLocked); err != nil {
 		return err
 	}
-	defer s.changed.notify()
-	return s.out.publish(sid, compose)
+	if s.sendErr != nil {
+		return s.sendErr
+	}
+
+	if err := s.out.publish(sid, compose); err != nil {
+		return err
+	}
+	s.work.notify()
+	return nil
+}
+
+// canPublishLocked reports whether a sender need not wait: the outbox has room, or never will.
+func (s *Session) canPublishLocked() bool {
+	return s.out.weight < s.opts.QueueBytes || s.sendErr != nil
 }
 
 // Recv returns the next frame, with the state of its SID. If ctx ends first, nothing is lost.
@@ -158,7 +170,7 @@ func (s *Session) whileSending(change func()) {
 	defer s.mu.Unlock()
 	if s.sendErr == nil {
 		change()
-		s.changed.notify()
+		s.work.notify()
 	}
 }
 
@@ -173,8 +185,7 @@ func (s *Session) WaitAck(ctx context.Context, sid uint64) error {
 	awaited := s.out.watchAcks(sid, e)
 	defer s.out.unwatchAcks(sid, awaited)
 
-	target := e.side.owed
-	return s.await(ctx, func() bool { return e.side.acked >= target })
+	return s.awaitAnswersLocked(ctx, &awaited.acks, &e.side.acked, e.side.owed)
 }
 
 // Ping waits until the peer has answered a ping. A session pings by itself; this
@@ -185,19 +196,24 @@ func (s *Session) Ping(ctx context.Context) error {
 	if s.sendErr != nil {
 		return s.sendErr
 	}
-	pongs := s.out.pongsReceived
+
 	s.out.pingDue = true
-	s.changed.notify()
-	return s.await(ctx, func() bool { return s.out.pongsReceived > pongs })
+	s.work.notify()
+	return s.awaitAnswersLocked(ctx, &s.out.pongWaiters, &s.out.pongsReceived, s.out.pongsReceived+1)
 }
 
-// await waits for an answer from the peer.
-func (s *Session) await(ctx context.Context, answered func() bool) error {
-	err := s.changed.waitUntil(ctx, &s.mu, func() bool { return answered() || s.recvErr != nil })
-	if err == nil && !answered() {
-		return fmt.Errorf("gs1: no answer can come: %w", s.recvErr)
+// awaitAnswersLocked waits among waiters until the peer's answers have raised *count to target.
+func (s *Session) awaitAnswersLocked(ctx context.Context, waiters *thresholds, count *uint64, target uint64) error {
+	for *count < target {
+		if s.recvErr != nil {
+			return fmt.Errorf("gs1: no answer can come: %w", s.recvErr)
+		}
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		waiters.wait(ctx, &s.mu, target, s.input.Done()) // the input ends after recvErr is set
 	}
-	return err
+	return nil
 }
 
 // Forget drops all that is known of a SID in both directions, so that it can be used anew.

@@ -73,7 +73,13 @@ func (s *Session) drain() error {
 
 // stopSending refuses further frames. Those that are queued still go out.
 func (s *Session) stopSending(cause error) {
-	s.whileSending(func() { s.sendErr = cause })
+	s.whileSending(func() { s.stopSendingLocked(cause) })
+}
+
+// stopSendingLocked also fails the senders that wait, each of which wakes the next.
+func (s *Session) stopSendingLocked(cause error) {
+	s.sendErr = cause
+	s.senders.wakeFirst()
 }
 
 // disconnect ends the connection at once, and returns the error of closing it.

@@ -97,10 +97,10 @@ func (s *Session) handle(f *Frame, cursor string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.out.observe(f)
-	if s.sendErr == nil {
+	if isRequest && s.sendErr == nil {
 		s.out.answer(f, c)
+		s.work.notify()
 	}
-	s.changed.notify()
 }
 
 // requestDoc asks the peer for a SID's doc.
@@ -113,7 +113,6 @@ func (s *Session) stopReading(err error) {
 	s.mu.Lock()
 	s.recvErr = framing.NoEOF(err)
 	draining := s.draining
-	s.changed.notify()
 	s.mu.Unlock()
 
 	s.endInput(endOfInput(err))
@@ -128,7 +127,7 @@ func (s *Session) stopReading(err error) {
 		// The connection itself is sound, so the peer is told what was wrong.
 		s.whileSending(func() {
 			s.out.push(errorFrame(fault.Code, fault.Reason))
-			s.sendErr = err
+			s.stopSendingLocked(err)
 		})
 		return
 	}

@@ -357,3 +357,53 @@ func TestReceiverLimits(t *testing.T) {
 	set(1, strings.Repeat("x", 400))
 	require.True(t, next(t, receiver).Changed)
 }
+
+func TestSendersThatWaitGoInTheOrderTheyCame(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const senders, impatient = 500, 7
+		a, peer := pipe(t, nil)
+		s := closing(t, gs1.NewSession(a, &gs1.Options{QueueBytes: 1}))
+		ctx, cancel := context.WithCancel(t.Context())
+		for sid := range uint64(senders) {
+			go func() {
+				if sid == impatient {
+					assert.ErrorIs(t, s.Stream(sid).Row(ctx, 0), context.Canceled)
+				} else {
+					assert.NoError(t, s.Stream(sid).Row(t.Context(), 0))
+				}
+			}()
+			synctest.Wait()
+		}
+		cancel()
+		synctest.Wait()
+
+		for sid := range uint64(senders) {
+			if sid != impatient {
+				require.Equal(t, sid, must(peer.Recv(t.Context())).SID)
+			}
+		}
+	})
+}
+
+func TestEveryoneWhoWaitsLearnsOfTheEnd(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, peer := pipe(t, nil)
+		s := closing(t, gs1.NewSession(a, &gs1.Options{QueueBytes: 1}))
+		for range 2 { // one for the writer, and one for the queue
+			require.NoError(t, s.Stream(1).Row(t.Context(), 0))
+		}
+		var callers sync.WaitGroup
+		for range 100 {
+			callers.Go(func() { assert.Error(t, s.Stream(1).Row(t.Context(), 0)) })
+			callers.Go(func() { assert.Error(t, s.WaitAck(t.Context(), 1)) })
+			callers.Go(func() { assert.Error(t, s.Ping(t.Context())) })
+			callers.Go(func() {
+				_, err := s.Recv(t.Context())
+				assert.Equal(t, io.EOF, err)
+			})
+		}
+		synctest.Wait()
+		require.NoError(t, peer.Close())
+		callers.Wait()
+	})
+}

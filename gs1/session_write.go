@@ -67,13 +67,13 @@ func (s *Session) takeOutgoing(pings <-chan time.Time, sayGoodbye bool) outgoing
 	}
 	next := outgoing{hasPing: last || s.out.pingDue, last: last}
 	next.frames, next.hasData = s.out.take()
-	s.changed.notify()
+	s.senders.wakeFirst()
 	return next
 }
 
 // waitForWorkLocked releases s.mu until the outbox may have changed, or a ping is due.
 func (s *Session) waitForWorkLocked(pings <-chan time.Time) {
-	work := s.changed.next()
+	work := s.work.next()
 	pingDue := false
 
 	s.mu.Unlock()

@@ -1,0 +1,173 @@
+package gs1
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+)
+
+// This file has the ways to wait. They differ in whom a change wakes:
+//
+//   - a signal wakes every waiter, and is for a change that concerns them all;
+//   - a turn or a waitQueue wakes only the one that has waited longest;
+//   - thresholds wake only those whose count has been reached.
+
+// A signal is a condition variable that can be waited for with a context, or
+// in a select. Its owner's mutex guards it.
+type signal struct {
+	ch chan struct{} // nil while nobody waits
+}
+
+// next returns a channel that the next notify closes.
+func (s *signal) next() <-chan struct{} {
+	if s.ch == nil {
+		s.ch = make(chan struct{})
+	}
+	return s.ch
+}
+
+// notify wakes every waiter.
+func (s *signal) notify() {
+	if s.ch != nil {
+		close(s.ch)
+		s.ch = nil
+	}
+}
+
+// waitUntil returns once ready reports true, or ctx ends. mu must be held. It is
+// released during the wait, and held whenever ready is called.
+func (s *signal) waitUntil(ctx context.Context, mu *sync.Mutex, ready func() bool) error {
+	for !ready() {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+
+		next := s.next()
+		mu.Unlock()
+		select {
+		case <-next:
+		case <-ctx.Done():
+		}
+		mu.Lock()
+	}
+	return nil
+}
+
+// A turn is a lock that can be waited for with a context. Callers get it first
+// in, first out, since that is how a channel serves its blocked senders.
+type turn chan struct{}
+
+func newTurn() turn { return make(turn, 1) }
+
+// take waits for the turn. Unless it fails, the caller must release the turn.
+func (t turn) take(ctx context.Context) error {
+	select {
+	case t <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (t turn) release() { <-t }
+
+// A waitQueue admits callers first in, first out, to something that each of them
+// uses up, such as room in a queue. Only the first watches for that, and the others
+// sleep until it has left. Its owner's mutex guards it, and its zero value is empty.
+type waitQueue struct {
+	waiting int
+	front   turn   // is held by the first waiter
+	changed signal // wakes the first waiter
+}
+
+// wait returns once every earlier caller has left and ready reports true, or ctx
+// ends. mu must be held, as for [signal.waitUntil].
+func (q *waitQueue) wait(ctx context.Context, mu *sync.Mutex, ready func() bool) error {
+	if q.waiting == 0 && ready() {
+		return nil
+	}
+	if q.front == nil {
+		q.front = newTurn()
+	}
+	q.waiting++
+	defer func() { q.waiting-- }()
+
+	if err := q.reachFront(ctx, mu); err != nil {
+		return err
+	}
+	// The next waiter needs mu to look, and so sees what this caller has used up.
+	defer q.front.release()
+	return q.changed.waitUntil(ctx, mu, ready)
+}
+
+// reachFront releases mu for as long as earlier callers are waiting.
+func (q *waitQueue) reachFront(ctx context.Context, mu *sync.Mutex) error {
+	if q.waiting == 1 {
+		q.front <- struct{}{} // nobody else can have it
+		return nil
+	}
+	mu.Unlock()
+	defer mu.Lock()
+	return q.front.take(ctx)
+}
+
+// wakeFirst has the first waiter look again.
+func (q *waitQueue) wakeFirst() { q.changed.notify() }
+
+// thresholds lets callers wait for a count that only rises, each for a value of its
+// own. Its owner's mutex guards it, and its zero value has no waiters.
+type thresholds struct {
+	pending []*threshold // in ascending order
+}
+
+// A threshold is a value that some callers wait for.
+type threshold struct {
+	value   uint64
+	waiters int
+	reached chan struct{}
+}
+
+// wait returns once reach is called with at least value, which the count must still
+// be below, or ctx ends, or giveUp is closed. The caller then looks at the count to
+// see which it was. mu must be held, and is released during the wait.
+func (t *thresholds) wait(ctx context.Context, mu *sync.Mutex, value uint64, giveUp <-chan struct{}) {
+	i, found := t.find(value)
+	if !found {
+		t.pending = slices.Insert(t.pending, i, &threshold{value: value, reached: make(chan struct{})})
+	}
+	awaited := t.pending[i]
+	awaited.waiters++
+
+	mu.Unlock()
+	select {
+	case <-awaited.reached:
+	case <-ctx.Done():
+	case <-giveUp:
+	}
+	mu.Lock()
+
+	awaited.waiters--
+	if awaited.waiters > 0 {
+		return
+	}
+	if i, found := t.find(value); found {
+		t.pending = slices.Delete(t.pending, i, i+1)
+	}
+}
+
+// find returns the index that value has among the pending ones, or would have.
+func (t *thresholds) find(value uint64) (i int, found bool) {
+	return slices.BinarySearchFunc(t.pending, value, func(pending *threshold, value uint64) int {
+		return cmp.Compare(pending.value, value)
+	})
+}
+
+// reach wakes those who wait for count or less.
+func (t *thresholds) reach(count uint64) {
+	for len(t.pending) > 0 && t.pending[0].value <= count {
+		close(t.pending[0].reached)
+		t.pending[0] = nil
+		t.pending = t.pending[1:]
+	}
+}
