@@ -1,6 +1,7 @@
 package gs1
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -18,9 +19,13 @@ import (
 // Serve it with [Feed.Serve], [Feed.ServeConn] or package gs1http, and read it
 // with a [Follower]. A Feed is safe for concurrent use.
 type Feed struct {
-	opts    *Options
+	opts   *Options
+	shared *sharing // nil unless the log is a copy of a SharedLog
+
+	// turn is held by the one publisher that may write to the journal or the shared
+	// log. It is taken before mu, and subscribers never take it.
+	turn    turn
 	journal *journal // nil unless the log is also on disk
-	shared  *sharing // nil unless the log is a copy of a SharedLog
 
 	closing    context.Context // ends when no more frames are taken
 	beginClose context.CancelFunc
@@ -28,7 +33,7 @@ type Feed struct {
 	stop       context.CancelFunc
 	close      func() error // runs shutDown once
 
-	// mu guards the fields below.
+	// mu guards the fields below. It is never held across I/O.
 	mu      sync.Mutex
 	sids    *sender
 	log     *replayLog
@@ -85,7 +90,12 @@ func OpenFeed(dir string, opts *Options) (*Feed, error) {
 
 // newFeed returns a Feed that has each SID as log leaves it.
 func newFeed(opts *Options, log *replayLog) *Feed {
-	f := &Feed{opts: opts, sids: newFeedSender(opts), log: log}
+	f := &Feed{
+		opts: opts,
+		turn: newTurn(),
+		sids: newFeedSender(opts),
+		log:  log,
+	}
 	f.sids.restore(log.newest())
 	f.closing, f.beginClose = context.WithCancel(context.Background())
 	f.stopped, f.stop = context.WithCancel(context.Background())
@@ -131,30 +141,42 @@ func (f *Feed) Stats() FeedStats {
 // the context which it is served with ends: that is how to cut Close short.
 func (f *Feed) Close() error { return f.close() }
 
+// shutDown does the work of Close.
 func (f *Feed) shutDown() error {
+	f.stopPublishing()
+	clientErr := f.waitForClients()
+	if f.journal == nil {
+		return clientErr
+	}
+	journalErr := f.journal.close()
+	return cmp.Or(journalErr, clientErr)
+}
+
+// stopPublishing refuses further frames. Once it returns, the log grows no more.
+func (f *Feed) stopPublishing() {
 	if f.shared != nil {
 		f.beginClose()
 		f.shared.close()
+	} else {
+		// A frame on its way to the disk has to reach the log before subscribers take that for complete.
+		_ = f.turn.take(context.Background()) // that context never ends
+		defer f.turn.release()
 	}
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.beginClose()
 	f.logGrew.notify()
-	err := f.waitForClientsLocked()
-	if f.journal != nil {
-		if err := f.journal.close(); err != nil {
-			return err
-		}
-	}
-	return err
 }
 
 // disconnectWait is longer than any transport's goodbye.
 const disconnectWait = 15 * time.Second
 
-// waitForClientsLocked waits until every client of a closing feed has gone.
-func (f *Feed) waitForClientsLocked() error {
+// waitForClients waits until every client of a closing feed has gone.
+func (f *Feed) waitForClients() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+
 	// This wait needs no limit: each subscriber gives up by itself on a client that has stalled.
 	noneServed := func() bool { return f.served == 0 }
 	_ = f.clientLeft.waitUntil(context.Background(), &f.mu, noneServed)

@@ -44,12 +44,19 @@ func (f *Feed) Relay(ctx context.Context, frame Frame) error {
 	})
 }
 
-// append adds the frame that stage makes to the log.
+// append adds the frame that stage makes to the log, and first to wherever that is stored.
 func (f *Feed) append(ctx context.Context, stage stager) error {
-	if f.shared != nil {
+	switch {
+	case f.shared != nil:
 		return f.appendShared(ctx, stage)
+	case f.journal != nil:
+		return f.appendOnDisk(ctx, stage)
 	}
+	return f.appendInMemory(stage)
+}
 
+// appendInMemory has nothing to wait for, and so needs no turn.
+func (f *Feed) appendInMemory(stage stager) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	staged, start, err := f.stageLocked(stage)
@@ -57,23 +64,50 @@ func (f *Feed) append(ctx context.Context, stage stager) error {
 		return err
 	}
 	if start != nil {
-		if f.journal != nil {
-			if err := f.journal.begin(*start); err != nil {
-				return err
-			}
-		}
 		f.log.begin(*start)
 	}
-	if f.journal != nil {
-		if err := f.journal.append(staged.frame); err != nil {
+	f.commitLocked(&staged)
+	return nil
+}
+
+// appendOnDisk takes the steps of appendInMemory, and writes to the journal between
+// them without f.mu. The turn keeps the log and the SIDs from changing meanwhile.
+func (f *Feed) appendOnDisk(ctx context.Context, stage stager) error {
+	if err := f.turn.take(ctx); err != nil {
+		return err
+	}
+	defer f.turn.release()
+
+	staged, start, err := f.stage(stage)
+	if err != nil {
+		return err
+	}
+
+	if start != nil {
+		if err := f.journal.begin(*start); err != nil {
 			return err
 		}
+		f.mu.Lock()
+		f.log.begin(*start)
+		f.mu.Unlock()
 	}
+
+	if err := f.journal.append(staged.frame); err != nil {
+		return err
+	}
+	f.mu.Lock()
 	dropped := f.commitLocked(&staged)
-	if f.journal != nil {
-		f.journal.remove(dropped)
-	}
+	f.mu.Unlock()
+
+	f.journal.remove(dropped)
 	return nil
+}
+
+// stage is stageLocked for a caller that does not hold f.mu.
+func (f *Feed) stage(stage stager) (stagedFrame, *segmentStart, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.stageLocked(stage)
 }
 
 // stageLocked returns the next frame and, if that needs a new segment, the segment's start.

@@ -27,7 +27,6 @@ type SharedLog interface {
 // sharing is a Feed's side of a SharedLog, of which the feed's own log is a copy.
 type sharing struct {
 	log   SharedLog
-	turn  turn        // is held by the one publisher that may append
 	trims chan uint64 // the number of a record before which to trim
 
 	ctx     context.Context // ends when the log is given up
@@ -52,7 +51,6 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 	f := NewFeed(opts)
 	f.shared = &sharing{
 		log:   log,
-		turn:  newTurn(),
 		trims: make(chan uint64, 1),
 	}
 	f.shared.ctx, f.shared.giveUp = context.WithCancelCause(context.Background())
@@ -202,10 +200,10 @@ func (f *Feed) appendShared(ctx context.Context, stage stager) error {
 	s := f.shared
 	ctx, release := s.bind(ctx)
 	defer release()
-	if err := s.turn.take(ctx); err != nil {
+	if err := f.turn.take(ctx); err != nil {
 		return err
 	}
-	defer s.turn.release()
+	defer f.turn.release()
 
 	for {
 		record, after, err := f.nextRecord(stage)

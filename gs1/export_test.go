@@ -1,0 +1,17 @@
+package gs1
+
+// BeforeJournalWrites has an idle feed on disk call hook before each write to its current segment.
+func BeforeJournalWrites(f *Feed, hook func()) {
+	out := f.journal.file
+	out.file = hookedFile{out.file, hook}
+}
+
+type hookedFile struct {
+	writableFile
+	hook func()
+}
+
+func (f hookedFile) WriteAt(p []byte, offset int64) (int, error) {
+	f.hook()
+	return f.writableFile.WriteAt(p, offset)
+}
