@@ -3,8 +3,6 @@ package lazily
 import (
 	"context"
 	"io"
-	"iter"
-	"slices"
 	"sync"
 )
 
@@ -14,19 +12,29 @@ import (
 // It ends when it is closed, or when trying again cannot help: after a
 // [*HandshakeError], [ErrFrameTooLarge] or [ErrInvalid]. It is safe for concurrent use.
 type Replica struct {
-	opts    *Options
-	ctx     context.Context // ends with the Replica
-	stop    context.CancelCauseFunc
-	stopped chan struct{}
+	opts *Options
 
-	closeErr error // why the last writes may be lost; set before stopped is closed
+	// ctx ends when the Replica is stopped, and stopped is closed once it has ended.
+	ctx      context.Context
+	stop     context.CancelCauseFunc
+	stopped  chan struct{}
+	closeErr error // This is why the last writes may be lost. It is set before stopped is closed.
 
-	mu       sync.RWMutex
-	receiver *Receiver
-	session  *session // nil between connections
-	stats    ReplicaStats
-	err      error
-	changed  chan struct{} // closed and replaced when any of these changes
+	// writeMu is held for the whole of a Write, including its wait for a connection.
+	// So Writes keep their order, and a new connection wakes only the first.
+	writeMu fifoMutex
+
+	// mu guards the fields below. It is never held across I/O.
+	mu        sync.RWMutex
+	receiver  *Receiver
+	session   *session    // This is nil between connections.
+	observers []*observer // These are in the same order as their diffs in the Receiver's graph.
+	stats     ReplicaStats
+	err       error // This is why the Replica has ended, or nil.
+
+	connected       event // The Replica has got a session.
+	becameLive      event
+	snapshotApplied event
 }
 
 // A Dialer makes a connection as [Server.ServeConn] describes. ctx bounds only the call.
@@ -37,26 +45,33 @@ type Dialer func(ctx context.Context) (io.ReadWriteCloser, error)
 // or else the error of that one attempt. Later it calls dial again whenever it has to.
 // ctx bounds the first attempt only.
 func Connect(ctx context.Context, dial Dialer, opts *Options) (*Replica, error) {
-	return start(ctx, dial, true, opts)
+	return startReplica(ctx, dial, true, opts)
 }
 
 // Attach is like [Connect] for a connection that cannot be made again, such as a
 // pipe. The Replica ends with it, and with io.EOF if the producer hung up.
 func Attach(ctx context.Context, conn io.ReadWriteCloser, opts *Options) (*Replica, error) {
-	return start(ctx, func(context.Context) (io.ReadWriteCloser, error) { return conn, nil }, false, opts)
+	dial := func(context.Context) (io.ReadWriteCloser, error) { return conn, nil }
+	return startReplica(ctx, dial, false, opts)
 }
 
-func start(ctx context.Context, dial Dialer, redial bool, opts *Options) (*Replica, error) {
-	r := &Replica{opts: opts.withDefaults(), stopped: make(chan struct{}), changed: make(chan struct{})}
-	r.receiver = NewReceiver(&ReceiverOptions{Lenient: r.opts.Lenient})
+// startReplica returns a Replica once its first connection has brought a graph.
+func startReplica(ctx context.Context, dial Dialer, canRedial bool, opts *Options) (*Replica, error) {
+	opts = opts.withDefaults()
+	r := &Replica{
+		opts:     opts,
+		stopped:  make(chan struct{}),
+		writeMu:  newFIFOMutex(),
+		receiver: NewReceiver(&ReceiverOptions{Lenient: opts.Lenient}),
+	}
 	r.ctx, r.stop = context.WithCancelCause(context.WithoutCancel(ctx))
 	go func() {
-		defer close(r.stopped)
-		err := r.run(dial, redial)
-		r.stop(err)
-		r.update(func() { r.err = context.Cause(r.ctx) })
+		err := r.run(dial, canRedial)
+		r.end(err)
 	}()
-	if err := r.await(ctx, func() bool { return r.stats.Connects > 0 }); err != nil {
+
+	hasConnected := func() bool { return r.stats.Connects > 0 }
+	if err := r.await(ctx, &r.becameLive, hasConnected); err != nil {
 		r.stop(err)
 		<-r.stopped
 		return nil, err
@@ -64,133 +79,39 @@ func start(ctx context.Context, dial Dialer, redial bool, opts *Options) (*Repli
 	return r, nil
 }
 
-func (r *Replica) update(change func()) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	change()
-	close(r.changed)
-	r.changed = make(chan struct{})
-}
-
-// await calls done, with the lock held, until it is true or the Replica has ended.
-func (r *Replica) await(ctx context.Context, done func() bool) error {
+// await waits until done returns true, or ctx or the Replica has ended. It calls done with
+// r.mu held: once at first, and then only when e has happened.
+func (r *Replica) await(ctx context.Context, e *event, done func() bool) error {
 	for {
 		r.mu.Lock()
-		ok, err, changed := done(), r.err, r.changed
-		r.mu.Unlock()
-		if ok {
+		if done() {
+			r.mu.Unlock()
 			return nil
-		} else if err != nil {
-			return err
 		}
+		ended := r.err
+		happened := e.next()
+		r.mu.Unlock()
+		if ended != nil {
+			return ended
+		}
+
 		select {
-		case <-changed:
+		case <-happened:
+		case <-r.stopped:
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
 	}
 }
 
-// beginSession makes s the Replica's connection.
-func (r *Replica) beginSession(s *session) {
-	r.update(func() {
-		r.session = s
-
-		// The producer may have restarted, and be at the same epoch with another graph.
-		r.receiver.waiting = !r.opts.Lenient
-		r.receiver.requested = false
-		if r.opts.Lenient {
-			r.markSyncedLocked(s)
-		}
-	})
-}
-
-// endSession leaves the Replica without a connection.
-func (r *Replica) endSession() {
-	r.update(func() { r.session = nil })
-}
-
-// markSyncedLocked notes that a connection has brought a graph.
-func (r *Replica) markSyncedLocked(s *session) {
-	if s.synced {
-		return
-	}
-	s.synced = true
-	r.stats.Connects++
-}
-
-// apply feeds the Receiver what has arrived on a session.
-func (r *Replica) apply(s *session, a *arrival) (step Step) {
-	r.update(func() { step = r.applyLocked(s, a) })
-	return step
-}
-
-func (r *Replica) applyLocked(s *session, a *arrival) Step {
-	isSnapshot := a.message.Snapshot != nil
-	var step Step
-	if a.lost {
-		if isSnapshot {
-			r.receiver.requested = false // The answer to that request is what was lost.
-		}
-		step = r.receiver.Gap()
-	} else {
-		step = r.receiver.apply(a.message)
-	}
-
-	switch {
-	case step.Applied && isSnapshot:
-		r.stats.Snapshots++
-		r.stats.Blobs += int64(a.blobs)
-		r.markSyncedLocked(s)
-	case step.Applied:
-		r.stats.Deltas++
-		r.stats.Blobs += int64(a.blobs)
-	case step.Reply != nil:
-		r.stats.Gaps++
-	}
-	return step
-}
-
-func (r *Replica) live() bool { return r.session != nil && !r.receiver.Waiting() }
-
-// Changes yields the whole graph as added, and then how it changes, including what
-// happened while the Replica was cut off. A loop that is slow delays nothing: its
-// next Change sums up several epochs. The last thing yielded is why ctx or the Replica ended.
-func (r *Replica) Changes(ctx context.Context) iter.Seq2[Change, error] {
-	return func(yield func(Change, error) bool) {
-		pending, graph := new(diff), &r.receiver.graph
-		r.mu.Lock()
-		pending.between(&mirror{}, graph)
-		graph.diffs = append(graph.diffs, pending)
-		r.mu.Unlock()
-		defer func() {
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			graph.diffs = slices.DeleteFunc(graph.diffs, func(d *diff) bool { return d == pending })
-		}()
-
-		var taken diff
-		var epoch uint64
-		var live bool
-		for first := true; ; first = false {
-			err := context.Cause(ctx)
-			if err == nil {
-				err = r.await(ctx, func() bool {
-					news := first || !pending.empty() || live != r.live()
-					taken, *pending, epoch, live = *pending, diff{}, r.receiver.Epoch(), r.live()
-					return news
-				})
-			}
-			if !yield(taken.change(epoch, live), err) || err != nil {
-				return
-			}
-			taken = diff{}
-		}
-	}
+// liveLocked reports whether the Replica is connected, and needs no Snapshot.
+func (r *Replica) liveLocked() bool {
+	return r.session != nil && !r.receiver.Waiting()
 }
 
 // Write asks the producer to set cells, as one batch. Of each it needs the ID and the value.
-// It waits for a connection, and sends once.
+// It waits for a connection, and sends once. Calls that have to wait are served in the order
+// in which they were made.
 //
 // The protocol has no reply. What was accepted comes back as a change, and what
 // was refused changes nothing. After [Replica.Resync], it has done one or the other.
@@ -199,8 +120,18 @@ func (r *Replica) Write(ctx context.Context, cells ...Node) error {
 	for i, cell := range cells {
 		ops[i] = CellSet(cell.ID, cell.Value)
 	}
+
+	if err := r.writeMu.lock(ctx); err != nil {
+		return err
+	}
+	defer r.writeMu.unlock()
+
 	var s *session
-	if err := r.await(ctx, func() bool { s = r.session; return s != nil }); err != nil {
+	err := r.await(ctx, &r.connected, func() bool {
+		s = r.session
+		return s != nil
+	})
+	if err != nil {
 		return err
 	}
 	return s.write(ctx, ops)
@@ -208,19 +139,27 @@ func (r *Replica) Write(ctx context.Context, cells ...Node) error {
 
 // Resync asks for a Snapshot, and waits until one has been applied. It must not be called from Options.OnMessage.
 func (r *Replica) Resync(ctx context.Context) error {
+	// Until the Replica is live, an older Snapshot is known to be on its way.
 	var s *session
-	var seen int64
 	var epoch uint64
-	if err := r.await(ctx, func() bool {
-		s, seen, epoch = r.session, r.stats.Snapshots, r.receiver.Epoch()
-		return r.live() // so that no other is known to be on its way
-	}); err != nil {
+	var snapshotsBefore int64
+	err := r.await(ctx, &r.becameLive, func() bool {
+		s = r.session
+		epoch = r.receiver.Epoch()
+		snapshotsBefore = r.stats.Snapshots
+		return r.liveLocked()
+	})
+	if err != nil {
 		return err
 	}
-	if err := s.reply(ctx, Message{ResyncRequest: &ResyncRequest{FromEpoch: epoch}}); err != nil {
-		s.link.fail(err) // the next connection brings one
+
+	request := Message{ResyncRequest: &ResyncRequest{FromEpoch: epoch}}
+	if err := s.reply(ctx, request); err != nil {
+		s.link.fail(err) // The next connection brings a Snapshot.
 	}
-	return r.await(ctx, func() bool { return r.stats.Snapshots > seen })
+
+	hasNewSnapshot := func() bool { return r.stats.Snapshots > snapshotsBefore }
+	return r.await(ctx, &r.snapshotApplied, hasNewSnapshot)
 }
 
 // ReplicaStats are a Replica's figures. The numbers only rise.
@@ -238,7 +177,7 @@ func (r *Replica) Stats() ReplicaStats {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	stats := r.stats
-	stats.Live = r.live()
+	stats.Live = r.liveLocked()
 	return stats
 }
 

@@ -71,6 +71,39 @@ func TestReplicaAsksOnceAndThenReconnects(t *testing.T) {
 	})
 }
 
+func TestWritesThatWaitForAConnectionKeepTheirOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, p, conns := host(t, lazily.Options{})
+		p.Close()
+		synctest.Wait()
+
+		// Every tenth caller gives up while it waits, the first among them.
+		const callers = 200
+		impatient, giveUp := context.WithCancel(t.Context())
+		results := make(chan error, callers)
+		var want []byte
+		for i := range byte(callers) {
+			ctx := impatient
+			if i%10 != 0 {
+				ctx = t.Context()
+				want = append(want, i)
+			}
+			go func() { results <- r.Write(ctx, lazily.Node{ID: 1, Value: lazily.Payload([]byte{i})}) }()
+			synctest.Wait()
+		}
+		giveUp()
+		for range callers - len(want) {
+			require.ErrorIs(t, <-results, context.Canceled)
+		}
+
+		p = <-conns
+		for write, value := range want {
+			p.expect(setTo(write, value))
+			require.NoError(t, <-results)
+		}
+	})
+}
+
 func TestReconnectOnGapSendsNothing(t *testing.T) {
 	_, p, conns := host(t, lazily.Options{ReconnectOnGap: true})
 	p.say(setTo(9, 'x'))

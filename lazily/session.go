@@ -26,15 +26,12 @@ type session struct {
 	arena  Arena // This is nil without shared memory.
 	synced bool  // The connection has brought a graph.
 
-	// writeMu is held for the whole of a Write, and guards writes.
-	writeMu fifoMutex
-	writes  uint64 // This counts the Deltas that were sent.
-
-	wrote atomic.Bool // A Write has begun.
+	writes uint64      // This counts the Deltas that were sent. The Replica's writeMu guards it.
+	wrote  atomic.Bool // A Write has begun.
 }
 
 func newSession(r *Replica) *session {
-	return &session{replica: r, opts: r.opts, writeMu: newFIFOMutex()}
+	return &session{replica: r, opts: r.opts}
 }
 
 // run makes a connection and follows the producer over it. It returns why that has ended.
@@ -219,12 +216,8 @@ func (s *session) reply(ctx context.Context, m Message) error {
 }
 
 // write sends ops as one Delta. The Deltas of a connection are numbered from 0.
+// The Replica's writeMu must be held.
 func (s *session) write(ctx context.Context, ops []Op) error {
-	if err := s.writeMu.lock(ctx); err != nil {
-		return err
-	}
-	defer s.writeMu.unlock()
-
 	s.wrote.Store(true)
 	delta := &Delta{BaseEpoch: s.writes, Epoch: s.writes + 1, Ops: ops}
 	if err := s.link.send(ctx, Message{Delta: delta}); err != nil {
