@@ -2,7 +2,6 @@ package lazily
 
 import (
 	"context"
-	"crypto/tls"
 	"fmt"
 	"io"
 	"net"
@@ -65,15 +64,11 @@ func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link 
 	l.in = NewReader(l, nil)
 	l.setLimit(optionLimit(opts.MaxFrameBytes, "Options.MaxFrameBytes"))
 
-	socket := io.Closer(conn)
-	if secure, ok := conn.(*tls.Conn); ok {
-		socket = secure.NetConn() // Its Close does not wait for the peer.
-	}
-	if tcp, ok := socket.(*net.TCPConn); ok {
+	if tcp, ok := graceful.Find[*net.TCPConn](conn); ok {
 		keepAlive(tcp, opts.Timeout)
 	}
 	context.AfterFunc(l.ctx, func() {
-		_ = socket.Close()
+		_ = closeAtOnce(conn)
 		close(l.connClosed)
 	})
 	return l
@@ -89,11 +84,12 @@ func (l *link) setLimit(limit frameLimit) {
 	l.in.limit = limit
 	l.sendLimit = limit
 
-	// A transport of whole messages has to know, since it reads one before it gives its length.
-	if messages, ok := l.conn.(interface{ LimitFrames(int) (sendable int) }); ok {
-		if sendable := messages.LimitFrames(limit.bytes); sendable < limit.bytes {
-			l.sendLimit = transportLimit(sendable)
-		}
+	transport, ok := graceful.Find[frameLimiter](l.conn)
+	if !ok {
+		return
+	}
+	if sendable := transport.LimitFrames(limit.bytes); sendable < limit.bytes {
+		l.sendLimit = transportLimit(sendable)
 	}
 }
 
@@ -116,9 +112,7 @@ func (l *link) spawn(f func() error) <-chan error {
 
 // watchPeer starts the goroutines that notice a dead peer. They run until the link ends.
 func (l *link) watchPeer() {
-	if pinger, ok := l.conn.(interface {
-		KeepAlive(context.Context, time.Duration) (alive bool)
-	}); ok {
+	if pinger, ok := graceful.Find[keepAliver](l.conn); ok {
 		l.spawn(func() error {
 			if alive := pinger.KeepAlive(l.ctx, l.opts.Timeout); !alive {
 				l.fail(l.silenceError("answered"))

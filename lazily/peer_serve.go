@@ -2,7 +2,6 @@ package lazily
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"net"
 
@@ -35,10 +34,10 @@ func (p *Peer) serve() error {
 
 // locate notes where the connection comes from.
 func (p *Peer) locate() {
-	if conn, ok := p.link.conn.(interface{ RemoteAddr() net.Addr }); ok {
+	if conn, ok := graceful.Find[remoteAddresser](p.link.conn); ok {
 		p.Addr = conn.RemoteAddr()
 	}
-	if socket, ok := p.link.conn.(*net.UnixConn); ok {
+	if socket, ok := graceful.Find[*net.UnixConn](p.link.conn); ok {
 		p.Process = processOf(socket)
 	}
 }
@@ -70,7 +69,7 @@ func (p *Peer) greet() (handshake, error) {
 // greetTLS completes the handshake of TLS, if the connection has one, and notes the peer's certificate.
 func (p *Peer) greetTLS() error {
 	l := p.link
-	if secure, ok := l.conn.(*tls.Conn); ok {
+	if secure, ok := graceful.Find[tlsHandshaker](l.conn); ok {
 		l.readWatchdog.Start()
 		if err := secure.HandshakeContext(l.ctx); err != nil {
 			return l.explain(err)
@@ -78,7 +77,7 @@ func (p *Peer) greetTLS() error {
 		l.readWatchdog.Stop()
 	}
 
-	if secure, ok := l.conn.(interface{ ConnectionState() tls.ConnectionState }); ok {
+	if secure, ok := graceful.Find[tlsStateReporter](l.conn); ok {
 		if chains := secure.ConnectionState().VerifiedChains; len(chains) > 0 {
 			p.Certificate = chains[0][0]
 		}

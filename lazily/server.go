@@ -77,8 +77,13 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 }
 
 // ServeConn serves one peer until it leaves, which gives nil, and closes conn.
-// That carries messages as a [Writer] frames them, and its Close has to end any
-// read or write: see [Join]. Other errors are logged as well as returned.
+// Other errors are logged as well as returned.
+//
+// conn carries messages as a [Writer] frames them, and its Close has to end any
+// read or write: see [Join]. A wrapper around a connection should have a method Unwrap that
+// returns the net.Conn or io.ReadWriteCloser under it, or a method NetConn as TLS has.
+// That keeps the connection's address, certificate, limits, pings and graceful close in use.
+// Every byte still passes through the wrapper.
 func (s *Server) ServeConn(ctx context.Context, conn io.ReadWriteCloser) error {
 	p := newPeer(s, newLink(ctx, conn, s.opts))
 	p.locate()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/option"
 )
 
@@ -64,14 +65,15 @@ type Writer struct {
 func NewWriter(w io.Writer, opts *StreamOptions) *Writer {
 	o := opts.withDefaults()
 	sink := &Writer{codec: o.Codec, limit: o.limit(), mu: newFIFOMutex(), dst: w}
-	if d, ok := w.(interface{ SetWriteDeadline(time.Time) error }); ok {
+	if d, ok := graceful.Find[writeDeadliner](w); ok {
 		sink.setDeadline = d.SetWriteDeadline
 	}
 	return sink
 }
 
 // Send writes m in one write. ctx can interrupt that write only if the stream
-// has a SetWriteDeadline method, as sockets and pipes do.
+// has a SetWriteDeadline method, as sockets and pipes do, or wraps such a
+// stream in the way that [Server.ServeConn] describes.
 //
 // A message that is invalid or too large is not sent, and the Writer stays
 // usable. A write that fails part way is permanent.
@@ -130,7 +132,7 @@ type Reader struct {
 func NewReader(r io.Reader, opts *StreamOptions) *Reader {
 	o := opts.withDefaults()
 	source := &Reader{in: framing.NewReader(r, bufferSize), codec: o.Codec, limit: o.limit()}
-	if d, ok := r.(interface{ SetReadDeadline(time.Time) error }); ok {
+	if d, ok := graceful.Find[readDeadliner](r); ok {
 		source.setDeadline = d.SetReadDeadline
 	}
 	return source
@@ -138,7 +140,8 @@ func NewReader(r io.Reader, opts *StreamOptions) *Reader {
 
 // Recv returns the next message, or io.EOF if the stream ends between messages.
 // ctx can interrupt a read only if the stream has a SetReadDeadline method, as
-// sockets and pipes do. An interrupted call loses nothing.
+// sockets and pipes do, or wraps such a stream in the way that [Server.ServeConn]
+// describes. An interrupted call loses nothing.
 //
 // After a [*DecodeError] the frame has been skipped and reading can go on.
 // A [*FrameError] is permanent.
