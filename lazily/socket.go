@@ -125,7 +125,7 @@ func lockFolder(ctx context.Context, path string) (unlock func()) {
 			break
 		}
 	}
-	return func() { _ = folder.Close() }
+	return func() { _ = filelock.Release(folder) }
 }
 
 // isDeadSocket reports whether path is a socket file that nobody listens on.
