@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/stall"
 )
 
@@ -48,7 +49,8 @@ type link struct {
 	brokeOff atomic.Bool // A write failed in the middle of a transfer.
 }
 
-// newLink returns a link that owns conn, and that ends with ctx. The caller has to close it.
+// newLink returns a link that owns conn, and that ends with ctx. It calls no method of
+// conn. The caller has to configure the link before it is used, and to close it.
 func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link {
 	l := &link{
 		conn:       conn,
@@ -62,16 +64,16 @@ func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link 
 	l.ctx, l.writeWatchdog = stall.WatchWrites(ctx, conn, opts.Timeout, l.silenceError("read"))
 	l.input, l.endInput = context.WithCancelCause(l.ctx)
 	l.in = NewReader(l, nil)
-	l.setLimit(optionLimit(opts.MaxFrameBytes, "Options.MaxFrameBytes"))
-
-	if tcp, ok := graceful.Find[*net.TCPConn](conn); ok {
-		keepAlive(tcp, opts.Timeout)
-	}
-	context.AfterFunc(l.ctx, func() {
-		_ = closeAtOnce(conn)
-		close(l.connClosed)
-	})
+	context.AfterFunc(l.ctx, l.closeConn)
 	return l
+}
+
+// configure tells the connection what the options ask of it.
+func (l *link) configure() {
+	l.setLimit(optionLimit(l.opts.MaxFrameBytes, "Options.MaxFrameBytes"))
+	if tcp, ok := graceful.Find[*net.TCPConn](l.conn); ok {
+		keepAlive(tcp, l.opts.Timeout)
+	}
 }
 
 // silenceError says that the peer has not done what verb names for Options.Timeout.
@@ -102,10 +104,16 @@ func (l *link) explain(err error) error {
 }
 
 // spawn runs f on a goroutine that close waits for. The channel gets the result of f.
+// If f panics or ends its goroutine, the link fails.
 func (l *link) spawn(f func() error) <-chan error {
 	result := make(chan error, 1)
 	l.goroutines.Go(func() {
-		result <- f()
+		crashed := func(crash *guard.PanicError) {
+			err := l.opts.reportCrash(crash)
+			l.fail(err)
+			result <- err
+		}
+		guard.Run(connectionCode, func() { result <- f() }, crashed)
 	})
 	return result
 }

@@ -18,6 +18,12 @@ func (l *link) close() {
 	l.goroutines.Wait()
 }
 
+// closeConn runs on a goroutine of its own when the link ends.
+func (l *link) closeConn() {
+	defer close(l.connClosed)
+	_ = l.opts.call(connectionCode, func() error { return closeAtOnce(l.conn) })
+}
+
 // hangUp is drain for a peer that is owed no more than a goodbye.
 func (l *link) hangUp(cause error) {
 	_ = l.drain(cause, graceful.Linger)

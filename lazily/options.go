@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"time"
 
 	"github.com/triwire/triwire/internal/option"
@@ -90,15 +88,4 @@ func (o *Options) withDefaults() *Options {
 		opts.SharedMemory = nil
 	}
 	return &opts
-}
-
-// guard turns a panic in the application's code into an error.
-func (o *Options) guard(what string, f func() error) (err error) {
-	defer func() {
-		if v := recover(); v != nil {
-			o.Logger.Error("lazily: panic", "in", what, "value", v, "stack", string(debug.Stack()))
-			err = fmt.Errorf("lazily: %s panicked: %v", what, v)
-		}
-	}()
-	return f()
 }

@@ -79,7 +79,7 @@ func (p *Peer) authorize() (Grants, error) {
 	}
 
 	var grants Grants
-	err := opts.guard("Options.Authorize", func() (err error) {
+	err := opts.call("Options.Authorize", func() (err error) {
 		grants, err = opts.Authorize(ctx, p)
 		return err
 	})

@@ -50,7 +50,7 @@ func (p *Peer) receiveOne(maxItems int) error {
 func (p *Peer) applyWrites(ops []Op) error {
 	cells, refused := screenWrites(ops, p.Grants().Write)
 	if len(cells) > 0 {
-		err := p.server.opts.guard("Producer.Write", func() error {
+		err := p.server.opts.call("Producer.Write", func() error {
 			refusedByProducer := p.server.producer.Write(p.link.ctx, cells)
 			refused = append(refused, refusedByProducer...)
 			return nil
@@ -97,7 +97,7 @@ func (p *Peer) reportRefusals(refused []Refusal) error {
 	if opts.OnRefused == nil {
 		return nil
 	}
-	return opts.guard("Options.OnRefused", func() error {
+	return opts.call("Options.OnRefused", func() error {
 		for _, r := range refused {
 			opts.OnRefused(p, r)
 		}

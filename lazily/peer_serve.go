@@ -8,8 +8,10 @@ import (
 	"github.com/triwire/triwire/internal/graceful"
 )
 
-// serve takes a connection from its handshake to its end, and returns why it ended.
+// serve takes a connection from its handshake to its end, closes it, and returns why it ended.
 func (p *Peer) serve() error {
+	defer p.link.close()
+	p.link.configure()
 	agreed, err := p.greet()
 	if err != nil {
 		return err
@@ -27,7 +29,7 @@ func (p *Peer) serve() error {
 		arena = p.openArena()
 	}
 	if arena != nil {
-		defer arena.Close()
+		defer func() { _ = p.server.opts.call("Arena.Close", arena.Close) }()
 	}
 	return p.exchangeMessages(arena)
 }
@@ -88,7 +90,11 @@ func (p *Peer) greetTLS() error {
 // openArena returns the peer's shared memory, or nil if its values have to go inline.
 func (p *Peer) openArena() Arena {
 	opts := p.server.opts
-	arena, err := opts.SharedMemory.Open(p.ID)
+	var arena Arena
+	err := opts.call("SharedMemory.Open", func() (err error) {
+		arena, err = opts.SharedMemory.Open(p.ID)
+		return err
+	})
 	if err != nil {
 		opts.Logger.Info("lazily: no shared memory, so values go inline", "peer", p, "error", err)
 		return nil

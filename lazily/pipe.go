@@ -2,24 +2,39 @@ package lazily
 
 import (
 	"cmp"
+	"fmt"
 	"io"
 	"sync"
+
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // Join makes a connection of two pipes, such as a child's standard output and input.
 // Closing it closes both, and ends any read or write of it even if that does not end theirs.
 func Join(r io.ReadCloser, w io.WriteCloser) io.ReadWriteCloser {
 	j := &joinedPipes{
-		closeReader: sync.OnceValue(r.Close),
-		closeWriter: sync.OnceValue(w.Close),
+		closeReader: guardedClose(joinReaderCode, r),
+		closeWriter: guardedClose(joinWriterCode, w),
 		flushed:     make(chan struct{}),
 		closed:      make(chan struct{}),
 	}
 	j.in, j.inSource = io.Pipe()
 	j.outSink, j.out = io.Pipe()
-	go j.copyIn(r)
-	go j.copyOut(w)
+	go guard.Run(joinReaderCode, func() { j.copyIn(r) }, j.crashed)
+	go guard.Run(joinWriterCode, func() { j.copyOut(w) }, j.crashed)
 	return j
+}
+
+// These are the names under which a panic in either pipe is reported.
+const (
+	joinReaderCode = "the reader given to Join"
+	joinWriterCode = "the writer given to Join"
+)
+
+// guardedClose returns a function that closes c once, and gives a panic as an error. The call
+// is isolated, since after a runtime.Goexit there would be no result for the later callers.
+func guardedClose(name string, c io.Closer) func() error {
+	return sync.OnceValue(func() error { return guard.Isolate(name, c.Close) })
 }
 
 // A joinedPipes is the connection that Join returns. Each direction goes through an io.Pipe
@@ -53,6 +68,13 @@ func (j *joinedPipes) copyOut(w io.Writer) {
 	_, copyErr := io.Copy(w, j.outSink)
 	closeErr := j.closeWriter()
 	j.outSink.CloseWithError(cmp.Or(copyErr, closeErr))
+}
+
+// crashed makes every later Read and Write return the panic of one of the pipes.
+func (j *joinedPipes) crashed(crash *guard.PanicError) {
+	err := fmt.Errorf("lazily: %w", crash)
+	j.inSource.CloseWithError(err)
+	j.outSink.CloseWithError(err)
 }
 
 func (j *joinedPipes) Read(p []byte) (int, error)  { return j.in.Read(p) }

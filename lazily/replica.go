@@ -2,15 +2,19 @@ package lazily
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"sync"
+
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // A Replica mirrors the part of a producer's graph that it may read, and keeps up
 // through gaps and broken connections. Meanwhile it has the last graph it had.
 //
 // It ends when it is closed, or when trying again cannot help: after a
-// [*HandshakeError], [ErrFrameTooLarge] or [ErrInvalid]. It is safe for concurrent use.
+// [*HandshakeError], [ErrFrameTooLarge], [ErrInvalid] or a panic in Options.OnMessage.
+// It is safe for concurrent use.
 type Replica struct {
 	opts *Options
 
@@ -65,10 +69,14 @@ func startReplica(ctx context.Context, dial Dialer, canRedial bool, opts *Option
 		receiver: NewReceiver(&ReceiverOptions{Lenient: opts.Lenient}),
 	}
 	r.ctx, r.stop = context.WithCancelCause(context.WithoutCancel(ctx))
-	go func() {
+	follow := func() {
 		err := r.run(dial, canRedial)
 		r.end(err)
-	}()
+	}
+	crashed := func(crash *guard.PanicError) {
+		r.end(fmt.Errorf("lazily: %w", crash))
+	}
+	go guard.Run("a callback of the Replica", follow, crashed)
 
 	hasConnected := func() bool { return r.stats.Connects > 0 }
 	if err := r.await(ctx, &r.becameLive, hasConnected); err != nil {

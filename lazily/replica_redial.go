@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/redial"
 )
@@ -21,7 +22,7 @@ func (r *Replica) run(dial Dialer, canRedial bool) error {
 	hasSynced := false
 	attempt := func() (redial.Outcome, error) {
 		s := newSession(r)
-		err := r.opts.guard("the connection", func() error { return s.run(dial) })
+		err := r.opts.call(connectionCode, func() error { return s.run(dial) })
 		if s.synced {
 			hasSynced = true
 		}
@@ -60,5 +61,8 @@ func willLast(err error) bool {
 	if _, ok := errors.AsType[*HandshakeError](err); ok {
 		return true
 	}
-	return errors.Is(err, ErrFrameTooLarge) || errors.Is(err, ErrInvalid) || errors.Is(err, errObserver)
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok && crash.Name == onMessageCode {
+		return true
+	}
+	return errors.Is(err, ErrFrameTooLarge) || errors.Is(err, ErrInvalid)
 }

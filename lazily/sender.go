@@ -257,7 +257,15 @@ func (s *sender) frameLocked(shared *encodedMessage) ([]byte, error) {
 		return s.inlineFrame(shared)
 	}
 
-	frame, err := shared.encoder.encode(putBlobs(m, s.arena, isLarge))
+	var withBlobs Message
+	err := s.opts.call("Arena.Put", func() error {
+		withBlobs = putBlobs(m, s.arena, isLarge)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	frame, err := shared.encoder.encode(withBlobs)
 	if err != nil {
 		return nil, err
 	}

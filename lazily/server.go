@@ -86,17 +86,25 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 // Every byte still passes through the wrapper.
 func (s *Server) ServeConn(ctx context.Context, conn io.ReadWriteCloser) error {
 	p := newPeer(s, newLink(ctx, conn, s.opts))
-	p.locate()
-
-	err := s.admit()
-	if err == nil {
-		defer s.release(p)
-		stop := context.AfterFunc(s.closed, func() { p.link.fail(ErrClosed) })
-		defer stop()
-		err = p.serve()
+	err := s.opts.call(connectionCode, func() error {
+		p.locate() // Even a peer that is turned away is logged with its address.
+		return s.admit()
+	})
+	if err != nil {
+		p.link.close()
+		return s.reportEnd(ctx, p, err)
 	}
-	p.link.close()
+	defer s.release(p)
 
+	stop := context.AfterFunc(s.closed, func() { p.link.fail(ErrClosed) })
+	defer stop()
+	err = s.opts.call(connectionCode, p.serve)
+	return s.reportEnd(ctx, p, err)
+}
+
+// reportEnd logs why a connection has ended, unless that was in good order or was asked for.
+// It returns the result of ServeConn.
+func (s *Server) reportEnd(ctx context.Context, p *Peer, err error) error {
 	if hungUp(err) {
 		return nil
 	}

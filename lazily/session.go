@@ -10,10 +10,8 @@ import (
 	"time"
 )
 
-var (
-	errObserver = errors.New("lazily: Options.OnMessage failed")
-	errGap      = errors.New("lazily: a Snapshot is needed (Options.ReconnectOnGap)")
-)
+// errGap ends a connection so that the next one brings a Snapshot.
+var errGap = errors.New("lazily: a Snapshot is needed (Options.ReconnectOnGap)")
 
 // A session is one connection of a Replica.
 type session struct {
@@ -45,6 +43,7 @@ func (s *session) run(dial Dialer) error {
 	// The link outlives the Replica's context, for as long as the goodbye takes.
 	s.link = newLink(context.WithoutCancel(r.ctx), conn, s.opts)
 	defer s.link.close()
+	s.link.configure()
 	saidGoodbye := s.link.spawn(s.sayGoodbyeOnStop)
 
 	defer s.closeArena()
@@ -84,7 +83,9 @@ func (s *session) sayGoodbyeOnStop() error {
 
 	cause := context.Cause(r.ctx)
 	if s.wrote.Load() {
-		r.closeErr = s.link.drain(cause, s.opts.Timeout)
+		r.closeErr = s.opts.call(connectionCode, func() error {
+			return s.link.drain(cause, s.opts.Timeout)
+		})
 	} else {
 		s.link.hangUp(cause)
 	}
@@ -111,7 +112,11 @@ func (s *session) createArena(id PeerID) Arena {
 	if s.opts.SharedMemory == nil {
 		return nil
 	}
-	arena, err := s.opts.SharedMemory.Create(id)
+	var arena Arena
+	err := s.opts.call("SharedMemory.Create", func() (err error) {
+		arena, err = s.opts.SharedMemory.Create(id)
+		return err
+	})
 	if err != nil {
 		s.opts.Logger.Info("lazily: no shared memory, so values go inline", "error", err)
 		return nil
@@ -123,7 +128,7 @@ func (s *session) closeArena() {
 	if s.arena == nil {
 		return
 	}
-	_ = s.arena.Close()
+	_ = s.opts.call("Arena.Close", s.arena.Close)
 	s.arena = nil
 }
 
@@ -169,7 +174,10 @@ func (s *session) receive(a *arrival, due bool) error {
 		return err
 	}
 
-	a.blobs, err = getBlobs(a.message, s.arena)
+	err = s.opts.call("Arena.Get", func() (err error) {
+		a.blobs, err = getBlobs(a.message, s.arena)
+		return err
+	})
 	if err != nil {
 		s.opts.Logger.Info("lazily: a blob was lost, so a Snapshot is needed", "error", err)
 		a.lost = true
@@ -188,12 +196,12 @@ func (s *session) handle(a *arrival) error {
 
 	step := s.replica.apply(s, a)
 	if step.Applied && s.opts.OnMessage != nil {
-		err := s.opts.guard("it", func() error {
+		err := s.opts.call(onMessageCode, func() error {
 			s.opts.OnMessage(a.message)
 			return nil
 		})
 		if err != nil {
-			return fmt.Errorf("%w: %w", errObserver, err)
+			return err
 		}
 	}
 

@@ -30,7 +30,7 @@ func (s *snapshotter) get(ctx context.Context, a *audience) (*encodedMessage, ti
 
 	start := time.Now()
 	var whole Snapshot
-	err := s.opts.guard("Producer.Snapshot", func() error {
+	err := s.opts.call("Producer.Snapshot", func() error {
 		whole = *s.producer.Snapshot() // A nil Snapshot panics here, under the guard.
 		return nil
 	})

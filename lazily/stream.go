@@ -11,6 +11,7 @@ import (
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/option"
 )
 
@@ -210,7 +211,9 @@ func interruptible(ctx context.Context, setDeadline func(time.Time) error, op fu
 	deadlineSet := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
 		defer close(deadlineSet)
-		_ = setDeadline(longAgo) // A stream that refuses deadlines, such as a regular file, does not block.
+		// A stream that refuses deadlines, such as a regular file, does not block.
+		// One that panics gets the chance to do so again below, on the caller's goroutine.
+		_ = guard.Call("the stream", func() error { return setDeadline(longAgo) })
 	})
 	err := op()
 	if inTime := stop(); inTime {
