@@ -76,7 +76,7 @@ type faultyConn struct{ f faulty }
 
 func (c faultyConn) Read(p []byte) (int, error) {
 	c.f.reach("Read")
-	return c.f.Conn.Read(p)
+	return c.f.Read(p)
 }
 
 func (c faultyConn) Write(p []byte) (int, error) {
@@ -86,7 +86,7 @@ func (c faultyConn) Write(p []byte) (int, error) {
 
 func (c faultyConn) Close() error {
 	defer c.f.reach("Close")
-	return c.f.Conn.Close()
+	return c.f.Close()
 }
 
 func (c faultyConn) RemoteAddr() net.Addr {

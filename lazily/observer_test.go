@@ -29,7 +29,8 @@ func TestMessageWakesOnlyThoseWhomItConcerns(t *testing.T) {
 		nodes := []Node{{ID: 1, Value: Payload([]byte("a"))}}
 		r, send := attachToWriter(t, &Snapshot{Epoch: 1, Nodes: nodes})
 		o := r.addObserver()
-		r.look(o)
+		_, err := r.nextChange(t.Context(), o)
+		require.NoError(t, err)
 
 		checks := 0
 		go r.await(t.Context(), &r.snapshotApplied, func() bool { //nolint:errcheck // only the count matters
@@ -60,7 +61,10 @@ func TestObserversLeaveInAnyOrder(t *testing.T) {
 			ctx, cancel := context.WithCancel(t.Context())
 			leave[i] = cancel
 			go func() {
-				for change := range r.Changes(ctx) {
+				for change, err := range r.Changes(ctx) {
+					if err != nil {
+						return
+					}
 					added[i] += len(change.Added)
 				}
 			}()

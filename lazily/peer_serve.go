@@ -73,10 +73,11 @@ func (p *Peer) greetTLS() error {
 	l := p.link
 	if secure, ok := graceful.Find[tlsHandshaker](l.conn); ok {
 		l.readWatchdog.Start()
-		if err := secure.HandshakeContext(l.ctx); err != nil {
+		err := secure.HandshakeContext(l.ctx)
+		l.readWatchdog.Stop()
+		if err != nil {
 			return l.explain(err)
 		}
-		l.readWatchdog.Stop()
 	}
 
 	if secure, ok := graceful.Find[tlsStateReporter](l.conn); ok {

@@ -112,6 +112,9 @@ func (r *Replica) await(ctx context.Context, e *event, done func() bool) error {
 	}
 }
 
+// isStopping reports whether the Replica has been told to end.
+func (r *Replica) isStopping() bool { return r.ctx.Err() != nil }
+
 // liveLocked reports whether the Replica is connected, and needs no Snapshot.
 func (r *Replica) liveLocked() bool {
 	return r.session != nil && !r.receiver.Waiting()

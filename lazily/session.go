@@ -44,7 +44,7 @@ func (s *session) run(dial Dialer) error {
 	s.link = newLink(context.WithoutCancel(r.ctx), conn, s.opts)
 	defer s.link.close()
 	s.link.configure()
-	saidGoodbye := s.link.spawn(s.sayGoodbyeOnStop)
+	s.link.spawn(s.sayGoodbyeOnStop)
 
 	defer s.closeArena()
 	if err := s.greet(); err != nil {
@@ -57,8 +57,9 @@ func (s *session) run(dial Dialer) error {
 
 	err = s.follow()
 	s.link.readEnded(err)
-	if r.ctx.Err() != nil {
-		<-saidGoodbye
+	if r.isStopping() {
+		// Returning would close the link, and cut the goodbye short.
+		<-s.link.ctx.Done()
 	}
 	return err
 }
@@ -187,7 +188,7 @@ func (s *session) receive(a *arrival, due bool) error {
 
 // handle applies one message, tells the application, and sends the Receiver's reply.
 func (s *session) handle(a *arrival) error {
-	if s.replica.ctx.Err() != nil {
+	if s.replica.isStopping() {
 		return nil // A Replica that was stopped reads on only so that its goodbye can finish.
 	}
 	if a.message.ResyncRequest != nil || a.message.OutboxAck != nil {
