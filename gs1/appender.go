@@ -49,7 +49,7 @@ func (a *appender) sync() error { return a.file.Sync() }
 
 func (a *appender) close() error { return a.file.Close() }
 
-// openLocked opens or creates a file, and keeps every other caller from doing so meanwhile.
+// openLocked opens or creates a file, which no other caller can until [filelock.Release].
 func openLocked(path string) (*os.File, error) {
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o666)
 	if err != nil {

@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+
+	"github.com/triwire/triwire/internal/filelock"
 )
 
 // AppendFile returns a Conn that adds frames to a file, which it creates if need be.
@@ -28,7 +30,7 @@ func AppendFile(path string, opts *Options) (Conn, error) {
 	c := &appendConn{
 		out:   appender{file: file, syncEach: o.Sync},
 		opts:  o.writer(),
-		close: sync.OnceValue(file.Close),
+		close: sync.OnceValue(func() error { return filelock.Release(file) }),
 	}
 	if err := c.scan(file, o); err != nil {
 		_ = c.close() // the first error says more

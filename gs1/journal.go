@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+
+	"github.com/triwire/triwire/internal/filelock"
 )
 
 const (
@@ -192,6 +194,6 @@ func (j *journal) close() error {
 		syncErr = j.file.sync()
 		closeErr = j.file.close()
 	}
-	unlockErr := j.lock.Close()
+	unlockErr := filelock.Release(j.lock)
 	return cmp.Or(syncErr, closeErr, unlockErr)
 }
