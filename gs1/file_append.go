@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/triwire/triwire/internal/durable"
 	"github.com/triwire/triwire/internal/filelock"
 )
 
@@ -37,7 +38,11 @@ func AppendFile(path string, opts *Options) (Conn, error) {
 		return nil, fmt.Errorf("gs1: %s: %w", path, err)
 	}
 	if o.Sync {
-		syncFolderOf(path)
+		// The file may be new, and its frames are no safer than its name.
+		if err := durable.SyncFolder(filepath.Dir(path)); err != nil {
+			_ = c.close()
+			return nil, fmt.Errorf("gs1: %s: %w", path, err)
+		}
 	}
 	return c, nil
 }
@@ -101,11 +106,3 @@ func (c *appendConn) Send(ctx context.Context, frames ...Frame) error {
 func (c *appendConn) Recv(context.Context) (Frame, error) { return Frame{}, errCannotRecv }
 
 func (c *appendConn) Close() error { return c.close() }
-
-// syncFolderOf makes a new name last, on the systems that can sync a folder.
-func syncFolderOf(path string) {
-	if folder, err := os.Open(filepath.Dir(path)); err == nil {
-		_ = folder.Sync()
-		_ = folder.Close()
-	}
-}

@@ -11,14 +11,15 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/triwire/triwire/internal/durable"
 	"github.com/triwire/triwire/internal/filelock"
 )
 
 const (
 	segmentSuffix = ".gs1"
 	lockName      = "lock"
-	// draftName is where a segment is written until its snapshot is whole.
-	draftName = "next.tmp"
+	// draftPrefix starts the name that a segment's file has until its snapshot is whole.
+	draftPrefix = "next.tmp"
 )
 
 // A journal keeps a copy of a feed's log in a folder, one file to a segment. It
@@ -35,7 +36,7 @@ type journal struct {
 
 // openJournal locks the folder, which it makes if need be, and reads its segments.
 func openJournal(dir string, opts *Options) (*journal, []storedSegment, error) {
-	if err := os.MkdirAll(dir, 0o777); err != nil {
+	if err := durable.MkdirAll(dir, 0o777); err != nil {
 		return nil, nil, err
 	}
 	lock, err := openLocked(filepath.Join(dir, lockName))
@@ -73,6 +74,7 @@ func (j *journal) path(number uint64) string {
 }
 
 // load returns the latest segments that follow each other without a hole, oldest first.
+// It also removes the drafts that a crash has left.
 func (j *journal) load() ([]storedSegment, error) {
 	files, err := os.ReadDir(j.dir)
 	if err != nil {
@@ -81,6 +83,10 @@ func (j *journal) load() ([]storedSegment, error) {
 
 	var segments []storedSegment
 	for _, file := range files {
+		if strings.HasPrefix(file.Name(), draftPrefix) {
+			_ = os.Remove(filepath.Join(j.dir, file.Name())) // one that stays only takes up room
+			continue
+		}
 		number, ok := parseSegmentName(file.Name())
 		if !ok {
 			continue
@@ -118,13 +124,13 @@ func (j *journal) begin(start segmentStart) error {
 		}
 	}
 
+	// A failure from here on may leave the file, without frames. The next attempt replaces it.
 	path := j.path(start.number)
-	if err := writeAtomically(filepath.Join(j.dir, draftName), path, text); err != nil {
-		return err
+	if err := j.create(segmentName(start.number), text); err != nil {
+		return fmt.Errorf("gs1: %s: %w", path, err)
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
 	if err != nil {
-		_ = os.Remove(path) // if it stays, the next attempt replaces it
 		return err
 	}
 
@@ -136,20 +142,23 @@ func (j *journal) begin(start segmentStart) error {
 	return nil
 }
 
-func writeAtomically(draft, path string, text []byte) error {
-	file, err := os.Create(draft)
+// create makes a file in the journal's folder, and returns once its text and its name are on the disk.
+func (j *journal) create(name string, text []byte) error {
+	root, err := os.OpenRoot(j.dir)
 	if err != nil {
 		return err
 	}
-	_, err = file.Write(text)
-	if err = cmp.Or(err, file.Sync(), file.Close()); err == nil {
-		err = os.Rename(draft, path)
-	}
+	defer root.Close()
+
+	draft, err := durable.Create(root, draftPrefix, 0o666)
 	if err != nil {
-		return cmp.Or(err, os.Remove(draft))
+		return err
 	}
-	syncFolderOf(path)
-	return nil
+	defer draft.Discard()
+	if _, err := draft.Write(text); err != nil {
+		return err
+	}
+	return draft.Commit(name)
 }
 
 // append adds a frame to the segment that was begun last. If that fails, the file is as it was.

@@ -137,3 +137,11 @@ func TestLogOfVersion1Opens(t *testing.T) {
 	}
 	require.ErrorIs(t, feed.Stream(2).End(t.Context()), gs1.ErrFinal)
 }
+
+func TestDraftThatACrashLeftIsRemoved(t *testing.T) {
+	dir := t.TempDir()
+	draft := filepath.Join(dir, "next.tmpABC")
+	require.NoError(t, os.WriteFile(draft, []byte("half a snapshot"), 0o666))
+	closing(t, must(gs1.OpenFeed(dir, nil)))
+	require.NoFileExists(t, draft)
+}
