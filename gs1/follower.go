@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/triwire/triwire/internal/backoff"
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/option"
+	"github.com/triwire/triwire/internal/redial"
 )
 
 // A Follower is a client of a [Feed]. It reconnects by itself, with backoff, and
@@ -106,33 +106,73 @@ func (r Resume) forDialer() Resume {
 	return r
 }
 
-// run follows one connection after another, and returns why it gave up.
-func (f *Follower) run(ctx context.Context, conn Conn, from Resume) (err error) {
-	waits, lost := backoff.Backoff{Min: minBackoff, Max: maxBackoff}, time.Now()
-	for {
-		if err == nil {
-			began, before := time.Now(), f.in.snapshotStats().Received
-			// A connection that is dropped at once, with nothing new, does not count as the feed being back.
-			if err = f.follow(ctx, conn, from); f.in.snapshotStats().Received > before || time.Since(began) > maxBackoff {
-				waits.Reset()
-				lost = time.Now()
-			}
-		}
-		switch {
-		case ctx.Err() != nil || !worthRetrying(err):
-			return err
-		case f.opts.RetryFor > 0 && time.Since(lost) >= f.opts.RetryFor:
-			return fmt.Errorf("gs1: the feed has been gone for %v (%w): %w", f.opts.RetryFor, optionRetryFor, framing.NoEOF(err))
-		case err != errResync:
-			f.opts.Logger.Warn("gs1: reconnecting to the feed", "cause", framing.NoEOF(err))
-		}
-		if err := waits.Wait(ctx); err != nil {
-			return err
-		}
-		if conn, from, err = f.connect(ctx); err == nil {
-			f.reconnects.Add(1)
-		}
+// run follows the first connection and then one after another, and returns why it gave up.
+func (f *Follower) run(ctx context.Context, first Conn, from Resume) error {
+	loop := redial.Loop{
+		MinWait:  minBackoff,
+		MaxWait:  maxBackoff,
+		RetryFor: f.opts.RetryFor,
+		OnRetry:  f.logRetry,
 	}
+	err := loop.Run(ctx, func() (redial.Outcome, error) {
+		if first == nil {
+			return f.reconnect(ctx)
+		}
+		conn := first
+		first = nil
+		return f.attempt(ctx, conn, from)
+	})
+
+	if gaveUp, ok := errors.AsType[*redial.GaveUpError](err); ok {
+		return f.explainGivingUp(gaveUp.Last)
+	}
+	return err
+}
+
+// reconnect dials the feed again, and follows it for as long as that connection lasts.
+func (f *Follower) reconnect(ctx context.Context) (redial.Outcome, error) {
+	conn, from, err := f.connect(ctx)
+	if err != nil {
+		if !worthRetrying(err) {
+			return redial.Refused, err
+		}
+		return redial.Failed, err
+	}
+	f.reconnects.Add(1)
+	return f.attempt(ctx, conn, from)
+}
+
+// attempt follows one connection, and says how far that got.
+func (f *Follower) attempt(ctx context.Context, conn Conn, from Resume) (redial.Outcome, error) {
+	began := time.Now()
+	receivedBefore := f.in.snapshotStats().Received
+	err := f.follow(ctx, conn, from)
+	if !worthRetrying(err) {
+		return redial.Refused, err
+	}
+
+	broughtFrames := f.in.snapshotStats().Received > receivedBefore
+	if broughtFrames || time.Since(began) > maxBackoff {
+		return redial.Progressed, err
+	}
+	// A connection that is dropped at once, with nothing new, does not count as the feed being back.
+	return redial.Failed, err
+}
+
+func (f *Follower) logRetry(cause error) {
+	if cause != errResync {
+		f.opts.Logger.Warn("gs1: reconnecting to the feed", "cause", framing.NoEOF(cause))
+	}
+}
+
+// explainGivingUp returns the error of a Follower that has used up RetryFor. last ended its last attempt.
+func (f *Follower) explainGivingUp(last error) error {
+	last = framing.NoEOF(last)
+	if wait := redial.AskedWait(last); wait > 0 {
+		return fmt.Errorf("gs1: the feed asks for a pause of %v, and so will have been gone for %v (%w): %w",
+			wait, f.opts.RetryFor, optionRetryFor, last)
+	}
+	return fmt.Errorf("gs1: the feed has been gone for %v (%w): %w", f.opts.RetryFor, optionRetryFor, last)
 }
 
 // errResync ends a connection that cannot carry a request for a doc, so that the next one can.
