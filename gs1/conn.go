@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // A Conn carries frames as they are. A [Session] adds the protocol's rules.
@@ -81,7 +82,9 @@ func isSocket(conn Conn) bool {
 
 // closeSoon closes conn without waiting long for its peer.
 func closeSoon(conn Conn) error {
-	return graceful.CloseSoon(conn, transportOf(conn))
+	return guard.Call("Conn.Close", func() error {
+		return graceful.CloseSoon(conn, transportOf(conn))
+	})
 }
 
 // endOfInput returns the cause for a [graceful.Closing]'s Input, once reading has ended with err.

@@ -10,6 +10,7 @@ import (
 	"net"
 	"sync"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/stall"
 )
 
@@ -56,9 +57,9 @@ type streamConn struct {
 func newStreamConn(r io.Reader, w io.Writer, reading *ReaderOptions, writing *WriterOptions) Conn {
 	c := &streamConn{
 		src: r,
-		in:  stall.NewReader(r),
+		in:  stall.NewReader(guard.Reader("the Conn's io.Reader", r)),
 		dst: w,
-		out: stall.Writer{Dst: w},
+		out: stall.Writer{Dst: guard.Writer("the Conn's io.Writer", w)},
 	}
 	if r != nil {
 		c.reader = NewReader(c.in, reading)
@@ -110,7 +111,7 @@ func closeStream(stream any) error {
 	if !ok {
 		return nil
 	}
-	err := closer.Close()
+	err := guard.Call("the Conn's io.Closer", closer.Close)
 	if errors.Is(err, net.ErrClosed) || errors.Is(err, fs.ErrClosed) {
 		return nil // a stream that is both reader and writer is closed twice
 	}

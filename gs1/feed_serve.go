@@ -7,6 +7,7 @@ import (
 
 	"github.com/triwire/triwire/internal/accept"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // Serve serves the feed to each connection of ln, which may be a TLS listener.
@@ -39,7 +40,7 @@ func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
 	if err == nil {
 		defer f.leave()
 		context.AfterFunc(s.ctx, f.stopServing)
-		err = s.serve()
+		err = guard.Call("a client's Conn", s.serve)
 		if s.brokeOff || errors.Is(err, ErrSilent) {
 			f.noteUnserved(err)
 		}
@@ -50,6 +51,9 @@ func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
 
 	if errors.Is(err, ErrSilent) || errors.Is(err, ErrLimit) {
 		f.noteDropped(err)
+	}
+	if errors.As(err, new(*guard.PanicError)) {
+		f.opts.Logger.Error("gs1: cannot serve a client", "error", err)
 	}
 	return err
 }

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // A SharedLog is records in one order, which the feeds of several processes append
@@ -59,7 +61,7 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 	// following begins, which replaces the feed's run with the log's.
 	first := sharedRecord{kind: recordSnapshot, at: f.log.head()}
 	f.shared.running.Go(f.followShared)
-	f.shared.running.Go(f.shared.trimLoop)
+	f.shared.running.Go(f.trimShared)
 
 	if err := f.joinShared(ctx, first); err != nil {
 		_ = f.Close() // the feed has had no clients
@@ -85,27 +87,44 @@ func (f *Feed) joinShared(ctx context.Context, first sharedRecord) error {
 	return nil
 }
 
-// followShared copies the shared log into the feed. If that ends before the feed is
-// closed, it cuts every client off, so that they turn to a feed that is up to date.
+// followShared copies the shared log into the feed, until either of them ends.
 func (f *Feed) followShared() {
-	s := f.shared
-	err := s.log.Follow(s.ctx, f.decodeAndApply)
-	s.giveUp(fmt.Errorf("gs1: following the shared log: %w", err))
+	// The end is deferred, so that it also follows a runtime.Goexit in the log.
+	var err error
+	defer func() { f.loseShared(fmt.Errorf("gs1: following the shared log: %w", err)) }()
+	guard.Run("SharedLog.Follow", func() {
+		err = f.shared.log.Follow(f.shared.ctx, f.decodeAndApply)
+	}, func(crash *guard.PanicError) {
+		err = crash
+	})
+}
+
+// loseShared gives the shared log up. Unless the feed is closing anyway, it cuts
+// every client off, so that they turn to a feed that is up to date.
+func (f *Feed) loseShared(cause error) {
+	f.shared.giveUp(cause)
 	if f.closing.Err() != nil {
 		return
 	}
 
-	f.opts.Logger.Error("gs1: the feed takes no more clients", "error", context.Cause(s.ctx))
+	f.opts.Logger.Error("gs1: the feed takes no more clients", "error", context.Cause(f.shared.ctx))
 	f.beginClose()
 	f.stop()
 }
 
-// trimLoop trims the log as publishers ask, so that they do not wait for it.
-func (s *sharing) trimLoop() {
+// trimShared trims the shared log as publishers ask, so that they do not wait for it.
+func (f *Feed) trimShared() {
+	s := f.shared
 	for {
 		select {
 		case before := <-s.trims:
-			s.log.Trim(s.ctx, before)
+			err := guard.Isolate("SharedLog.Trim", func() error {
+				s.log.Trim(s.ctx, before)
+				return nil
+			})
+			if err != nil {
+				f.opts.Logger.Error("gs1: old records stay in the shared log", "error", err)
+			}
 		case <-s.ctx.Done():
 			return
 		}
@@ -151,7 +170,9 @@ func (f *Feed) catchUp(ctx context.Context) error {
 	defer release()
 
 	applied := f.lastApplied()
-	end, err := f.shared.log.End(ctx)
+	end, err := guard.Value("SharedLog.End", func() (uint64, error) {
+		return f.shared.log.End(ctx)
+	})
 	if err != nil {
 		return err
 	}

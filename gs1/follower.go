@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/redial"
 )
@@ -80,8 +81,12 @@ func NewFollower(ctx context.Context, dial Dialer, opts *Options) (*Follower, er
 	ctx, f.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	go func() {
 		defer close(f.done)
-		err := f.run(ctx, conn, from)
-		f.in.finish(err)
+		guard.Run("the Dialer or its Conn", func() {
+			err := f.run(ctx, conn, from)
+			f.in.finish(err)
+		}, func(crash *guard.PanicError) {
+			f.in.finish(crash)
+		})
 	}()
 	return f, nil
 }
@@ -92,7 +97,7 @@ func (f *Follower) connect(ctx context.Context) (Conn, Resume, error) {
 	defer cancel()
 
 	from := f.in.reconnect()
-	conn, err := guard("the Dialer", func() (Conn, error) {
+	conn, err := guard.Value("the Dialer", func() (Conn, error) {
 		return f.dial(ctx, from.forDialer())
 	})
 	return conn, from, err

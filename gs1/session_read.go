@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // A cursorReader is a transport that brings a cursor with each frame, as SSE does.
@@ -18,9 +19,18 @@ type cursorReader interface {
 // runReader is the goroutine that reads the connection. See [Session.start].
 func (s *Session) runReader(afterFrame func() error, ended func(error)) {
 	defer close(s.readerDone)
-	err := s.readLoop(afterFrame)
-	s.stopReading(err)
-	ended(err)
+
+	// The end is deferred, so that it also follows a runtime.Goexit in the Conn.
+	var err error
+	defer func() {
+		s.stopReading(err)
+		ended(err)
+	}()
+	guard.Run("Conn.Recv", func() {
+		err = s.readLoop(afterFrame)
+	}, func(crash *guard.PanicError) {
+		err = crash
+	})
 }
 
 // readLoop handles one frame after another, and returns why that ended.

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // An outgoing is what a session's writer takes from the outbox for one write.
@@ -17,7 +18,9 @@ type outgoing struct {
 // runWriter is the goroutine that writes the connection.
 func (s *Session) runWriter() {
 	defer close(s.writerDone)
-	s.writeLoop()
+	guard.Run("Conn.Send", s.writeLoop, func(crash *guard.PanicError) {
+		s.writeFailed(crash, true)
+	})
 }
 
 // writeLoop writes what is queued, until a write fails or nothing more can be sent.
@@ -106,7 +109,7 @@ func (s *Session) write(next outgoing) error {
 	return s.conn.Send(s.writeCtx, next.frames...)
 }
 
-// writeFailed stops the sending, and has Close report err if a Stream's frame is lost.
+// writeFailed stops the sending, and has Close report err if a Stream's frame may be lost.
 // The reading goes on, since what the peer sent before it left is still good.
 func (s *Session) writeFailed(err error, hadData bool) {
 	s.stopSending(err)

@@ -3,10 +3,10 @@ package gs1
 import (
 	"crypto/sha256"
 	"errors"
-	"fmt"
 	"sync"
 
 	"github.com/triwire/triwire/gs1/glyph"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // A state is a SID's document at one moment. Each view of it is worked out
@@ -48,20 +48,10 @@ func (o *Options) hash(v glyph.Value) ([sha256.Size]byte, error) {
 	if o.Canonical == nil {
 		return v.Hash()
 	}
-	text, err := guard("Options.Canonical", func() ([]byte, error) {
+	text, err := guard.Value("Options.Canonical", func() ([]byte, error) {
 		return o.Canonical(v)
 	})
 	return sha256.Sum256(text), err
-}
-
-// guard turns a panic in a user's callback into an error.
-func guard[T any](name string, call func() (T, error)) (_ T, err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("gs1: %s panicked: %v", name, p)
-		}
-	}()
-	return call()
 }
 
 // docFrame returns the state as a doc, if there is one that can be sent.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/stall"
 )
 
@@ -296,7 +297,9 @@ func (s *subscriber) refuse(code Code, msg string) {
 	s.control.number(frames)
 
 	s.writeWatchdog.Start()
-	err := s.conn.Send(s.ctx, frames...)
+	err := guard.Call("Conn.Send", func() error {
+		return s.conn.Send(s.ctx, frames...)
+	})
 	s.writeWatchdog.Stop()
 	if err == nil {
 		_ = s.drain(graceful.Linger) // the client is refused either way

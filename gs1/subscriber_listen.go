@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/stall"
 )
 
@@ -26,10 +27,19 @@ func (s *subscriber) startListening() {
 	s.requests = requests
 
 	go func() {
-		err := s.listen(ctx, requests)
-		watchdog.Release()
-		close(requests)
-		endInput(endOfInput(err))
+		// The end is deferred, so that it also follows a runtime.Goexit in the Conn.
+		var err error
+		defer func() {
+			watchdog.Release()
+			close(requests)
+			endInput(endOfInput(err))
+		}()
+		guard.Run("Conn.Recv", func() {
+			err = s.listen(ctx, requests)
+		}, func(crash *guard.PanicError) {
+			err = crash
+			s.cancel(crash)
+		})
 	}()
 }
 
