@@ -14,9 +14,16 @@ import (
 //
 // One goroutine may send while another receives, and any may close.
 //
-// A Conn that wraps another should have a method Unwrap() Conn, and a stream that
-// wraps a socket a method Unwrap() net.Conn. Through these a [Session] or [Feed]
-// that closes can wait until the peer has everything.
+// A Conn that wraps another should have a method that returns it:
+//
+//	Unwrap() Conn
+//
+// Through that method a [Session], [Feed] or [Follower] finds what the transport
+// does besides carrying frames: a close that waits until the peer has everything,
+// the cursors of SSE, and the seqs that [AppendFile] has found in its file. A
+// Stream's frames still go through the wrapper, whose Send must pass them on before
+// it returns. Likewise, a stream that wraps a socket for [NewConn] should have a
+// method Unwrap() net.Conn.
 type Conn interface {
 	// Send writes the frames in order. If ctx ends during the write, the
 	// connection is of no more use, since half a frame may have gone out.
@@ -44,22 +51,6 @@ var (
 	errCannotSend = fmt.Errorf("gs1: the transport only receives: %w", errors.ErrUnsupported)
 	errCannotRecv = fmt.Errorf("gs1: the transport only sends: %w", errors.ErrUnsupported)
 )
-
-// A connWrapper is a Conn that passes its frames to another.
-type connWrapper interface {
-	Unwrap() Conn
-}
-
-// innermost returns the Conn under all that wrap it.
-func innermost(conn Conn) Conn {
-	for {
-		wrapper, ok := conn.(connWrapper)
-		if !ok {
-			return conn
-		}
-		conn = wrapper.Unwrap()
-	}
-}
 
 // transportOf returns the value on which package graceful finds the optional methods of conn.
 func transportOf(conn Conn) any {

@@ -18,7 +18,8 @@ import (
 // It reads the file first. Half a frame at the end, as a crash leaves it, is
 // removed. A file with any other fault in its framing is refused and left as it
 // is. The file keeps its format, and a [Session] on the Conn numbers each SID on
-// from where the file has it. On Unix, a second writer is refused.
+// from where the file has it, even if the Conn is wrapped. On Unix, a second
+// writer is refused.
 //
 // A Send that fails, as on a full disk, leaves none of its frames behind.
 func AppendFile(path string, opts *Options) (Conn, error) {
@@ -103,6 +104,11 @@ func (c *appendConn) Send(ctx context.Context, frames ...Frame) error {
 	})
 }
 
-func (c *appendConn) Recv(context.Context) (Frame, error) { return Frame{}, errCannotRecv }
+func (c *appendConn) Recv(context.Context) (Frame, error) {
+	return Frame{}, &keeperRecvError{keeper: c}
+}
+
+// keptSeqs implements seqKeeper.
+func (c *appendConn) keptSeqs() table[sent] { return c.sids }
 
 func (c *appendConn) Close() error { return c.close() }

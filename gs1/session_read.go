@@ -10,12 +10,6 @@ import (
 	"github.com/triwire/triwire/internal/guard"
 )
 
-// A cursorReader is a transport that brings a cursor with each frame, as SSE does.
-type cursorReader interface {
-	// Cursor covers the frame that was received last.
-	Cursor() string
-}
-
 // runReader is the goroutine that reads the connection. See [Session.start].
 func (s *Session) runReader(afterFrame func() error, ended func(error)) {
 	defer close(s.readerDone)
@@ -40,7 +34,7 @@ func (s *Session) readLoop(afterFrame func() error) error {
 	}
 	defer s.readWatchdog.Release()
 
-	cursors, hasCursors := s.conn.(cursorReader)
+	cursors, hasCursors := find[cursorReader](s.conn)
 	for {
 		f, err := s.readFrame()
 		if fault, corrupt := asCRCError(err); corrupt {

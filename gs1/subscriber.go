@@ -20,20 +20,13 @@ const (
 	maxScratchFrames = 2 * batchWeight / frameOverhead
 )
 
-// A cursorWriter is a transport that carries cursors outside the frames, as SSE does.
-type cursorWriter interface {
-	// Resume is what the client asked for when it connected.
-	Resume() Resume
-	// SendWithCursors sends each frame with the client's place once it has that frame.
-	SendWithCursors(ctx context.Context, frames []Frame, cursorAfter func(i int) string) error
-}
-
 // A subscriber is a feed's side of one connection. All that it holds is a place
 // in the log and one batch, however far the client is behind.
 type subscriber struct {
 	feed    *Feed
 	conn    Conn
 	traits  Traits
+	cursors cursorWriter // conn or a Conn under it, or nil
 	traffic graceful.Traffic
 
 	caller  context.Context // is the one that ServeConn was given
@@ -70,6 +63,7 @@ func newSubscriber(ctx context.Context, f *Feed, conn Conn) *subscriber {
 		draining: make(chan struct{}),
 		resync:   sidSet{},
 	}
+	s.cursors, _ = find[cursorWriter](conn)
 	ctx, s.cancel = context.WithCancelCause(ctx)
 	s.ctx, s.writeWatchdog = stall.WatchWrites(ctx, transportOf(conn), f.opts.Timeout, f.opts.silence("read"))
 	// A feed that drops nobody must still be able to close.
@@ -110,8 +104,8 @@ func (s *subscriber) serve() error {
 
 // open finds out where the client is, and sends what it needs to go on from there.
 func (s *subscriber) open() error {
-	if conn, ok := s.conn.(cursorWriter); ok {
-		from := conn.Resume()
+	if s.cursors != nil {
+		from := s.cursors.Resume()
 		for _, sid := range from.Resync {
 			s.wantDoc(sid)
 		}
@@ -249,7 +243,9 @@ func (s *subscriber) sendControl(f Frame) error {
 // send sends a batch and, if the client could send it back, the cursor after it.
 func (s *subscriber) send(b batch) error {
 	s.at = b.after
-	return s.write(b, s.traits.CanRecv)
+	_, cursorWithEachFrame := s.conn.(cursorWriter)
+	withCursor := s.traits.CanRecv || (s.cursors != nil && !cursorWithEachFrame)
+	return s.write(b, withCursor)
 }
 
 // write writes a batch, with a Cursor event at its end if withCursor is set.
@@ -264,7 +260,7 @@ func (s *subscriber) write(b batch, withCursor bool) error {
 	size := wireSize(b.frames)
 	s.traffic.Sent(size)
 	s.writeWatchdog.Start()
-	err := s.transmit(b)
+	err := s.transmit(b, withCursor)
 	s.writeWatchdog.Stop()
 	s.brokeOff = err != nil && size > graceful.SmallBacklog && s.caller.Err() == nil
 
@@ -275,13 +271,25 @@ func (s *subscriber) write(b batch, withCursor bool) error {
 	return err
 }
 
-// transmit hands a batch to the connection.
-func (s *subscriber) transmit(b batch) error {
-	conn, ok := s.conn.(cursorWriter)
-	if !ok {
+// transmit hands a batch to the connection. If endsInCursor is set, its last frame is a Cursor event.
+func (s *subscriber) transmit(b batch, endsInCursor bool) error {
+	if conn, ok := s.conn.(cursorWriter); ok {
+		return sendWithCursors(s.ctx, conn, b)
+	}
+	if s.cursors == nil || !endsInCursor {
 		return s.conn.Send(s.ctx, b.frames...)
 	}
-	return sendWithCursors(s.ctx, conn, b)
+
+	// The cursorWriter is under a wrapper, which may change or drop frames and so
+	// must see them. Only the Cursor event goes past it, to carry the batch's cursor.
+	last := len(b.frames) - 1
+	if last > 0 {
+		if err := s.conn.Send(s.ctx, b.frames[:last]...); err != nil {
+			return err
+		}
+	}
+	cursorOnly := batch{frames: b.frames[last:], after: b.after, kind: batchInPlace}
+	return sendWithCursors(s.ctx, s.cursors, cursorOnly)
 }
 
 // sendWithCursors sends each frame of a batch with the client's place after it.
