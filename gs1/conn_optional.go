@@ -76,16 +76,19 @@ func (e *keeperRecvError) Error() string { return errCannotRecv.Error() }
 
 func (e *keeperRecvError) Unwrap() error { return errCannotRecv }
 
-// findSeqKeeper returns the seqKeeper of a Conn that only sends. To miss one would
+// findSeqKeeper returns the seqKeeper of conn, if it has one. To miss one would
 // write seqs that readers drop as duplicates, so it is found even under a wrapper
 // that merely embeds Conn and has no Unwrap.
 func findSeqKeeper(conn Conn) (seqKeeper, bool) {
 	if keeper, ok := find[seqKeeper](conn); ok {
 		return keeper, true
 	}
+	if conn.Traits() != appendTraits {
+		return nil, false
+	}
 
-	// Recv has to fail on such a Conn. The ended context and the guard are for one
-	// whose Recv was never meant to be called.
+	// Recv has to fail on a Conn that only sends. The ended context and the guard
+	// are for one whose Recv was never meant to be called.
 	ended, cancel := context.WithCancel(context.Background())
 	cancel()
 	_, err := guard.Value("Conn.Recv", func() (Frame, error) {

@@ -93,7 +93,10 @@ func (c *appendConn) scan(file *os.File, opts *Options) error {
 	})
 }
 
-func (c *appendConn) Traits() Traits { return Traits{CanSend: true} }
+// appendTraits are those of a file that is appended to.
+var appendTraits = Traits{CanSend: true}
+
+func (c *appendConn) Traits() Traits { return appendTraits }
 
 func (c *appendConn) Send(ctx context.Context, frames ...Frame) error {
 	if ctx.Err() != nil {

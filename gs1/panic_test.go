@@ -83,7 +83,7 @@ func TestPanicInAConnEndsOnlyItsClient(t *testing.T) {
 	})
 }
 
-func TestFollowerReportsADialerThatReturnsNoConn(t *testing.T) {
+func TestPanicInAFollowersConnIsReported(t *testing.T) {
 	dial := func(context.Context, gs1.Resume) (gs1.Conn, error) { return struct{ gs1.Conn }{}, nil }
 	_, err := recv(t, closing(t, must(gs1.NewFollower(t.Context(), dial, nil))))
 	require.ErrorAs(t, err, new(*guard.PanicError))

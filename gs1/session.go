@@ -63,10 +63,8 @@ var errPeerLeft = fmt.Errorf("gs1: the peer has closed the session: %w", net.Err
 func NewSession(conn Conn, opts *Options) *Session {
 	o := opts.withDefaults()
 	s := newSession(conn, o, newInbox(o))
-	if !s.traits.CanRecv {
-		if keeper, ok := findSeqKeeper(conn); ok {
-			s.out.sids.table = keeper.keptSeqs()
-		}
+	if keeper, ok := findSeqKeeper(conn); ok {
+		s.out.sids.table = keeper.keptSeqs()
 	}
 	s.start(nil, s.in.finish)
 	return s
