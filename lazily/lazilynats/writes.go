@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -32,11 +33,12 @@ type refusal struct {
 }
 
 func encodeRefusal(r lazily.Refusal) refusal {
-	return refusal{
-		Node:    r.Node,
-		NotCell: errors.Is(r.Err, lazily.ErrNotCell),
-		Reason:  fmt.Sprintf("%.*s", maxReasonRunes, r.Err),
+	reason := fmt.Sprintf("%.*s", maxReasonRunes, r.Err)
+	// A panic's value and stack stay in this process.
+	if _, panicked := errors.AsType[*guard.PanicError](r.Err); panicked {
+		reason = "the owner panicked"
 	}
+	return refusal{Node: r.Node, NotCell: errors.Is(r.Err, lazily.ErrNotCell), Reason: reason}
 }
 
 func decodeRefusal(r refusal) lazily.Refusal {
