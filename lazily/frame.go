@@ -6,11 +6,12 @@ import (
 
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/option"
+	"github.com/triwire/triwire/lazily/internal/prefix"
 )
 
 const (
 	// defaultMaxFrame is the default of Options.MaxFrameBytes and StreamOptions.MaxFrameBytes.
-	defaultMaxFrame = 16 << 20
+	defaultMaxFrame = prefix.DefaultLimit
 
 	// smallFrameBytes is the room that a new frame starts with.
 	smallFrameBytes = 256

@@ -3,6 +3,7 @@ package lazilyws_test
 import (
 	"context"
 	"errors"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"testing"
@@ -81,4 +82,14 @@ func TestPingsNoticeADeadPeerAndSpareAnIdleOne(t *testing.T) {
 		_ = dead.CloseNow()
 	}
 	require.Equal(t, lazily.ReplicaStats{Live: true, Connects: 1, Snapshots: 1}, idle.Stats())
+}
+
+func TestAWrapperWithoutUnwrapStillConnects(t *testing.T) {
+	_, url := serve(t, nil)
+	replica, err := lazily.Connect(t.Context(), func(ctx context.Context) (io.ReadWriteCloser, error) {
+		conn, err := lazilyws.Dialer(url, nil)(ctx)
+		return struct{ io.ReadWriteCloser }{conn}, err
+	}, nil)
+	require.NoError(t, err)
+	require.NoError(t, replica.Close())
 }

@@ -4,6 +4,9 @@ package prefix
 
 import "math"
 
+// DefaultLimit is the largest message unless an option says otherwise.
+const DefaultLimit = 16 << 20
+
 // TooLarge is the error of a read, if the peer says that it could not send a message of this size.
 type TooLarge uint32
 

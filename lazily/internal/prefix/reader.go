@@ -1,6 +1,7 @@
 package prefix
 
 import (
+	"cmp"
 	"encoding/binary"
 	"io"
 	"slices"
@@ -21,6 +22,7 @@ type Reader struct {
 	// Part reads on in the current message, and reports whether that has ended.
 	Part func(p []byte) (n int, end bool, err error)
 	// Limit is the largest message. Of a larger one only a length is given, and the stream ends there.
+	// It is 0 if a wrapper hides the transport from whoever would set it, and then DefaultLimit applies.
 	Limit int
 
 	message []byte // the current one so far, after room for its length
@@ -63,7 +65,7 @@ func (r *Reader) readPart() error {
 		r.endWithLength(uint32(declared))
 	case err != nil:
 		return err
-	case size > r.Limit:
+	case size > cmp.Or(r.Limit, DefaultLimit):
 		r.endWithLength(uint32(size))
 	case end:
 		binary.LittleEndian.PutUint32(r.message, uint32(size))
