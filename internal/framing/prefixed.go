@@ -13,15 +13,6 @@ const PrefixLen = 4
 // room to spare for a frame's header.
 const MaxLen = min(math.MaxUint32, math.MaxInt/4)
 
-// Limit returns the value of an option that limits a length: fallback unless it
-// is positive, and never more than MaxLen.
-func Limit(option, fallback int) int {
-	if option <= 0 {
-		return fallback
-	}
-	return min(option, MaxLen)
-}
-
 // A TooLargeError reports a declared length above the caller's limit.
 type TooLargeError struct {
 	Len   uint32
