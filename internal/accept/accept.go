@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/backoff"
+	"github.com/triwire/triwire/internal/guard"
 )
 
 // The bounds of the pause after an Accept that failed for a passing reason.
@@ -27,7 +28,7 @@ func Loop(ctx, closing context.Context, ln net.Listener, log *slog.Logger, serve
 	defer ln.Close()
 
 	// Only closing the listener ends an Accept.
-	interrupt := func() { _ = ln.Close() }
+	interrupt := func() { _ = guard.Call("the listener", ln.Close) }
 	unwatchCtx := context.AfterFunc(ctx, interrupt)
 	defer unwatchCtx()
 	unwatchClosing := context.AfterFunc(closing, interrupt)
