@@ -21,6 +21,8 @@ type exitError struct {
 	status int
 }
 
+func (e exitError) Unwrap() error { return e.error }
+
 // WithStatus returns an error that has the text of err, and ends the program with status.
 func WithStatus(err error, status int) error {
 	return exitError{error: err, status: status}

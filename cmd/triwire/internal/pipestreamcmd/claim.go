@@ -110,5 +110,5 @@ func redeemClaim(ctx context.Context, conn *pipestream.Conn, id pipestream.Claim
 		err = fmt.Errorf("%w; it counts unless a query still finds the claim", err)
 		return cli.WithStatus(err, cli.ExitPartial)
 	}
-	return err
+	return transfer.WithPeerOption(err)
 }

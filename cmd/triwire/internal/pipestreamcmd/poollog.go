@@ -28,7 +28,7 @@ func (l poolLog) Handle(_ context.Context, record slog.Record) error {
 
 	var details []string
 	for attr := range record.Attrs {
-		details = append(details, attr.Value.String())
+		details = append(details, cli.DescribeAttr(attr).Value.String())
 	}
 	message := strings.TrimPrefix(record.Message, "pipestream: ")
 	cli.Warn("%s: %s", message, strings.Join(details, ": "))

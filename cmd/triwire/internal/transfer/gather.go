@@ -84,7 +84,7 @@ func (t *Transfer) gatherFile(ctx context.Context, root *pipestream.Tree, source
 		case isLast || ctx.Err() != nil:
 			file.fail(err)
 		default:
-			t.partFailed(file, result.Index, err)
+			t.partFailed(file, result.Index, WithPeerOption(err))
 		}
 
 		if isLast {

@@ -30,7 +30,7 @@ func (t *Transfer) record(file *resultFile) {
 
 // listFailure adds a line about a file or a part to the closing list.
 func (t *Transfer) listFailure(what string, err error) {
-	t.failures = append(t.failures, fmt.Sprintf("%s: %v", what, err))
+	t.failures = append(t.failures, what+": "+cli.Describe(err))
 	if len(t.failures) == maxFailures {
 		t.printFailures()
 	}
