@@ -45,7 +45,13 @@ func (d *document) newTree(parent *Tree, h Header) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Tree{doc: d, self: self, header: self.input, done: make(chan struct{})}
+	t := &Tree{
+		doc:    d,
+		self:   self,
+		header: self.input,
+		done:   make(chan struct{}),
+		open:   make(map[*part]struct{}),
+	}
 	self.tree = t
 	if parent == nil {
 		d.root = self

@@ -204,8 +204,8 @@ func requireIdle(t *testing.T, s *Server, client *Conn) {
 			c.engine.mu.Lock()
 			defer c.engine.mu.Unlock()
 			r, s := c.receiver, c.sender
-			return r.open.Len()+len(r.families)+r.chunks == 0 && r.headerBytes == 0 && r.held.Idle() &&
-				s.unresolved.Len() == 0 && s.unsentBytes == 0 && s.payloads.spool.Idle() &&
+			return len(r.open)+len(r.families)+r.chunks == 0 && r.headerBytes == 0 && r.held.Idle() &&
+				len(s.unresolved) == 0 && s.unsentBytes == 0 && s.payloads.spool.Idle() &&
 				c.scheduler.queue.Len()+c.scheduler.running == 0 && len(c.requests.pending)+c.requests.answering == 0 &&
 				len(c.documents.roots) == 0 && c.engine.waiters.LenLocked()+len(s.syncs) == 0
 		})

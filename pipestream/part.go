@@ -3,7 +3,6 @@ package pipestream
 import (
 	"cmp"
 
-	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -19,13 +18,12 @@ type part struct {
 	input  Header
 
 	// The mutex guards these until the part is done.
-	ref      wire.Ref     // is zero unless the part is an entity of a Conn
-	transfer transfer     // is set while a carrier has the part
-	index    int64        // counts the parent's parts from 0
-	place    roster.Place // is its place among the parent's open parts
-	charge   int64        // is its share of the document's undelivered bytes
-	resolved bool         // the carrier has had its last word
-	done     bool         // so has every part in it
+	ref      wire.Ref // is zero unless the part is an entity of a Conn
+	transfer transfer // is set while a carrier has the part
+	index    int64    // counts the parent's parts from 0
+	charge   int64    // is its share of the document's undelivered bytes
+	resolved bool     // the carrier has had its last word
+	done     bool     // so has every part in it
 	err      error
 	result   *answer
 }
@@ -79,7 +77,7 @@ func (p *part) admitLocked() {
 		p.doc.set.roots[p.tree] = struct{}{}
 		return
 	}
-	t.open.Add(&p.place, p)
+	t.open[p] = struct{}{}
 	p.index = t.outcome.Parts
 	t.outcome.Parts++
 	if p.tree != nil {

@@ -11,7 +11,6 @@ import (
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
-	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/spare"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -31,10 +30,10 @@ type receiver struct {
 	free spare.Pool[inbound]
 
 	// The engine's mutex guards these.
-	open        roster.Roster[inbound]
-	families    map[*ledger.In]*node // by their parents
-	headerBytes int64                // of the open entities
-	chunks      int                  // of the open entities
+	open        map[*ledger.In]*inbound // has each entity from its header to its end
+	families    map[*ledger.In]*node    // by their parents
+	headerBytes int64                   // of the open entities
+	chunks      int                     // of the open entities
 }
 
 func newReceiver(c *Conn) *receiver {
@@ -46,6 +45,7 @@ func newReceiver(c *Conn) *receiver {
 		sender:    c.sender,
 		spool:     store,
 		held:      family.NewPool(store, c.engine.opts.MaxHeldBytes),
+		open:      make(map[*ledger.In]*inbound),
 		families:  make(map[*ledger.In]*node),
 	}
 }
@@ -78,10 +78,7 @@ type inbound struct {
 
 // inboundLocked returns the record for rec. That is nil if rec is nil, has no header yet, or has ended.
 func (r *receiver) inboundLocked(rec *ledger.In) *inbound {
-	if rec == nil {
-		return nil
-	}
-	return r.open.Get(&rec.Place)
+	return r.open[rec]
 }
 
 // startedLocked handles the ledger's permission to read an entity's payload.
@@ -185,7 +182,8 @@ func (r *receiver) concludeAndUnlock(in *inbound, fault *wire.Error) {
 
 // endedLocked gives back all that a final entity held, whatever ended it.
 func (r *receiver) endedLocked(rec *ledger.In) {
-	in := r.open.Remove(&rec.Place)
+	in := r.open[rec]
+	delete(r.open, rec)
 	if in == nil {
 		in = new(inbound) // The entity was only announced.
 	}

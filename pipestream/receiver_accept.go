@@ -118,7 +118,7 @@ func (r *receiver) admitLocked(arrival *inbound, headerFault *wire.Error) (*inbo
 	if in == nil {
 		in = arrival
 		in.rec = rec
-		r.open.Add(&rec.Place, in)
+		r.open[rec] = in
 		r.headerBytes += in.headerBytes
 	}
 	if arrival.header.ChunkInfo == nil {

@@ -4,7 +4,6 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
-	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/spare"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -18,7 +17,7 @@ type sender struct {
 	free spare.Pool[outbound]
 
 	// The engine's mutex guards these.
-	unresolved  roster.Roster[outbound]
+	unresolved  map[*ledger.Out]*outbound
 	unsentBytes int64 // of the payloads that are being written in the background
 	queues      sendQueues
 	syncs       map[*ledger.Sync]chan struct{} // are closed when the barrier or checkpoint ends
@@ -28,10 +27,11 @@ type sender struct {
 
 func newSender(e *engine, qc *quic.Conn) *sender {
 	return &sender{
-		engine:   e,
-		quic:     qc,
-		payloads: newPayloadStore(&e.opts),
-		syncs:    make(map[*ledger.Sync]chan struct{}),
+		engine:     e,
+		quic:       qc,
+		payloads:   newPayloadStore(&e.opts),
+		unresolved: make(map[*ledger.Out]*outbound),
+		syncs:      make(map[*ledger.Sync]chan struct{}),
 	}
 }
 
@@ -43,10 +43,7 @@ func (s *sender) maxUnsent() int64 {
 
 // outboundLocked returns the record for rec. That is nil if rec is nil or resolved.
 func (s *sender) outboundLocked(rec *ledger.Out) *outbound {
-	if rec == nil {
-		return nil
-	}
-	return s.unresolved.Get(&rec.Place)
+	return s.unresolved[rec]
 }
 
 // withdrawnLocked resets the stream of an entity that has failed.
@@ -74,7 +71,8 @@ func (s *sender) changedLocked(event ledger.Event) {
 // resolvedLocked takes the ledger's last word on an entity, and passes it on to the entity's tree.
 func (s *sender) resolvedLocked(rec *ledger.Out) {
 	e := s.engine
-	o := s.unresolved.Remove(&rec.Place)
+	o := s.unresolved[rec]
+	delete(s.unresolved, rec)
 	if !o.written.Load() {
 		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 	}

@@ -120,7 +120,7 @@ func (s *sender) admitLocked(o *outbound) {
 	// Entities go one after the other, so that the first can be handled the sooner.
 	o.stream.SetPriority(entityUrgency, false)
 	o.rec = s.engine.ledger.Open(o.plan)
-	s.unresolved.Add(&o.rec.Place, o)
+	s.unresolved[o.rec] = o
 	s.unsentBytes += o.unsent
 
 	if p := o.part; p != nil {

@@ -3,7 +3,6 @@ package pipestream
 import (
 	"context"
 
-	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -45,12 +44,12 @@ type Tree struct {
 	entity *outbound
 
 	// The mutex guards these.
-	senders  wait.Line           // has the parts that wait to be admitted
-	open     roster.Roster[part] // has the parts that have not finished
-	unclosed int                 // counts the nested trees that may still get parts
-	sealed   bool                // it gets no more parts
-	closed   bool                // nor does any tree in it
-	stopped  *wire.Error         // is why it was cut short, or nil
+	senders  wait.Line          // has the parts that wait to be admitted
+	open     map[*part]struct{} // has the parts that have not finished
+	unclosed int                // counts the nested trees that may still get parts
+	sealed   bool               // it gets no more parts
+	closed   bool               // nor does any tree in it
+	stopped  *wire.Error        // is why it was cut short, or nil
 	// incomplete says that a flattened tree that it hosts was cut short, which the peer cannot know.
 	incomplete bool
 	outcome    Outcome

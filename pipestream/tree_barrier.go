@@ -20,7 +20,7 @@ func (t *Tree) awaitOpenParts(ctx context.Context, holdBack bool) error {
 	b := &localBarrier{reached: make(chan struct{})}
 	t.doc.set.update(func() {
 		b.parts = t.outcome.Parts
-		b.open = t.open.Len()
+		b.open = len(t.open)
 		if b.open == 0 {
 			close(b.reached)
 		}

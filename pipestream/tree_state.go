@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -68,6 +69,11 @@ func (t *Tree) cancelLocked(fault *wire.Error) {
 	t.stopLocked(fault)
 }
 
+// openPartsLocked returns the parts that have not finished, in the order in which they were admitted.
+func (t *Tree) openPartsLocked() []*part {
+	return slices.SortedFunc(maps.Keys(t.open), func(a, b *part) int { return cmp.Compare(a.index, b.index) })
+}
+
 // withdrawLocked has the carrier stop the work on the tree. The peer does not know
 // a flattened one, whose parts are therefore withdrawn one by one.
 func (t *Tree) withdrawLocked(fault *wire.Error) {
@@ -75,7 +81,7 @@ func (t *Tree) withdrawLocked(fault *wire.Error) {
 		t.entity.withdrawLocked(fault)
 		return
 	}
-	for _, p := range t.open.Values() {
+	for _, p := range t.openPartsLocked() {
 		if p.tree != nil {
 			p.tree.withdrawLocked(fault)
 		} else {
@@ -95,7 +101,7 @@ func (t *Tree) stopLocked(fault *wire.Error) {
 	if t.flattened() && t.host != nil {
 		t.host.incomplete = true
 	}
-	for _, p := range t.open.Values() {
+	for _, p := range t.openPartsLocked() {
 		if p.tree != nil {
 			p.tree.stopLocked(fault)
 		}
@@ -127,7 +133,7 @@ func (t *Tree) advanceLocked() {
 
 // settleLocked finishes a closed tree, or tells the peer what it needs to resolve it.
 func (t *Tree) settleLocked() {
-	allFinished := t.open.Len() == 0
+	allFinished := len(t.open) == 0
 	if t.flattened() || t.self.resolved {
 		if allFinished {
 			t.finishLocked()
@@ -178,7 +184,7 @@ func (t *Tree) finishLocked() {
 
 // partFinishedLocked counts one of the tree's own parts.
 func (t *Tree) partFinishedLocked(p *part) {
-	t.open.Remove(&p.place)
+	delete(t.open, p)
 	if p.err == nil {
 		t.outcome.Complete++
 	} else {

@@ -3,7 +3,6 @@ package ledger
 import (
 	"time"
 
-	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -26,11 +25,8 @@ type In struct {
 	Gathers bool
 	// Attempt counts the entity's pauses. Only the current attempt's results count.
 	Attempt int
-	// Place is for the caller's own record of the entity.
-	Place roster.Place
 
 	// Where the entity stands among the others.
-	sibling     roster.Place // its place in its parent's manifest
 	depth       uint8
 	scope       *inScope
 	announcedAt uint64 // the position of its PENDING, or 0
@@ -65,7 +61,7 @@ func (e *In) IsParent() bool { return e.children != nil }
 // Missing returns how many of a parent's children have ended without completing.
 func (e *In) Missing() int64 {
 	m := e.children
-	return int64(m.total-m.complete) - int64(m.open.Len())
+	return int64(m.total-m.complete) - int64(len(m.open))
 }
 
 func (e *In) isOpen() bool { return e.Status == 0 }

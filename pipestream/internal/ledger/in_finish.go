@@ -108,7 +108,7 @@ func (l *Ledger) endChildren(e *In) {
 	}
 
 	deleteEntityAt(l.plainParents, e.ID, e)
-	for _, child := range sortByID(e.children.open.Values()) {
+	for _, child := range sortByID(e.children.openChildren()) {
 		l.Fail(child, errParentEnded)
 	}
 	if s := e.childScope; s != nil {

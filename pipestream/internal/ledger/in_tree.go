@@ -25,8 +25,8 @@ func (l *Ledger) markParent(e *In) {
 // forgetParent drops a parent that a plain peer never sent, and has completed
 // by itself. The parent's children go on alone.
 func (l *Ledger) forgetParent(e *In) {
-	for _, child := range e.children.open.Values() {
-		e.children.open.Remove(&child.sibling)
+	for _, child := range e.children.openChildren() {
+		delete(e.children.open, child)
 		child.Parent = nil
 	}
 	l.finish(e, nil, silently)
@@ -77,10 +77,10 @@ func (l *Ledger) adopt(parent, child *In) {
 	}
 
 	m := parent.children
-	m.add(&child.sibling, child)
+	m.add(child)
 	if !child.isOpen() {
 		m.finals.add(child.ID, child.Status)
-		m.close(&child.sibling, child.Err == nil)
+		m.close(child, child.Err == nil)
 	}
 	if m.total > uint64(l.cfg.Entities) {
 		l.Fail(parent, tooManyEntities(l.cfg.Entities))
@@ -90,11 +90,11 @@ func (l *Ledger) adopt(parent, child *In) {
 // childEnded records a child's final status in its parent's manifest.
 func (l *Ledger) childEnded(child *In) {
 	m := child.Parent.children
-	if m.open.Get(&child.sibling) == nil {
+	if _, open := m.open[child]; !open {
 		return // The child was final when it was adopted, and was counted then.
 	}
 	m.finals.add(child.ID, child.Status)
-	m.close(&child.sibling, child.Err == nil)
+	m.close(child, child.Err == nil)
 	l.tryRehydrate(child.Parent)
 }
 
@@ -143,7 +143,7 @@ func (l *Ledger) tryRehydrate(e *In) {
 		return
 	}
 	hasAllChildren := e.sealedAt != 0 && !e.gated
-	if !e.verified || !hasAllChildren || e.children.open.Len() > 0 {
+	if !e.verified || !hasAllChildren || len(e.children.open) > 0 {
 		return
 	}
 

@@ -3,7 +3,6 @@ package ledger
 import (
 	"time"
 
-	"github.com/triwire/triwire/pipestream/internal/roster"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -21,11 +20,8 @@ type Out struct {
 	Digest *wire.Digest
 	// Results are the roots that the peer sent in answer.
 	Results []*In
-	// Place is for the caller's own record of the entity.
-	Place roster.Place
 
 	// Where the entity stands among the others.
-	sibling     roster.Place // its place in its parent's manifest
 	depth       uint8
 	scope       *outScope
 	parent      *Out

@@ -164,7 +164,7 @@ func (l *Ledger) Open(p Plan) *Out {
 		if s.id != 0 {
 			o.depth = parent.depth + 1
 		}
-		parent.children.add(&o.sibling, o)
+		parent.children.add(o)
 		parent.finalsOwed++
 	} else if input := p.Answers; input != nil {
 		o.Links.ReplyTo = input.Ref

@@ -20,7 +20,7 @@ func (l *Ledger) tryResolve(o *Out) {
 	if isParent {
 		// A plain peer takes a parent for a leaf, and completes it before it is sealed.
 		mayGrow := !o.sealed && o.Err == nil
-		if mayGrow || o.children.open.Len() > 0 {
+		if mayGrow || len(o.children.open) > 0 {
 			return
 		}
 		o.Err = cmp.Or(o.Err, o.children.verdict(o.policy))
@@ -49,7 +49,7 @@ func (l *Ledger) tryResolve(o *Out) {
 	// Whatever waited for o may be able to go on.
 	l.checkOutSyncs(s)
 	if o.parent != nil {
-		o.parent.children.close(&o.sibling, o.Err == nil)
+		o.parent.children.close(o, o.Err == nil)
 		l.tryResolve(o.parent)
 	}
 }

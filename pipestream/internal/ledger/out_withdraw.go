@@ -71,7 +71,7 @@ func (l *Ledger) abandon(o *Out) {
 // withdrawChildren withdraws all below o, except for the entities that have
 // completed and only await their results.
 func (l *Ledger) withdrawChildren(o *Out, cause *wire.Error) {
-	for _, child := range sortByID(o.children.open.Values()) {
+	for _, child := range sortByID(o.children.openChildren()) {
 		isParent := child.children != nil
 		unfinished := child.Status == 0 || (isParent && !child.sealed)
 		if unfinished {

@@ -37,7 +37,8 @@ func requireForgotten(t *testing.T, l *Ledger, e Event) {
 				walk(v.Index(i))
 			}
 		case reflect.Map:
-			for _, value := range v.Seq2() {
+			for key, value := range v.Seq2() {
+				walk(key)
 				walk(value)
 			}
 		}
