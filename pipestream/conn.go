@@ -77,7 +77,7 @@ func (c *Conn) run(release func()) {
 	}
 
 	closeQUIC(c.quic, fault)
-	e.waitForTasks()
+	e.tasks.Wait()
 	release()
 	close(c.done)
 }

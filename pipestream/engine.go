@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/triwire/triwire/pipestream/internal/crew"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -33,10 +32,9 @@ type engine struct {
 	documents *documentSet
 	notifier  *notifier
 
-	ctx     context.Context // ends once the ledger is closed
-	cancel  context.CancelCauseFunc
-	tasks   sync.WaitGroup // the goroutines that Close waits for, which handlers are not among
-	workers crew.Crew      // runs the goroutines that each entity needs
+	ctx    context.Context // ends once the ledger is closed
+	cancel context.CancelCauseFunc
+	tasks  sync.WaitGroup // the goroutines that Close waits for, which handlers are not among
 
 	mu          sync.Mutex // guards the fields below, and the Conn's other parts
 	ledger      *ledger.Ledger
@@ -77,7 +75,7 @@ func (e *engine) Lock() { e.mu.Lock() }
 // FlushAndUnlock acts on all that changed while the mutex was held, and releases it.
 func (e *engine) FlushAndUnlock() {
 	if due := e.flushAndUnlockForJob(); due != nil {
-		e.workers.Go(due.run)
+		go due.run()
 	}
 }
 
@@ -190,33 +188,18 @@ func (e *engine) err() *wire.Error {
 	return e.ledger.Err()
 }
 
-// startTaskLocked runs f on a goroutine that Close waits for.
-func (e *engine) startTaskLocked(f func()) {
-	e.tasks.Add(1)
-	e.workers.Go(func() {
-		defer e.tasks.Done()
-		f()
-	})
-}
-
-// startTask is startTaskLocked for a caller that does not hold the mutex. On a closed
-// connection, where f cannot block, it runs f itself.
+// startTask runs f on a goroutine that Close waits for. On a closed connection, where f
+// cannot block, it runs f itself. A caller that holds the mutex uses e.tasks directly.
 func (e *engine) startTask(f func()) {
 	e.mu.Lock()
 	closed := e.ledger.Err() != nil
 	if !closed {
-		e.startTaskLocked(f)
+		e.tasks.Go(f)
 	}
 	e.mu.Unlock()
 	if closed {
 		f()
 	}
-}
-
-// waitForTasks waits for the goroutines of a connection that is closed.
-func (e *engine) waitForTasks() {
-	e.tasks.Wait()
-	e.workers.Close()
 }
 
 // needExtension refuses what only a Layer 2 peer with our extension can do.

@@ -123,9 +123,9 @@ func (r *receiver) consumeIfReadyLocked(in *inbound) {
 	e := r.engine
 	switch {
 	case in.reply != nil && in.reply.body != nil:
-		e.startTaskLocked(func() { r.consume(in, in.reply.body) })
+		e.tasks.Go(func() { r.consume(in, in.reply.body) })
 	case in.reply != nil || in.rec.IsParent():
-		e.startTaskLocked(func() { r.consume(in, io.Discard) })
+		e.tasks.Go(func() { r.consume(in, io.Discard) })
 	case e.opts.Handler == nil:
 		e.ledger.Fail(in.rec, wire.Errorf(wire.HandlerFailed, "this end has no handler"))
 	default:

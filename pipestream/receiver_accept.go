@@ -8,7 +8,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/internal/framing"
-	"github.com/triwire/triwire/pipestream/internal/crew"
+	"github.com/triwire/triwire/pipestream/internal/handoff"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -19,7 +19,7 @@ const headerBuffer = 2 << 10
 // until the connection closes, and so does each stream until its header is dealt with.
 func (r *receiver) start() {
 	r.engine.tasks.Add(1)
-	crew.Relay(&r.engine.workers, r.accept, r.serveStream)
+	handoff.Start(r.accept, r.serveStream)
 }
 
 // accept waits for the next stream. It reports false once the connection is closed.

@@ -60,7 +60,7 @@ func (s *scheduler) startLocked(in *inbound) {
 	}
 	// Only one job can be handed to the goroutine that releases the mutex.
 	if s.due != nil {
-		s.engine.workers.Go(s.due.run)
+		go s.due.run()
 	}
 	s.due = newJobLocked(s.conn, in)
 }

@@ -142,7 +142,7 @@ func (s *sender) takeStreamLocked() *quic.SendStream {
 	stream, err := s.quic.OpenUniStream()
 	if err != nil {
 		s.fetching = true
-		s.engine.startTaskLocked(s.fetchStream)
+		s.engine.tasks.Go(s.fetchStream)
 		return nil
 	}
 	return stream

@@ -1,4 +1,4 @@
-package crew
+package handoff
 
 import (
 	"runtime"
@@ -10,16 +10,14 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func TestARelayHandlesEachItemThoughOthersBlockOrExit(t *testing.T) {
+func TestEachItemIsHandledThoughOthersBlockOrExit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const items = 3000
-		var c Crew
-		defer c.Close()
 		var calls int // which the race detector watches
 		var handled [items]atomic.Int32
 		gate := make(chan struct{})
 		defer close(gate)
-		Relay(&c, func() (int, bool) {
+		Start(func() (int, bool) {
 			calls++
 			assert.LessOrEqual(t, calls, items+1, "a call after the end")
 			return calls - 1, calls <= items
