@@ -3,7 +3,7 @@ package pipestream
 import (
 	"context"
 
-	"github.com/triwire/triwire/pipestream/internal/spare"
+	"github.com/triwire/triwire/pipestream/internal/freelist"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -18,7 +18,7 @@ type documentSet struct {
 	opts     *Options
 	limits   wire.Limits
 	// freeParts is the set's own, so that nothing that went to one peer passes to another.
-	freeParts spare.Pool[part]
+	freeParts freelist.List[part]
 
 	// The mutex guards these.
 	roots    map[*Tree]struct{} // are the outermost trees that have not finished

@@ -10,8 +10,8 @@ import (
 
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/pipestream/internal/family"
+	"github.com/triwire/triwire/pipestream/internal/freelist"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
-	"github.com/triwire/triwire/pipestream/internal/spare"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -27,7 +27,7 @@ type receiver struct {
 	spool *spool.Store // holds the payloads and results that have to wait
 	held  *family.Pool // holds the parts that stages keep with their trees
 	// free is the connection's own, so that nothing of one peer's passes to another.
-	free spare.Pool[inbound]
+	free freelist.List[inbound]
 
 	// The engine's mutex guards these.
 	open        map[*ledger.In]*inbound // has each entity from its header to its end

@@ -3,8 +3,8 @@ package pipestream
 import (
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/pipestream/internal/freelist"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
-	"github.com/triwire/triwire/pipestream/internal/spare"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -14,7 +14,7 @@ type sender struct {
 	quic     *quic.Conn
 	payloads *payloadStore
 	// free is the connection's own, so that nothing of one peer's passes to another.
-	free spare.Pool[outbound]
+	free freelist.List[outbound]
 
 	// The engine's mutex guards these.
 	unresolved  map[*ledger.Out]*outbound

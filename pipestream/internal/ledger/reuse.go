@@ -1,13 +1,13 @@
 package ledger
 
-import "github.com/triwire/triwire/pipestream/internal/spare"
+import "github.com/triwire/triwire/pipestream/internal/freelist"
 
 // freelists keeps records to be used again, since most entities are leaves that
 // complete. Code that makes anything point to a leaf after the leaf has ended
 // must set the leaf's pinned field.
 type freelists struct {
-	ins  spare.Pool[In]
-	outs spare.Pool[Out]
+	ins  freelist.List[In]
+	outs freelist.List[Out]
 }
 
 // Reusable reports whether e has completed, and only events still point to it.
