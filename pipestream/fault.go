@@ -49,8 +49,8 @@ func exportError(fault *wire.Error) error {
 
 // asFault gives err the protocol's code for it, or else fallback.
 func asFault(err error, fallback wire.Code) *wire.Error {
-	if _, ok := errors.AsType[*guard.PanicError](err); ok {
-		return panicFault(err)
+	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
+		return panicFault(crash)
 	}
 	if e, ok := errors.AsType[*Error](err); ok {
 		fault := &wire.Error{Code: wire.Code(e.Code), Reason: err.Error(), Cause: err}

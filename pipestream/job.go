@@ -78,7 +78,8 @@ func (j *job) ownEntity() *Entity {
 func (j *job) run() {
 	var fault *wire.Error
 	defer func() { j.conclude(fault) }()
-	guarded(j.engine.log, "a stage or the ClaimStore", func() {
+	// To the peer, the stages and the ClaimStore are part of the handler.
+	guarded(j.engine.log, "the handler", func() {
 		if j.isTree {
 			fault = j.runStages(j.ctx)
 		} else {

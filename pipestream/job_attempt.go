@@ -107,7 +107,7 @@ func (a *attempt) run(ctx context.Context) {
 			a.writer.close()
 		}
 	}()
-	guarded(a.engine.log, "the Handler", func() {
+	guarded(a.engine.log, "the handler", func() {
 		a.err = a.serve(a.node.Enter(ctx))
 	}, func(crash *guard.PanicError) {
 		a.err = crash

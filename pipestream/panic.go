@@ -20,8 +20,8 @@ func logPanic(log *slog.Logger, crash *guard.PanicError) {
 	log.Error("pipestream: panic", "in", crash.Name, "value", crash.Value, "stack", string(crash.Stack))
 }
 
-// panicFault returns the fault for an error that is or wraps a panic. Its
-// reason goes to the peer, and so has neither the panic's value nor its stack.
-func panicFault(cause error) *wire.Error {
-	return &wire.Error{Code: wire.HandlerFailed, Reason: "the handler panicked", Cause: cause}
+// panicFault returns the fault for a panic. Its reason goes to the peer, and so has
+// neither the panic's value nor its stack. Those are in its cause.
+func panicFault(crash *guard.PanicError) *wire.Error {
+	return &wire.Error{Code: wire.HandlerFailed, Reason: crash.Name + " panicked", Cause: crash}
 }

@@ -57,7 +57,7 @@ func TestAPanicThatAHandlerPassesOnStaysSecret(t *testing.T) {
 	}, nil)
 
 	_, err := process(t, conn, Header{}, text("x"))
-	require.True(t, strings.HasSuffix(err.Error(), ": the handler panicked"), err)
+	require.True(t, strings.HasSuffix(err.Error(), ": the destination panicked"), err)
 	require.ErrorContains(t, errors.Unwrap(<-failures), "pipestream.explode", "the processor has the stack")
 }
 
