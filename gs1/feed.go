@@ -7,6 +7,9 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/triwire/triwire/internal/fifo"
+	"github.com/triwire/triwire/internal/wake"
 )
 
 // A Feed publishes streams to any number of clients, who come and go. It keeps
@@ -24,7 +27,7 @@ type Feed struct {
 
 	// turn is held by the one publisher that may write to the journal or the shared
 	// log. It is taken before mu, and subscribers never take it.
-	turn    turn
+	turn    fifo.Mutex
 	journal *journal // nil unless the log is also on disk
 
 	closing    context.Context // ends when no more frames are taken
@@ -37,13 +40,13 @@ type Feed struct {
 	mu      sync.Mutex
 	sids    *sender
 	log     *replayLog
-	logGrew signal    // also notified when the log will grow no more
-	stats   FeedStats // of which Gaps, Dropped and Clients are kept up to date
+	logGrew wake.Event // also fires when the log will grow no more
+	stats   FeedStats  // of which Gaps, Dropped and Clients are kept up to date
 
-	clientLeft    signal // also notified when served falls
-	served        int    // the clients that are not being disconnected
-	unserved      int    // the clients that Close could not give every frame
-	unservedCause error  // of the first of those
+	clientLeft    wake.Event // also fires when served falls
+	served        int        // the clients that are not being disconnected
+	unserved      int        // the clients that Close could not give every frame
+	unservedCause error      // of the first of those
 }
 
 // FeedStats describe a [Feed].
@@ -92,7 +95,7 @@ func OpenFeed(dir string, opts *Options) (*Feed, error) {
 func newFeed(opts *Options, log *replayLog) *Feed {
 	f := &Feed{
 		opts: opts,
-		turn: newTurn(),
+		turn: fifo.NewMutex(),
 		sids: newFeedSender(opts),
 		log:  log,
 	}
@@ -159,14 +162,14 @@ func (f *Feed) stopPublishing() {
 		f.shared.close()
 	} else {
 		// A frame on its way to the disk has to reach the log before subscribers take that for complete.
-		_ = f.turn.take(context.Background()) // that context never ends
-		defer f.turn.release()
+		_ = f.turn.Lock(context.Background()) // that context never ends
+		defer f.turn.Unlock()
 	}
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.beginClose()
-	f.logGrew.notify()
+	f.logGrew.Broadcast()
 }
 
 // disconnectWait is longer than any transport's goodbye.
@@ -179,12 +182,12 @@ func (f *Feed) waitForClients() error {
 
 	// This wait needs no limit: each subscriber gives up by itself on a client that has stalled.
 	noneServed := func() bool { return f.served == 0 }
-	_ = f.clientLeft.waitUntil(context.Background(), &f.mu, noneServed)
+	_ = f.clientLeft.WaitUntil(context.Background(), &f.mu, noneServed)
 
 	ctx, cancel := context.WithTimeout(context.Background(), disconnectWait)
 	defer cancel()
 	allGone := func() bool { return f.stats.Clients == 0 }
-	if err := f.clientLeft.waitUntil(ctx, &f.mu, allGone); err != nil {
+	if err := f.clientLeft.WaitUntil(ctx, &f.mu, allGone); err != nil {
 		return fmt.Errorf("gs1: %d clients are stuck in a write that cannot be interrupted", f.stats.Clients)
 	}
 

@@ -92,7 +92,7 @@ func (f *Feed) nextBatches(position uint64, resync sidSet) (batches []batch, mor
 	if len(batches) > 0 || f.closing.Err() != nil {
 		return batches, nil
 	}
-	return nil, f.logGrew.next()
+	return nil, f.logGrew.Next()
 }
 
 // skipAheadLocked returns the batch that takes a client over a gap, to the current states.

@@ -73,10 +73,10 @@ func (f *Feed) appendInMemory(stage stager) error {
 // appendOnDisk takes the steps of appendInMemory, and writes to the journal between
 // them without f.mu. The turn keeps the log and the SIDs from changing meanwhile.
 func (f *Feed) appendOnDisk(ctx context.Context, stage stager) error {
-	if err := f.turn.take(ctx); err != nil {
+	if err := f.turn.Lock(ctx); err != nil {
 		return err
 	}
-	defer f.turn.release()
+	defer f.turn.Unlock()
 
 	staged, start, err := f.stage(stage)
 	if err != nil {
@@ -133,6 +133,6 @@ func (f *Feed) commitLocked(staged *stagedFrame) (dropped []uint64) {
 	if staged.counts {
 		f.sids.commit(&staged.frame, staged.next)
 	}
-	f.logGrew.notify()
+	f.logGrew.Broadcast()
 	return dropped
 }

@@ -79,7 +79,7 @@ func (f *Feed) stopServing() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.served--
-	f.clientLeft.notify()
+	f.clientLeft.Broadcast()
 }
 
 // noteUnserved keeps for Close why a client did not get every frame.
@@ -109,5 +109,5 @@ func (f *Feed) leave() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.stats.Clients--
-	f.clientLeft.notify()
+	f.clientLeft.Broadcast()
 }

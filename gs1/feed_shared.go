@@ -221,10 +221,10 @@ func (f *Feed) appendShared(ctx context.Context, stage stager) error {
 	s := f.shared
 	ctx, release := s.bind(ctx)
 	defer release()
-	if err := f.turn.take(ctx); err != nil {
+	if err := f.turn.Lock(ctx); err != nil {
 		return err
 	}
-	defer f.turn.release()
+	defer f.turn.Unlock()
 
 	for {
 		record, after, err := f.nextRecord(stage)
@@ -323,6 +323,6 @@ func (f *Feed) apply(number uint64, record sharedRecord) error {
 
 	s.applied = number
 	s.catchingUp.reach(number)
-	f.logGrew.notify()
+	f.logGrew.Broadcast()
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/triwire/triwire/internal/fifo"
+	"github.com/triwire/triwire/internal/wake"
 )
 
 // Stats count what a [Session] or [Follower] has done.
@@ -30,8 +31,8 @@ type inbox struct {
 
 	// mu guards the fields below. It is taken before a Session's mutex.
 	mu        sync.Mutex
-	room      signal    // wakes the reader of the connection
-	receivers waitQueue // the calls of recv
+	room      wake.Event // wakes the reader of the connection
+	receivers waitQueue  // the calls of recv
 	tracker   *tracker
 	bookmark  *bookmark // nil unless the inbox is a Follower's
 	queue     fifo.Queue[delivery]
@@ -60,7 +61,7 @@ func (in *inbox) followsFeed() bool { return in.bookmark != nil }
 func (in *inbox) waitForRoom(ctx context.Context) error {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	return in.room.waitUntil(ctx, &in.mu, in.hasRoomLocked)
+	return in.room.WaitUntil(ctx, &in.mu, in.hasRoomLocked)
 }
 
 func (in *inbox) hasRoomLocked() bool { return in.weight < in.limit }
@@ -158,7 +159,7 @@ func (in *inbox) close() {
 	in.queue = fifo.Queue[delivery]{}
 	in.weight = 0
 	in.err = net.ErrClosed
-	in.room.notify()
+	in.room.Broadcast()
 	in.receivers.wakeFirst()
 }
 
@@ -180,7 +181,7 @@ func (in *inbox) recv(ctx context.Context) (Update, error) {
 	d := in.queue.Pop()
 	in.weight -= d.weight
 	if in.hasRoomLocked() {
-		in.room.notify()
+		in.room.Broadcast()
 	}
 
 	if d.fault != nil {

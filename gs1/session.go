@@ -9,6 +9,7 @@ import (
 
 	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/stall"
+	"github.com/triwire/triwire/internal/wake"
 )
 
 // A Session runs the protocol on one connection, the same at both ends. It
@@ -48,8 +49,8 @@ type Session struct {
 
 	// mu guards the fields below. It is never held across I/O, and may be taken with in.mu held.
 	mu       sync.Mutex
-	work     signal    // wakes the writer
-	senders  waitQueue // the Streams that wait for room in the outbox
+	work     wake.Event // wakes the writer
+	senders  waitQueue  // the Streams that wait for room in the outbox
 	out      outbox
 	sendErr  error // why nothing more can be sent
 	recvErr  error // why nothing more will come
@@ -126,7 +127,7 @@ func (s *Session) publish(ctx context.Context, sid uint64, compose composer) err
 	if err := s.out.publish(sid, compose); err != nil {
 		return err
 	}
-	s.work.notify()
+	s.work.Broadcast()
 	return nil
 }
 
@@ -170,7 +171,7 @@ func (s *Session) whileSending(change func()) {
 	defer s.mu.Unlock()
 	if s.sendErr == nil {
 		change()
-		s.work.notify()
+		s.work.Broadcast()
 	}
 }
 
@@ -198,7 +199,7 @@ func (s *Session) Ping(ctx context.Context) error {
 	}
 
 	s.out.pingDue = true
-	s.work.notify()
+	s.work.Broadcast()
 	return s.awaitAnswersLocked(ctx, &s.out.pongWaiters, &s.out.pongsReceived, s.out.pongsReceived+1)
 }
 

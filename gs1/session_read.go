@@ -103,7 +103,7 @@ func (s *Session) handle(f *Frame, cursor string) {
 	s.out.observe(f)
 	if isRequest && s.sendErr == nil {
 		s.out.answer(f, c)
-		s.work.notify()
+		s.work.Broadcast()
 	}
 }
 

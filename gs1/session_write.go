@@ -76,7 +76,7 @@ func (s *Session) takeOutgoing(pings <-chan time.Time, sayGoodbye bool) outgoing
 
 // waitForWorkLocked releases s.mu until the outbox may have changed, or a ping is due.
 func (s *Session) waitForWorkLocked(pings <-chan time.Time) {
-	work := s.work.next()
+	work := s.work.Next()
 	pingDue := false
 
 	s.mu.Unlock()

@@ -5,90 +5,28 @@ import (
 	"context"
 	"slices"
 	"sync"
+
+	"github.com/triwire/triwire/internal/fifo"
+	"github.com/triwire/triwire/internal/wake"
 )
-
-// This file has the ways to wait. They differ in whom a change wakes:
-//
-//   - a signal wakes every waiter, and is for a change that concerns them all;
-//   - a turn or a waitQueue wakes only the one that has waited longest;
-//   - thresholds wake only those whose count has been reached.
-
-// A signal is a condition variable that can be waited for with a context, or
-// in a select. Its owner's mutex guards it.
-type signal struct {
-	ch chan struct{} // nil while nobody waits
-}
-
-// next returns a channel that the next notify closes.
-func (s *signal) next() <-chan struct{} {
-	if s.ch == nil {
-		s.ch = make(chan struct{})
-	}
-	return s.ch
-}
-
-// notify wakes every waiter.
-func (s *signal) notify() {
-	if s.ch != nil {
-		close(s.ch)
-		s.ch = nil
-	}
-}
-
-// waitUntil returns once ready reports true, or ctx ends. mu must be held. It is
-// released during the wait, and held whenever ready is called.
-func (s *signal) waitUntil(ctx context.Context, mu *sync.Mutex, ready func() bool) error {
-	for !ready() {
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-
-		next := s.next()
-		mu.Unlock()
-		select {
-		case <-next:
-		case <-ctx.Done():
-		}
-		mu.Lock()
-	}
-	return nil
-}
-
-// A turn is a lock that can be waited for with a context. Callers get it first
-// in, first out, since that is how a channel serves its blocked senders.
-type turn chan struct{}
-
-func newTurn() turn { return make(turn, 1) }
-
-// take waits for the turn. Unless it fails, the caller must release the turn.
-func (t turn) take(ctx context.Context) error {
-	select {
-	case t <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
-func (t turn) release() { <-t }
 
 // A waitQueue admits callers first in, first out, to something that each of them
 // uses up, such as room in a queue. Only the first watches for that, and the others
 // sleep until it has left. Its owner's mutex guards it, and its zero value is empty.
 type waitQueue struct {
 	waiting int
-	front   turn   // is held by the first waiter
-	changed signal // wakes the first waiter
+	front   fifo.Mutex // is held by the first waiter
+	changed wake.Event // wakes the first waiter
 }
 
 // wait returns once every earlier caller has left and ready reports true, or ctx
-// ends. mu must be held, as for [signal.waitUntil].
+// ends. mu must be held, as for [wake.Event.WaitUntil].
 func (q *waitQueue) wait(ctx context.Context, mu *sync.Mutex, ready func() bool) error {
 	if q.waiting == 0 && ready() {
 		return nil
 	}
 	if q.front == nil {
-		q.front = newTurn()
+		q.front = fifo.NewMutex()
 	}
 	q.waiting++
 	defer func() { q.waiting-- }()
@@ -97,23 +35,22 @@ func (q *waitQueue) wait(ctx context.Context, mu *sync.Mutex, ready func() bool)
 		return err
 	}
 	// The next waiter needs mu to look, and so sees what this caller has used up.
-	defer q.front.release()
-	return q.changed.waitUntil(ctx, mu, ready)
+	defer q.front.Unlock()
+	return q.changed.WaitUntil(ctx, mu, ready)
 }
 
 // reachFront releases mu for as long as earlier callers are waiting.
 func (q *waitQueue) reachFront(ctx context.Context, mu *sync.Mutex) error {
-	if q.waiting == 1 {
-		q.front <- struct{}{} // nobody else can have it
+	if q.waiting == 1 && q.front.TryLock() {
 		return nil
 	}
 	mu.Unlock()
 	defer mu.Lock()
-	return q.front.take(ctx)
+	return q.front.Lock(ctx)
 }
 
 // wakeFirst has the first waiter look again.
-func (q *waitQueue) wakeFirst() { q.changed.notify() }
+func (q *waitQueue) wakeFirst() { q.changed.Broadcast() }
 
 // thresholds lets callers wait for a count that only rises, each for a value of its
 // own. Its owner's mutex guards it, and its zero value has no waiters.

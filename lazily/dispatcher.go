@@ -134,7 +134,7 @@ func (b *backlog) startOverLocked() {
 	}
 	b.dropDeltasLocked()
 	b.snapshotDue = true
-	b.sender.wake.signal()
+	b.sender.wake.Send()
 }
 
 func (b *backlog) dropDeltasLocked() {

@@ -15,7 +15,7 @@ const minFanOut = 8
 func (d *dispatcher) fanOutLocked(idle []*sender) {
 	if len(idle) < minFanOut {
 		for _, s := range idle {
-			s.wake.signal()
+			s.wake.Send()
 		}
 		return
 	}
@@ -30,7 +30,7 @@ func (d *dispatcher) fanOutLocked(idle []*sender) {
 func sendOrWake(senders []*sender) {
 	for _, s := range senders {
 		if done := s.trySend(); !done {
-			s.wake.signal()
+			s.wake.Send()
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/stall"
@@ -37,7 +38,7 @@ type link struct {
 	writeWatchdog *stall.Watchdog
 
 	// writeMu is held for each write, and guards the fields below it.
-	writeMu fifoMutex
+	writeMu fifo.Mutex
 	direct  *directWriter // This is nil unless conn is a bare socket. The pointer never changes.
 	unsent  []byte        // This is the rest of a frame that tryWrite began.
 
@@ -56,7 +57,7 @@ func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link 
 		conn:       conn,
 		opts:       opts,
 		connClosed: make(chan struct{}),
-		writeMu:    newFIFOMutex(),
+		writeMu:    fifo.NewMutex(),
 		direct:     newDirectWriter(conn),
 	}
 	ctx, l.fail = context.WithCancelCause(ctx)

@@ -38,8 +38,8 @@ func (l *link) drain(cause error, patience time.Duration) error {
 
 	// A write that is under way comes first.
 	l.writeWatchdog.SetTimeout(patience)
-	if err := l.writeMu.lock(l.ctx); err == nil {
-		defer l.writeMu.unlock()
+	if err := l.writeMu.Lock(l.ctx); err == nil {
+		defer l.writeMu.Unlock()
 	}
 
 	err := l.awaitDelivery(patience)

@@ -38,10 +38,10 @@ func (l *link) write(ctx context.Context, frames []byte) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	if err := l.writeMu.lock(ctx); err != nil {
+	if err := l.writeMu.Lock(ctx); err != nil {
 		return err
 	}
-	defer l.writeMu.unlock()
+	defer l.writeMu.Unlock()
 
 	if ctx != l.ctx {
 		stop := context.AfterFunc(ctx, func() { l.fail(context.Cause(ctx)) })
@@ -86,7 +86,7 @@ func (l *link) tryWrite(frame []byte) writeResult {
 	if !l.tryLockWrite() {
 		return writeRefused
 	}
-	defer l.writeMu.unlock()
+	defer l.writeMu.Unlock()
 	if l.unsent != nil {
 		return writeRefused
 	}
@@ -101,14 +101,14 @@ func (l *link) tryWrite(frame []byte) writeResult {
 }
 
 // tryLockWrite takes the write lock if it is free, and reports whether it did.
-func (l *link) tryLockWrite() bool { return l.writeMu.tryLock() }
+func (l *link) tryLockWrite() bool { return l.writeMu.TryLock() }
 
 // flush writes the rest of a frame that tryWrite began, unless a write has done so since.
 func (l *link) flush() error {
-	if err := l.writeMu.lock(l.ctx); err != nil {
+	if err := l.writeMu.Lock(l.ctx); err != nil {
 		return err
 	}
-	defer l.writeMu.unlock()
+	defer l.writeMu.Unlock()
 	return l.flushLocked()
 }
 

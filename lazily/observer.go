@@ -4,6 +4,8 @@ import (
 	"context"
 	"iter"
 	"slices"
+
+	"github.com/triwire/triwire/internal/wake"
 )
 
 // Changes yields the whole graph as added, and then how it changes, including what
@@ -29,7 +31,7 @@ func (r *Replica) Changes(ctx context.Context) iter.Seq2[Change, error] {
 // The Replica's lock guards its fields. The loop itself may change them under the read lock,
 // since everyone else uses them only under the write lock.
 type observer struct {
-	wake  wakeup
+	wake  wake.Signal
 	index int // This is the observer's place in Replica.observers.
 
 	pending diff // This is how the graph has changed since the last look.
@@ -51,7 +53,7 @@ func (r *Replica) addObserver() *observer {
 	defer r.mu.Unlock()
 
 	graph := &r.receiver.graph
-	o := &observer{wake: newWakeup(), index: len(r.observers)}
+	o := &observer{wake: wake.NewSignal(), index: len(r.observers)}
 	o.pending.between(&mirror{}, graph)
 	r.observers = append(r.observers, o)
 	graph.diffs = append(graph.diffs, &o.pending)
@@ -79,7 +81,7 @@ func (r *Replica) wakeObserversLocked() {
 	live := r.liveLocked()
 	for _, o := range r.observers {
 		if o.hasNews(live) {
-			o.wake.signal()
+			o.wake.Send()
 		}
 	}
 }

@@ -6,7 +6,9 @@ import (
 	"io"
 	"sync"
 
+	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/internal/wake"
 )
 
 // A Replica mirrors the part of a producer's graph that it may read, and keeps up
@@ -26,7 +28,7 @@ type Replica struct {
 
 	// writeMu is held for the whole of a Write, including its wait for a connection.
 	// So Writes keep their order, and a new connection wakes only the first.
-	writeMu fifoMutex
+	writeMu fifo.Mutex
 
 	// mu guards the fields below. It is never held across I/O.
 	mu        sync.RWMutex
@@ -36,9 +38,9 @@ type Replica struct {
 	stats     ReplicaStats
 	err       error // This is why the Replica has ended, or nil.
 
-	connected       event // The Replica has got a session.
-	becameLive      event
-	snapshotApplied event
+	connected       wake.Event // The Replica has got a session.
+	becameLive      wake.Event
+	snapshotApplied wake.Event
 }
 
 // A Dialer makes a connection as [Server.ServeConn] describes. ctx bounds only the call.
@@ -65,7 +67,7 @@ func startReplica(ctx context.Context, dial Dialer, canRedial bool, opts *Option
 	r := &Replica{
 		opts:     opts,
 		stopped:  make(chan struct{}),
-		writeMu:  newFIFOMutex(),
+		writeMu:  fifo.NewMutex(),
 		receiver: NewReceiver(&ReceiverOptions{Lenient: opts.Lenient}),
 	}
 	r.ctx, r.stop = context.WithCancelCause(context.WithoutCancel(ctx))
@@ -89,7 +91,7 @@ func startReplica(ctx context.Context, dial Dialer, canRedial bool, opts *Option
 
 // await waits until done returns true, or ctx or the Replica has ended. It calls done with
 // r.mu held: once at first, and then only when e has happened.
-func (r *Replica) await(ctx context.Context, e *event, done func() bool) error {
+func (r *Replica) await(ctx context.Context, e *wake.Event, done func() bool) error {
 	for {
 		r.mu.Lock()
 		if done() {
@@ -97,7 +99,7 @@ func (r *Replica) await(ctx context.Context, e *event, done func() bool) error {
 			return nil
 		}
 		ended := r.err
-		happened := e.next()
+		happened := e.Next()
 		r.mu.Unlock()
 		if ended != nil {
 			return ended
@@ -132,10 +134,10 @@ func (r *Replica) Write(ctx context.Context, cells ...Node) error {
 		ops[i] = CellSet(cell.ID, cell.Value)
 	}
 
-	if err := r.writeMu.lock(ctx); err != nil {
+	if err := r.writeMu.Lock(ctx); err != nil {
 		return err
 	}
-	defer r.writeMu.unlock()
+	defer r.writeMu.Unlock()
 
 	var s *session
 	err := r.await(ctx, &r.connected, func() bool {

@@ -10,7 +10,7 @@ func (r *Replica) beginSession(s *session) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.session = s
-	r.connected.broadcast()
+	r.connected.Broadcast()
 
 	// The producer may have restarted, and be at the same epoch with another graph.
 	r.receiver.waiting = !r.opts.Lenient
@@ -45,7 +45,7 @@ func (r *Replica) apply(s *session, a *arrival) Step {
 		r.stats.Snapshots++
 		r.stats.Blobs += int64(a.blobs)
 		r.markSyncedLocked(s)
-		r.snapshotApplied.broadcast()
+		r.snapshotApplied.Broadcast()
 		changedGraph = true
 	case step.Applied:
 		r.stats.Deltas++
@@ -87,7 +87,7 @@ func (r *Replica) markSyncedLocked(s *session) {
 // announceLivenessLocked is for when the Replica has become live, or has ceased to be.
 func (r *Replica) announceLivenessLocked() {
 	if r.liveLocked() {
-		r.becameLive.broadcast()
+		r.becameLive.Broadcast()
 	}
 	r.wakeObserversLocked()
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/wake"
 )
 
 const (
@@ -36,7 +37,7 @@ type sender struct {
 	dispatcher  *dispatcher
 	snapshotter *snapshotter
 	sent        *sentCounts
-	wake        wakeup
+	wake        wake.Signal
 
 	backlog backlog // The dispatcher guards this.
 
@@ -58,7 +59,7 @@ func newSender(server *Server, l *link) *sender {
 		dispatcher:  server.dispatcher,
 		snapshotter: server.snapshotter,
 		sent:        &server.sent,
-		wake:        newWakeup(),
+		wake:        wake.NewSignal(),
 	}
 	s.backlog.sender = s
 	return s

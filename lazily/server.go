@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 
 	"github.com/triwire/triwire/internal/accept"
+	"github.com/triwire/triwire/internal/fifo"
 )
 
 // A Server publishes one graph. Each peer gets a Snapshot and then Deltas, of the
@@ -58,7 +59,7 @@ func NewServer(producer Producer, opts *Options) *Server {
 		opts:       opts,
 		encoder:    s.encoder,
 		dispatcher: s.dispatcher,
-		mu:         newFIFOMutex(),
+		mu:         fifo.NewMutex(),
 	}
 	s.closed, s.cutOff = context.WithCancel(context.Background())
 	s.closing, s.startClosing = context.WithCancel(s.closed)

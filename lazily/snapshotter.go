@@ -3,6 +3,8 @@ package lazily
 import (
 	"context"
 	"time"
+
+	"github.com/triwire/triwire/internal/fifo"
 )
 
 // A snapshotter gets Snapshots from the Producer for a Server's senders.
@@ -13,15 +15,15 @@ type snapshotter struct {
 	dispatcher *dispatcher
 
 	// mu is held while a Snapshot is made. They are made one at a time, since each holds up the Producer.
-	mu fifoMutex
+	mu fifo.Mutex
 }
 
 // get returns the current Snapshot for an audience, and how long the Producer took over it.
 func (s *snapshotter) get(ctx context.Context, a *audience) (*encodedMessage, time.Duration, error) {
-	if err := s.mu.lock(ctx); err != nil {
+	if err := s.mu.Lock(ctx); err != nil {
 		return nil, 0, err
 	}
-	defer s.mu.unlock()
+	defer s.mu.Unlock()
 
 	cached, published := s.dispatcher.cachedSnapshot(a)
 	if cached != nil {

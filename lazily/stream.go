@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/bufpool"
+	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/guard"
@@ -56,7 +57,7 @@ type Writer struct {
 	setDeadline func(time.Time) error // This is nil if the stream has no deadlines.
 
 	// mu is held for each write, and guards the fields below.
-	mu     fifoMutex
+	mu     fifo.Mutex
 	dst    io.Writer
 	offset int64 // This counts the bytes that were written.
 	err    error // This is set for good once a frame was cut short.
@@ -65,7 +66,7 @@ type Writer struct {
 // NewWriter returns a Writer that writes to w.
 func NewWriter(w io.Writer, opts *StreamOptions) *Writer {
 	o := opts.withDefaults()
-	sink := &Writer{codec: o.Codec, limit: o.limit(), mu: newFIFOMutex(), dst: w}
+	sink := &Writer{codec: o.Codec, limit: o.limit(), mu: fifo.NewMutex(), dst: w}
 	if d, ok := graceful.Find[writeDeadliner](w); ok {
 		sink.setDeadline = d.SetWriteDeadline
 	}
@@ -88,10 +89,10 @@ func (w *Writer) Send(ctx context.Context, m Message) error {
 	}
 	setPrefix(frame.B)
 
-	if err := w.mu.lock(ctx); err != nil {
+	if err := w.mu.Lock(ctx); err != nil {
 		return err
 	}
-	defer w.mu.unlock()
+	defer w.mu.Unlock()
 	return w.writeLocked(ctx, frame.B)
 }
 

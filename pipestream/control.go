@@ -9,6 +9,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/internal/wake"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -20,7 +21,7 @@ type controlStream struct {
 	stream   *quic.Stream
 	frames   *wire.ControlReader
 
-	wake         chan struct{} // tells the writer that the ledger has something for it
+	wake         wake.Signal   // tells the writer that the ledger has something for it
 	peerFinished chan struct{} // is closed when a plain peer ends its side of the stream
 }
 
@@ -31,7 +32,7 @@ func newControlStream(e *engine, qc *quic.Conn, stream *quic.Stream, frames *wir
 		quic:         qc,
 		stream:       stream,
 		frames:       frames,
-		wake:         make(chan struct{}, 1),
+		wake:         wake.NewSignal(),
 		peerFinished: make(chan struct{}),
 	}
 }
@@ -102,14 +103,6 @@ func (c *controlStream) readFailedLocked(err error) {
 	}
 }
 
-// wakeWriter never blocks.
-func (c *controlStream) wakeWriter() {
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
-}
-
 // writeLoop sends whatever gathered during its last write in one go, so
 // statuses are batched under load, and a lone one is not delayed.
 //
@@ -121,13 +114,13 @@ func (c *controlStream) writeLoop() {
 	defer heartbeat.Stop()
 
 	// With a StatusInterval, only the ticker starts a write.
-	wake := c.wake
+	woken := c.wake
 	var ticks <-chan time.Time
 	if e.opts.StatusInterval > 0 {
 		ticker := time.NewTicker(e.opts.StatusInterval)
 		defer ticker.Stop()
 		ticks = ticker.C
-		wake = nil
+		woken = nil
 	}
 
 	stopped := c.stream.Context().Done()
@@ -135,7 +128,7 @@ func (c *controlStream) writeLoop() {
 	var batch []byte
 	for {
 		select {
-		case <-wake:
+		case <-woken:
 		case <-ticks:
 		case <-heartbeat.C:
 			e.update(e.ledger.Heartbeat)

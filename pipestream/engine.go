@@ -84,7 +84,7 @@ func (e *engine) FlushAndUnlock() {
 func (e *engine) flushAndUnlockForJob() *job {
 	e.flushLocked()
 	if e.ledger.HasOutput() || e.ledger.Drained() {
-		e.control.wakeWriter()
+		e.control.wake.Send()
 	}
 	e.setTimerLocked()
 	due := e.scheduler.takeDueLocked()

@@ -1,4 +1,4 @@
-// Package fifo has a first-in, first-out queue.
+// Package fifo has a queue and a lock that are first in, first out.
 package fifo
 
 import "iter"

@@ -3,6 +3,7 @@ package lazilynats
 import (
 	"sync"
 
+	"github.com/triwire/triwire/internal/wake"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -12,7 +13,7 @@ const opOverhead = 128
 // A backlog holds the Deltas that a producer has published and its Owner has not stored.
 type backlog struct {
 	maxBytes int
-	wake     chan struct{} // This gets a signal for each add.
+	wake     wake.Signal // This gets a signal for each add.
 
 	// mu guards the fields below. The producer may hold its own lock when it takes mu.
 	mu           sync.Mutex
@@ -29,7 +30,7 @@ type deltaSpan struct {
 }
 
 func newBacklog(maxBytes int) *backlog {
-	return &backlog{maxBytes: maxBytes, wake: make(chan struct{}, 1)}
+	return &backlog{maxBytes: maxBytes, wake: wake.NewSignal()}
 }
 
 // add takes what the producer publishes, and never blocks. A nil Delta says that the
@@ -50,10 +51,7 @@ func (b *backlog) add(d *lazily.Delta) {
 		}
 	}
 
-	select {
-	case b.wake <- struct{}{}:
-	default: // A signal is waiting already.
-	}
+	b.wake.Send()
 }
 
 // take empties the backlog. If a Snapshot is needed, there are no Deltas.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/internal/wake"
 	"github.com/triwire/triwire/lazily"
 )
 
@@ -50,7 +51,7 @@ type channel struct {
 	readEnded atomic.Bool
 
 	// Write state.
-	hasRoom    chan struct{} // signalled when the unacknowledged bytes fall to half of maxBuffered
+	hasRoom    wake.Signal // signalled when the unacknowledged bytes fall to half of maxBuffered
 	halfClosed atomic.Bool
 }
 
@@ -77,7 +78,7 @@ func newChannel(opts *Options) (*channel, error) {
 		return nil, fmt.Errorf("lazilyrtc: %w", err)
 	}
 
-	c := &channel{pc: pc, opened: make(chan struct{}), hasRoom: make(chan struct{}, 1)}
+	c := &channel{pc: pc, opened: make(chan struct{}), hasRoom: wake.NewSignal()}
 	c.ctx, c.fail = context.WithCancelCause(context.Background())
 	pc.OnDataChannel(c.adopt)
 	pc.OnConnectionStateChange(c.onStateChange)
@@ -108,10 +109,7 @@ func (c *channel) adopt(dc *webrtc.DataChannel) {
 
 	dc.SetBufferedAmountLowThreshold(maxBuffered / 2)
 	dc.OnBufferedAmountLow(func() {
-		select {
-		case c.hasRoom <- struct{}{}:
-		default:
-		}
+		c.hasRoom.Send()
 	})
 	dc.OnOpen(func() {
 		raw, err := dc.Detach()

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/triwire/triwire/internal/graceful"
+	"github.com/triwire/triwire/internal/wake"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 type outbox struct {
 	socket   *socket
 	maxBytes int
-	wake     chan struct{} // This gets a signal for each change to the fields under mu.
+	wake     wake.Signal   // This gets a signal for each change to the fields under mu.
 	done     chan struct{} // This is closed when writeLoop returns.
 	written  atomic.Int64  // This many messages have been written.
 
@@ -38,7 +39,7 @@ func newOutbox(s *socket, maxMessageBytes int) *outbox {
 	return &outbox{
 		socket:   s,
 		maxBytes: outboxMessages * maxMessageBytes,
-		wake:     make(chan struct{}, 1),
+		wake:     wake.NewSignal(),
 		done:     make(chan struct{}),
 	}
 }
@@ -62,14 +63,7 @@ func (o *outbox) add(m Message) {
 
 	o.queue = append(o.queue, m)
 	o.bytes += m.memorySize()
-	o.wakeWriter()
-}
-
-func (o *outbox) wakeWriter() {
-	select {
-	case o.wake <- struct{}{}:
-	default: // A signal is waiting already.
-	}
+	o.wake.Send()
 }
 
 // take empties the outbox. It returns what was in it, and whether that is the last.
@@ -112,7 +106,7 @@ func (o *outbox) flush() error {
 	o.mu.Lock()
 	o.sealed = true
 	o.mu.Unlock()
-	o.wakeWriter()
+	o.wake.Send()
 
 	// A large message counts as written only at its end, and until then the backlog shows progress.
 	progress := func() int64 {
