@@ -9,7 +9,6 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/redial"
 )
 
@@ -24,9 +23,7 @@ var errDeliveryLost = errors.New("a delivery was lost")
 // Follow calls each with every record from the oldest on, except those that are
 // trimmed before Follow gets to them. It waits out an outage, and returns when
 // each fails, ctx ends, or the log cannot be read any more.
-//
-// A record may reach the application's callbacks through each, on a goroutine of
-// the library, so Follow returns a panic of each as a [*guard.PanicError].
+// each runs on the caller's goroutine, so the caller has to guard it.
 func (l *Log) Follow(ctx context.Context, each func(number uint64, record []byte) error) error {
 	f := &follower{log: l, each: each}
 	loop := redial.Loop{MinWait: 50 * time.Millisecond, MaxWait: time.Second}
@@ -98,9 +95,7 @@ func (f *follower) deliver(ctx context.Context, number uint64, msg jetstream.Msg
 		return err
 	}
 
-	err = guard.Call("a follower of the log", func() error {
-		return f.each(number, record)
-	})
+	err = f.each(number, record)
 	f.eachFailed = err != nil
 	return err
 }

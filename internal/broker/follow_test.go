@@ -9,8 +9,6 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/stretchr/testify/require"
-
-	"github.com/triwire/triwire/internal/guard"
 )
 
 var errOutage = errors.New("outage")
@@ -95,11 +93,4 @@ func TestFollowEndsWithTheCauseOfItsContext(t *testing.T) {
 		})
 		require.Equal(t, errClosed, err)
 	})
-}
-
-func TestFollowReturnsAPanicWithItsStack(t *testing.T) {
-	err := endlessLog().Follow(t.Context(), func(uint64, []byte) error { panic("oops") })
-	require.ErrorAs(t, err, new(*guard.PanicError))
-	require.ErrorContains(t, err, "oops")
-	require.ErrorContains(t, err, "follow_test.go")
 }
