@@ -66,6 +66,12 @@ func newSlowPair(t *testing.T, route string) slowPair {
 	opts := lazily.Options{Codec: lazily.Binary, Timeout: 6 * time.Second, Heartbeat: transport == "heartbeat"}
 	p.server = newServer(t, p.state, opts)
 	dialer := func(ctx context.Context) (io.ReadWriteCloser, error) { return dial(ctx, "", "") }
+	if transport == "wrapper" {
+		dialer = func(ctx context.Context) (io.ReadWriteCloser, error) {
+			conn, err := dial(ctx, "", "")
+			return struct{ net.Conn }{conn}, err
+		}
+	}
 	if transport == "websocket" {
 		web := &http.Server{Handler: lazilyws.Handler(p.server, nil)}
 		t.Cleanup(func() { web.Close() })
@@ -117,7 +123,7 @@ func TestReplicaCloseOutlastsASlowLink(t *testing.T) {
 }
 
 func TestReplicaCloseReportsLostWrites(t *testing.T) {
-	onSlowLinks(t, []string{"tcp", "websocket"}, func(p slowPair) {
+	onSlowLinks(t, []string{"tcp", "wrapper", "websocket"}, func(p slowPair) {
 		p.link.Stall()
 		require.NoError(p, lazily.Set(p.Context(), p.replica, 1, "b"))
 		require.ErrorIs(p, p.replica.Close(), lazily.ErrSilent)

@@ -38,7 +38,7 @@ type slowNet struct {
 	opts   *gs1.Options
 }
 
-// onSlowNets runs a test for each route: a scheme, perhaps with TLS or a proxy that takes all bytes at once.
+// onSlowNets runs a test for each route: a scheme, perhaps with TLS, a wrapper, or a proxy that takes all bytes at once.
 func onSlowNets(t *testing.T, routes []string, test func(n *slowNet)) {
 	for _, route := range routes {
 		t.Run(route, func(t *testing.T) {
@@ -52,6 +52,8 @@ func onSlowNets(t *testing.T, routes []string, test func(n *slowNet)) {
 					n.addTLS()
 				case "proxy":
 					n.addProxy()
+				case "wrapper":
+					n.ln = wrapping{n.ln}
 				}
 				defer n.ln.Close()
 				test(n)
@@ -74,6 +76,17 @@ func (n *slowNet) addTLS() {
 		secure := tls.Client(conn, client)
 		return secure, secure.HandshakeContext(ctx)
 	}
+}
+
+// A wrapping listener hides every optional method of its connections, as netutil.LimitListener does.
+type wrapping struct{ net.Listener }
+
+func (ln wrapping) Accept() (net.Conn, error) {
+	conn, err := ln.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return &struct{ net.Conn }{conn}, nil
 }
 
 // A handshaking listener finishes each TLS handshake, since a wait for the mutex of one stops simulated time.
@@ -179,7 +192,7 @@ type unwrappable struct{ gs1.Conn }
 func (u unwrappable) Unwrap() gs1.Conn { return u.Conn }
 
 func TestFeedCloseOutlastsASlowLink(t *testing.T) {
-	routes := []string{"tcp", "tcp+tls", "tcp+proxy", "ws", "ws+tls", "ws+proxy", "http", "http+tls"}
+	routes := []string{"tcp", "tcp+tls", "tcp+proxy", "tcp+wrapper", "ws", "ws+tls", "ws+proxy", "ws+wrapper", "http", "http+tls", "http+wrapper"}
 	onSlowNets(t, routes, func(n *slowNet) {
 		opts := n.opts
 		if n.scheme == "http" {
@@ -209,7 +222,7 @@ func TestFeedCloseReportsAConnectionThatBroke(t *testing.T) {
 }
 
 func TestSessionCloseOutlastsASlowLink(t *testing.T) {
-	onSlowNets(t, []string{"tcp", "tcp+proxy", "ws", "ws+tls", "ws+proxy", "http"}, func(n *slowNet) {
+	onSlowNets(t, []string{"tcp", "tcp+proxy", "tcp+wrapper", "ws", "ws+tls", "ws+proxy", "http"}, func(n *slowNet) {
 		server, client := n.pair()
 		receiver := n.receive(client)
 		require.NoError(n, n.send(unwrappable{server}).Close())

@@ -34,8 +34,20 @@ func (c *sseWriter) Drain(ctx context.Context, traffic *graceful.Traffic, patien
 		endInput(cmp.Or(err, io.EOF))
 	})
 
-	closing := graceful.Closing{Conn: chunkedBody{socket}, Traffic: traffic, Input: input, Patience: patience}
-	return closing.Drain(ctx)
+	closing := graceful.Closing{Conn: socket, Traffic: traffic, Input: input, Patience: patience}
+	if output, ok := graceful.Find[graceful.HalfCloser](socket); ok {
+		closing.Conn = chunkedBody{socket: socket, output: output}
+		return closing.Drain(ctx)
+	}
+
+	// Without a half-close, the client would keep its connection for another request and
+	// never hang up. So the frames are acknowledged first, and the end of the body follows.
+	if err := closing.Drain(ctx); err != nil {
+		return err
+	}
+	_ = socket.SetWriteDeadline(time.Now().Add(closeWait))
+	_, _ = io.WriteString(socket, lastChunk) // It carries no frame, so nothing is lost with it.
+	return nil
 }
 
 // hijack closes c and returns its socket, or returns nil if the body's end is not ours to write.
@@ -60,7 +72,10 @@ func (c *sseWriter) hijack() net.Conn {
 }
 
 // A chunkedBody is the socket of a response, whose output ends with the last chunk.
-type chunkedBody struct{ socket net.Conn }
+type chunkedBody struct {
+	socket net.Conn
+	output graceful.HalfCloser // of socket
+}
 
 func (b chunkedBody) Unwrap() net.Conn { return b.socket }
 
@@ -68,10 +83,7 @@ func (b chunkedBody) CloseWrite() error {
 	if _, err := io.WriteString(b.socket, lastChunk); err != nil {
 		return err
 	}
-	if half, ok := graceful.Find[graceful.HalfCloser](b.socket); ok {
-		return half.CloseWrite()
-	}
-	return nil
+	return b.output.CloseWrite()
 }
 
 // Close interrupts a Send that is under way, and leaves the end of the body to net/http.

@@ -4,12 +4,13 @@ import (
 	"context"
 	"io"
 	"net"
+	"reflect"
 	"syscall"
 	"time"
 )
 
 // A HalfCloser can end its output alone. Its peer then reads all that was
-// written, and the end. Without one a close does not wait for the peer.
+// written, and the end. Without one a close waits only for the acknowledgement.
 type HalfCloser interface {
 	// CloseWrite may block until the connection is closed.
 	CloseWrite() error
@@ -76,15 +77,42 @@ type socket interface {
 }
 
 // Unacknowledged is [Backlogger.Unacknowledged] for any connection.
+//
+// It also looks through a wrapper that merely embeds a net.Conn, as those of many listeners
+// do. [Find] does not, since only a wrapper's author knows that acting behind it is safe.
 func Unacknowledged(conn any) (n int, ok bool) {
-	if backlogger, ok := Find[Backlogger](conn); ok {
-		return backlogger.Unacknowledged()
-	}
+	for conn != nil {
+		switch conn := conn.(type) {
+		case Backlogger:
+			return conn.Unacknowledged()
+		case socket:
+			return socketBacklog(conn)
+		}
 
-	s, found := Find[socket](conn)
-	if !found {
-		return 0, false
+		inner := unwrap(conn)
+		if inner == nil {
+			inner = embeddedConn(conn)
+		}
+		conn = inner
 	}
+	return 0, false
+}
+
+// embeddedConn returns the net.Conn that a struct, or a pointer to one, embeds. It returns nil for anything else.
+func embeddedConn(conn any) any {
+	wrapper := reflect.Indirect(reflect.ValueOf(conn))
+	if wrapper.Kind() != reflect.Struct {
+		return nil
+	}
+	for field, value := range wrapper.Fields() {
+		if field.Anonymous && field.IsExported() && field.Type == reflect.TypeFor[net.Conn]() {
+			return value.Interface()
+		}
+	}
+	return nil
+}
+
+func socketBacklog(s socket) (n int, ok bool) {
 	raw, err := s.SyscallConn()
 	if err != nil {
 		return 0, false

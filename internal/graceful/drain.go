@@ -60,10 +60,7 @@ func (c Closing) Drain(ctx context.Context) error {
 	if drainer, ok := Find[Drainer](c.Conn); ok {
 		return drainer.Drain(ctx, c.Traffic, c.Patience)
 	}
-	output, ok := Find[HalfCloser](c.Conn)
-	if !ok {
-		return nil
-	}
+	output, canHalfClose := Find[HalfCloser](c.Conn)
 
 	d := &drain{Closing: c, arrival: c.Traffic.latestArrival(), moved: time.Now()}
 	d.heard = d.countHeard()
@@ -76,8 +73,12 @@ func (c Closing) Drain(ctx context.Context) error {
 	for poll := minPoll; ; poll = min(2*poll, maxPoll) {
 		d.sample()
 
+		// A peer that cannot be told of the end will not hang up, so the backlog is all that there is to wait for.
+		if !canHalfClose && d.backlog == 0 {
+			return nil
+		}
 		// TLS allows its last record only five seconds, so that waits for room.
-		if !halfClosing && (d.backlog <= SmallBacklog || !d.measured) {
+		if canHalfClose && !halfClosing && (d.backlog <= SmallBacklog || !d.measured) {
 			halfClosing = true
 			outputEnded = closeWrite(output)
 		}
