@@ -2,6 +2,7 @@ package pipestream
 
 import (
 	"context"
+	"errors"
 	"io"
 
 	"github.com/quic-go/quic-go"
@@ -141,15 +142,20 @@ func (c *Conn) Shutdown(ctx context.Context) error {
 	e.update(e.ledger.Drain)
 
 	var cause error
+	var lastBytesInDoubt bool
 	select {
 	case <-c.done:
 		cause = context.Cause(e.ctx)
+		lastBytesInDoubt = errors.Is(cause, CodeIdleTimeout) && c.control.lastBytesInTransit()
 	case <-ctx.Done():
 		cause = context.Cause(ctx)
+		// This has to be asked before the close, which sends packets of its own.
+		lastBytesInDoubt = e.err() == nil && c.control.lastBytesInTransit()
 		c.closeNow()
 	}
-	// The list no longer changes, so it can be read without the mutex.
-	if len(e.unconfirmed) == 0 {
+
+	// The connection's goroutines have ended, so the list can be read without the mutex.
+	if len(e.unconfirmed) == 0 && !lastBytesInDoubt {
 		return nil
 	}
 	return &ShutdownError{Unconfirmed: e.unconfirmed, Err: cause}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -23,6 +24,9 @@ type controlStream struct {
 
 	wake         wake.Signal   // tells the writer that the ledger has something for it
 	peerFinished chan struct{} // is closed when a plain peer ends its side of the stream
+
+	// meter is set once the connection has drained, and is waiting for its last bytes.
+	meter atomic.Pointer[sendMeter]
 }
 
 func newControlStream(e *engine, qc *quic.Conn, stream *quic.Stream, frames *wire.ControlReader, r *requests) *controlStream {

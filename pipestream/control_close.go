@@ -1,6 +1,7 @@
 package pipestream
 
 import (
+	"sync"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -22,6 +23,7 @@ const (
 func (c *controlStream) closeGracefully() {
 	e := c.engine
 	meter := &sendMeter{quic: c.quic, idleTimeout: e.opts.IdleTimeout, last: c.quic.ConnectionStats()}
+	c.meter.Store(meter)
 	if err := c.stream.Close(); err != nil {
 		e.fail(controlFault(err))
 		return
@@ -32,6 +34,12 @@ func (c *controlStream) closeGracefully() {
 		_ = graceful.Wait(e.ctx, nil, c.lingerAfterPeer(), meter.progress) // it ends with the close, or with silence
 	}
 	e.fail(errClosed)
+}
+
+// lastBytesInTransit reports whether the connection has drained, and the peer may not have all that we sent.
+func (c *controlStream) lastBytesInTransit() bool {
+	meter := c.meter.Load()
+	return meter != nil && meter.inTransit()
 }
 
 // lingerAfterPeer returns how long a silence to wait for, once the peer has ended its side of the stream.
@@ -53,16 +61,27 @@ const bareAckSize = 64
 type sendMeter struct {
 	quic        *quic.Conn
 	idleTimeout time.Duration
+	busyLooks   int64 // belongs to the caller of progress
 
+	mu         sync.Mutex // guards the fields below
 	last       quic.ConnectionStats
 	unanswered uint64    // counts the packets that we have sent since we last heard from the peer
 	resendsBy  time.Time // is when QUIC will have sent again all that an outage lost
-	busyLooks  int64
 }
 
-// progress returns a number that rises while data is sent, and while the peer owes an
-// acknowledgement. A peer that never gives one is left to Options.IdleTimeout.
+// progress returns a number that rises while anything is in transit.
+// A peer that never acknowledges it is left to Options.IdleTimeout.
 func (m *sendMeter) progress() int64 {
+	if m.inTransit() {
+		m.busyLooks++
+	}
+	return m.busyLooks
+}
+
+// inTransit reports whether data was sent since the last call, or the peer owes an acknowledgement.
+func (m *sendMeter) inTransit() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	stats := m.quic.ConnectionStats()
 	packetsSent := stats.PacketsSent - m.last.PacketsSent
 	sentData := stats.BytesSent-m.last.BytesSent > packetsSent*bareAckSize
@@ -73,19 +92,16 @@ func (m *sendMeter) progress() int64 {
 		m.unanswered = 0
 	} else {
 		// QUIC's pauses between resends grow during an outage, so the next may come long after it.
-		if m.ackOwed() {
+		if m.ackOwedLocked() {
 			m.resendsBy = time.Now().Add(m.idleTimeout)
 		}
 		m.unanswered += packetsSent
 	}
 
-	if sentData || m.ackOwed() || time.Now().Before(m.resendsBy) {
-		m.busyLooks++
-	}
-	return m.busyLooks
+	return sentData || m.ackOwedLocked() || time.Now().Before(m.resendsBy)
 }
 
-// ackOwed allows for one packet without an answer, which may be only our acknowledgement of the peer's last.
-func (m *sendMeter) ackOwed() bool {
+// ackOwedLocked allows for one packet without an answer, which may be only our acknowledgement of the peer's last.
+func (m *sendMeter) ackOwedLocked() bool {
 	return m.unanswered > 1
 }

@@ -7,6 +7,7 @@ import (
 
 // A ShutdownError names the entities that a shutdown cut off.
 type ShutdownError struct {
+	// Unconfirmed is empty if every entity had ended here, and the peer may not have heard so.
 	Unconfirmed []Unconfirmed
 	// Err is why the shutdown did not wait for them.
 	Err error
@@ -23,6 +24,9 @@ type Unconfirmed struct {
 }
 
 func (e *ShutdownError) Error() string {
+	if len(e.Unconfirmed) == 0 {
+		return fmt.Sprintf("pipestream: shut down while the peer may lack its last statuses or results: %v", e.Err)
+	}
 	const shown = 10
 	var names []string
 	for _, u := range e.Unconfirmed[:min(shown, len(e.Unconfirmed))] {

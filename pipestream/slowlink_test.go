@@ -76,30 +76,65 @@ func TestShutdownNamesResultsThatAVanishedPeerMayLack(t *testing.T) {
 	})
 }
 
+func TestShutdownThatIsCutShortWithResultsOnTheirWayFails(t *testing.T) {
+	for name, c := range map[string]struct {
+		rate int
+		want error
+	}{
+		"on their way": {25_000, context.DeadlineExceeded},
+		"arrived":      {0, nil}, // though the client neither confirms them nor closes
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				s, _ := servePlainClient(t, slowlink.New(slowlink.Config{Rate: c.rate, Delay: 20 * time.Millisecond}), 20, noise(smallPayload))
+				ctx, cancel := context.WithTimeout(t.Context(), 4*time.Second)
+				defer cancel()
+				require.ErrorIs(t, s.Shutdown(ctx), c.want)
+			})
+		})
+	}
+}
+
+// shutDownIntoAnOutage has a server finish its last entity just as the link begins to lose
+// everything. The channels get the results of the client's Process and of the server's Shutdown.
+func shutDownIntoAnOutage(t *testing.T) (l *link, processed, shutDown chan error) {
+	arrived, release := make(chan struct{}), make(chan struct{})
+	s := &Server{Handler: HandlerFunc(func(context.Context, *ResultWriter, *Entity) error {
+		close(arrived)
+		<-release
+		return nil
+	})}
+	conn, l := connectSimulated(t, s, nil)
+	processed, shutDown = make(chan error, 1), make(chan error, 1)
+	go func() {
+		_, err := conn.Process(t.Context(), nil, Header{}, nil)
+		processed <- err
+	}()
+	<-arrived
+	go func() { shutDown <- s.Shutdown(t.Context()) }()
+	time.Sleep(time.Second) // on the simulated clock, for both ends to begin draining
+
+	l.lossPercent.Store(100)
+	close(release)
+	return l, processed, shutDown
+}
+
 func TestShutdownOutlastsAnOutage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		arrived, release := make(chan struct{}), make(chan struct{})
-		s := &Server{Handler: HandlerFunc(func(context.Context, *ResultWriter, *Entity) error {
-			close(arrived)
-			<-release
-			return nil
-		})}
-		conn, link := connectSimulated(t, s, nil)
-		processed, shutDown := make(chan error, 1), make(chan error, 1)
-		go func() {
-			_, err := conn.Process(t.Context(), nil, Header{}, nil)
-			processed <- err
-		}()
-		<-arrived
-		go func() { shutDown <- s.Shutdown(t.Context()) }()
-		time.Sleep(time.Second) // on the simulated clock, for both ends to begin draining
-
-		// The entity's last status is lost again and again.
-		link.lossPercent.Store(100)
-		close(release)
+		link, processed, shutDown := shutDownIntoAnOutage(t)
 		time.Sleep(2 * lingerTime)
 		link.lossPercent.Store(0)
 		require.NoError(t, <-processed)
 		require.NoError(t, <-shutDown)
+	})
+}
+
+func TestShutdownFailsIfItsLastStatusNeverArrives(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		_, processed, shutDown := shutDownIntoAnOutage(t)
+		require.ErrorIs(t, <-processed, CodeIdleTimeout)
+		err := <-shutDown
+		require.ErrorIs(t, err, CodeIdleTimeout)
+		require.ErrorContains(t, err, "may lack its last statuses or results")
 	})
 }
