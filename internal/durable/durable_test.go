@@ -91,3 +91,18 @@ func TestADiscardedDraftLeavesNothing(t *testing.T) {
 	require.NoError(t, err)
 	require.Empty(t, left)
 }
+
+func TestRemoveInSyncsTheFolderUntilThatSucceeds(t *testing.T) {
+	root := openRoot(t)
+	require.NoError(t, root.Mkdir("a", 0o777))
+	require.NoError(t, root.WriteFile("a/name", nil, 0o666))
+
+	watch(t, root.Name(), syscall.EIO)
+	require.ErrorIs(t, RemoveIn(root, "a/name"), syscall.EIO)
+	require.NoFileExists(t, filepath.Join(root.Name(), "a", "name"))
+
+	synced := watch(t, root.Name(), nil)
+	require.NoError(t, RemoveIn(root, "a/name"))
+	require.NoError(t, RemoveIn(root, "missing/name"))
+	require.Equal(t, []string{"a"}, *synced)
+}

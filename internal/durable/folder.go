@@ -85,3 +85,16 @@ func MkdirAllIn(root *os.Root, path string, perm fs.FileMode) error {
 	}
 	return nil
 }
+
+// RemoveIn is like [os.Root.Remove], and returns nil only once the name is gone from the disk.
+// A name that is missing is no error, so a call that failed to sync can be made again.
+func RemoveIn(root *os.Root, path string) error {
+	err := root.Remove(path)
+	if err == nil || errors.Is(err, fs.ErrNotExist) {
+		err = syncFolder(root.Open, filepath.Dir(path))
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil // Its folder is missing too.
+	}
+	return err
+}

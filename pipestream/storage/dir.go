@@ -2,7 +2,6 @@ package storage
 
 import (
 	"context"
-	"errors"
 	"io"
 	"io/fs"
 	"os"
@@ -77,16 +76,12 @@ func (d *Dir) Open(_ context.Context, key string) (io.ReadCloser, error) {
 	return file, nil
 }
 
-// Delete implements [Store].
+// Delete implements [Store]. Once it returns nil, a power cut does not bring the object back.
 func (d *Dir) Delete(_ context.Context, key string) error {
 	if err := objectkey.Check(key); err != nil {
 		return err
 	}
-	err := d.root.Remove(key)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	}
-	return err
+	return durable.RemoveIn(d.root, key)
 }
 
 // Close lets go of the folder.
