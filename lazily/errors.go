@@ -135,7 +135,7 @@ func (e *HandshakeError) Unwrap() error {
 }
 
 // An optionError adds to an error the option that its text names, as data for [option.Of].
-// It is for the exported error types, which cannot gain a method to carry the option.
+// Its text stays that of the error, which %w could not keep.
 type optionError struct {
 	err  error
 	name option.Name

@@ -23,5 +23,5 @@ func logPanic(log *slog.Logger, crash *guard.PanicError) {
 // panicFault returns the fault for a panic. Its reason goes to the peer, and so has
 // neither the panic's value nor its stack. Those are in its cause.
 func panicFault(crash *guard.PanicError) *wire.Error {
-	return &wire.Error{Code: wire.HandlerFailed, Reason: crash.Name + " panicked", Cause: crash}
+	return &wire.Error{Code: wire.HandlerFailed, Reason: crash.Redacted(), Cause: crash}
 }

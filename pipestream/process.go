@@ -30,20 +30,18 @@ func (s *documentSet) process(ctx context.Context, dst io.Writer, h Header, src 
 	// Results are taken while src is sent, since sending pauses while too many are waiting.
 	var result Header
 	gathered := make(chan error, 1)
-	fail := func(err error) {
-		t.Cancel(err)
+	finish := func(err error) {
+		if err != nil {
+			t.Cancel(err)
+		}
 		gathered <- err
 	}
 	go guard.Run("the destination", func() {
 		var err error
 		result, err = t.gather(ctx, dst)
-		if err != nil {
-			fail(err)
-			return
-		}
-		gathered <- nil
+		finish(err)
 	}, func(crash *guard.PanicError) {
-		fail(crash)
+		finish(crash)
 	})
 
 	sendErr := t.Send(ctx, h, src)

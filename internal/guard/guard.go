@@ -32,6 +32,11 @@ func (e *PanicError) Summary() string {
 	return fmt.Sprintf("%s panicked: %v", e.Name, e.Value)
 }
 
+// Redacted returns what a peer may be told, which is only the name.
+func (e *PanicError) Redacted() string {
+	return e.Name + " panicked"
+}
+
 // Run calls f. If f panics or calls runtime.Goexit, Run calls crashed. A Goexit
 // cannot be stopped, so Run does not return after one, and crashed has to do
 // whatever the caller would have done.

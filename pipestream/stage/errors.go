@@ -16,7 +16,7 @@ func errorf(code pipestream.Code, format string, args ...any) error {
 
 // crashError returns an error whose text a peer may see. The panic's value and stack are only in its Err.
 func crashError(crash *guard.PanicError) error {
-	return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Name + " panicked", Err: crash}
+	return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Redacted(), Err: crash}
 }
 
 // isPause reports whether a Handler has asked to yield or to defer.

@@ -138,7 +138,7 @@ func (s *Store) Put(ctx context.Context, key string, src io.Reader) error {
 // pass on to its peer. They are in the error's Err.
 func sourceError(err error) error {
 	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
-		return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Name + " panicked", Err: crash}
+		return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Redacted(), Err: crash}
 	}
 	return err
 }
