@@ -1,6 +1,8 @@
 package pipestream
 
 import (
+	"errors"
+
 	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -84,3 +86,23 @@ func (e *Error) Error() string {
 func (e *Error) Is(target error) bool { return target == e.Code }
 
 func (e *Error) Unwrap() error { return e.Err }
+
+// ErrPermanent is what [errors.Is] finds in an error from [Permanent]. It finds it in the
+// sender's [*Error] too, if the processor can say so.
+var ErrPermanent = errors.New("pipestream: no retry can help")
+
+// Permanent marks a Handler's error as one that no retry can help, such as that of a
+// malformed input. Neither a [Policy] nor a [Pool] then attempts the entity again. The
+// result has the text of err, and wraps it. Permanent returns nil for nil.
+func Permanent(err error) error {
+	if err == nil {
+		return nil
+	}
+	return permanentError{err}
+}
+
+type permanentError struct{ error }
+
+func (e permanentError) Is(target error) bool { return target == ErrPermanent }
+
+func (e permanentError) Unwrap() error { return e.error }

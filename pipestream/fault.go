@@ -35,6 +35,9 @@ func entityError(ref wire.Ref, fault *wire.Error) error {
 	if claim := fault.Claim; claim != nil {
 		e.Claim = &Claim{ID: ClaimID(claim.ID), Expiry: expiryTime(claim.Expiry), Entity: e.Entity}
 	}
+	if fault.Permanent && e.Err == nil {
+		e.Err = ErrPermanent
+	}
 	// A close without an error is graceful for the connection, but not for what it cut off.
 	if e.Code == CodeNoError {
 		e.Code = CodeCanceled
@@ -49,13 +52,27 @@ func exportError(fault *wire.Error) error {
 
 // asFault gives err the protocol's code for it, or else fallback.
 func asFault(err error, fallback wire.Code) *wire.Error {
+	fault := codedFault(err, fallback)
+	if fault.Permanent || !errors.Is(err, ErrPermanent) {
+		return fault
+	}
+	// The fault may be shared, so the mark goes on a copy.
+	marked := *fault
+	marked.Permanent = true
+	marked.Cause = err
+	return &marked
+}
+
+// codedFault is asFault without regard to [ErrPermanent].
+func codedFault(err error, fallback wire.Code) *wire.Error {
 	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
 		return panicFault(crash)
 	}
 	if e, ok := errors.AsType[*Error](err); ok {
 		fault := &wire.Error{Code: wire.Code(e.Code), Reason: err.Error(), Cause: err}
 		// The text of a local Error that is not wrapped would only repeat the code.
-		if err == error(e) && !e.Remote {
+		isBare := err == error(e) || err == Permanent(e)
+		if isBare && !e.Remote {
 			fault.Reason = e.Reason
 		}
 		return fault

@@ -43,6 +43,8 @@ type Entity struct {
 	// Parent is the tree that the entity is a part of, or nil. It has no Body, and
 	// is shared with other handlers, so it must not be modified.
 	Parent *Entity
+	// Place is where the entity lies in its document.
+	Place Place
 	// Peer is who sent it, and must not be modified.
 	Peer *Peer
 	// Conn is the connection that it came on. It is nil for a worker behind a gateway.

@@ -80,6 +80,8 @@ type Error struct {
 	Reason string
 	// Remote says that the peer reported the failure.
 	Remote bool
+	// Permanent says that no retry can help.
+	Permanent bool
 	// Cause is the local error behind the failure, if there is one.
 	Cause error
 	// Stat is the entity's final status, if that is not FAILED.
