@@ -3,7 +3,6 @@ package pipestream_test
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -12,8 +11,8 @@ import (
 	"os"
 	"strings"
 
-	"github.com/triwire/triwire/internal/certs"
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/pipestreamtest"
 )
 
 // shout is a Handler that returns its payload in upper case.
@@ -29,28 +28,19 @@ func shout(_ context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) 
 	return err
 }
 
-// testTLS stands for your own certificates; `triwire pipestream certs` makes a set.
-func testTLS() (server, client *tls.Config) {
-	server, client, err := certs.Throwaway()
-	if err != nil {
-		log.Fatal(err)
-	}
-	return server, client
-}
-
-// A server and a client, and one payload there and back.
+// A server and a client, and one payload there and back. The throwaway TLS settings
+// stand for your own certificates, of which `triwire pipestream certs` makes a set.
 func Example() {
 	ctx := context.Background()
-	serverTLS, clientTLS := testTLS()
 	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
 	if err != nil {
 		log.Fatal(err)
 	}
-	srv := &pipestream.Server{TLSConfig: serverTLS, Handler: pipestream.HandlerFunc(shout)}
+	srv := &pipestream.Server{TLSConfig: pipestreamtest.ServerTLS(), Handler: pipestream.HandlerFunc(shout)}
 	go srv.Serve(ctx, socket)
 	defer srv.Shutdown(ctx)
 
-	conn, err := pipestream.Dial(ctx, "pipestream://"+socket.LocalAddr().String()+"/job-7", clientTLS, nil)
+	conn, err := pipestream.Dial(ctx, "pipestream://"+socket.LocalAddr().String()+"/job-7", pipestreamtest.ClientTLS(), nil)
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -62,27 +52,17 @@ func Example() {
 	// Output: HELLO
 }
 
-// connect does what the package's example does, and returns the client's end.
-func connect(ctx context.Context) (conn *pipestream.Conn, stop func() error) {
-	serverTLS, clientTLS := testTLS()
-	socket, err := net.ListenPacket("udp", "127.0.0.1:0")
-	if err != nil {
-		log.Fatal(err)
-	}
-	srv := &pipestream.Server{TLSConfig: serverTLS, Handler: pipestream.HandlerFunc(shout)}
-	go srv.Serve(ctx, socket)
-	if conn, err = pipestream.Dial(ctx, "pipestream://"+socket.LocalAddr().String()+"/job-7", clientTLS, nil); err != nil {
-		log.Fatal(err)
-	}
-	return conn, srv.Close
-}
-
 // The pages of a book are processed in parallel, and come back in order.
 // The one that fails does not disturb the others.
 func ExampleConn_Dehydrate() {
 	ctx := context.Background()
-	conn, stop := connect(ctx)
-	defer stop()
+	srv := pipestreamtest.NewServer(pipestream.HandlerFunc(shout), nil)
+	defer srv.Close()
+	conn, err := pipestream.Dial(ctx, srv.URI, pipestreamtest.ClientTLS(), nil)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer conn.Close()
 
 	book, err := conn.Dehydrate(ctx, pipestream.Header{DocID: "book-1"}, nil)
 	if err != nil {
@@ -119,20 +99,14 @@ func ExampleConn_Dehydrate() {
 // A pool is used as a connection is, and outlives any one of its processors.
 func ExampleDialPool() {
 	ctx := context.Background()
-	serverTLS, clientTLS := testTLS()
 	var uris []string
 	for range 3 {
-		socket, err := net.ListenPacket("udp", "127.0.0.1:0")
-		if err != nil {
-			log.Fatal(err)
-		}
-		srv := &pipestream.Server{TLSConfig: serverTLS, Handler: pipestream.HandlerFunc(shout)}
-		go srv.Serve(ctx, socket)
+		srv := pipestreamtest.NewServer(pipestream.HandlerFunc(shout), nil)
 		defer srv.Close()
-		uris = append(uris, "pipestream://"+socket.LocalAddr().String()+"/job-7")
+		uris = append(uris, srv.URI)
 	}
 
-	pool, err := pipestream.DialPool(ctx, uris, clientTLS, &pipestream.Options{PartSize: 4})
+	pool, err := pipestream.DialPool(ctx, uris, pipestreamtest.ClientTLS(), &pipestream.Options{PartSize: 4})
 	if err != nil {
 		log.Fatal(err)
 	}
