@@ -18,6 +18,8 @@ type Node[W, E any] struct {
 	Pool   *Pool
 	// ID orders the Node among its siblings, as entity IDs do.
 	ID uint32
+	// Job is set while a connection runs the application's code for the Node itself.
+	Job Job
 
 	passed  atomic.Bool
 	missing atomic.Int64
