@@ -1,6 +1,9 @@
 package glyph
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // Apply returns state with the changes made, in order. Values never change, so
 // state stays as it is, and a patch applies whole or not at all.
@@ -21,10 +24,50 @@ func (p Patch) Apply(state Value) (Value, error) {
 	for i := range p.ops {
 		o := &p.ops[i]
 		if err := o.apply(&root); err != nil {
-			return state, o.failure(err.Reason)
+			return state, o.failure(err.Reason).withCause(err.cause)
 		}
 	}
 	return root.finish(), nil
+}
+
+// AppendsText reports whether applying p to state appends to a string, which
+// other implementations refuse to do. It does not check Base, or the changes
+// after such an append.
+func (p Patch) AppendsText(state Value) bool {
+	if !slices.ContainsFunc(p.ops, func(o op) bool { return o.mayAppendText() }) {
+		return false
+	}
+
+	root := draft{value: state}
+	for i := range p.ops {
+		o := &p.ops[i]
+		if o.textTarget(&root) != nil {
+			return true
+		}
+		if i == len(p.ops)-1 {
+			break
+		}
+		if err := o.apply(&root); err != nil {
+			break
+		}
+	}
+	return false
+}
+
+// textTarget returns the string that the op appends to, or nil if it does something else.
+func (o *op) textTarget(root *draft) *draft {
+	if !o.mayAppendText() {
+		return nil
+	}
+	path := o.path
+	if !endsInKey(path) {
+		path = path[:len(path)-1]
+	}
+	target, err := root.descendant(path)
+	if err != nil || target.value.kind != KindString {
+		return nil
+	}
+	return target
 }
 
 // failure returns an error that names and places the op, with the reason why it did not apply.
@@ -46,13 +89,17 @@ func (o *op) apply(root *draft) *Error {
 		return nil
 	}
 
-	parent := root
-	for _, s := range o.path[:len(o.path)-1] {
-		child, err := parent.child(s)
-		if err != nil {
-			return err
-		}
-		parent = child
+	if target := o.textTarget(root); target != nil {
+		target.appendText(o.value.text)
+		return nil
+	}
+	if o.tooDeepForList > 0 {
+		return tooDeep(o.tooDeepForList)
+	}
+
+	parent, err := root.descendant(o.path[:len(o.path)-1])
+	if err != nil {
+		return err
 	}
 
 	last := o.path[len(o.path)-1]
@@ -65,7 +112,7 @@ func (o *op) apply(root *draft) *Error {
 	if last.isKey() {
 		return o.applyToKey(parent, last.key)
 	}
-	return o.applyToList(&parent.edits.items, last)
+	return o.applyToList(parent, last)
 }
 
 // applyAdd adds the op's value to the number that the step leads to.
@@ -102,7 +149,7 @@ func (o *op) appendToKey(parent *draft, key string) *Error {
 		return err
 	}
 
-	items := &list.edits.items
+	items := list.rope()
 	index := items.len
 	if o.hasInsertAt {
 		index = min(index, o.insertAt)
@@ -111,24 +158,25 @@ func (o *op) appendToKey(parent *draft, key string) *Error {
 	return nil
 }
 
-// applyToList sets, deletes or inserts the item that the step leads to.
-func (o *op) applyToList(items *rope, s step) *Error {
+// applyToList sets, deletes or inserts the item of an open list that the step leads to.
+func (o *op) applyToList(list *draft, s step) *Error {
+	length := list.len()
 	index := s.index
 	if s.kind == stepEnd {
-		index = items.len
+		index = length
 	}
-	appendsAtEnd := o.verb == verbAppend && index == items.len
-	if index >= items.len && !appendsAtEnd {
-		return outOfRange(index, items.len)
+	appendsAtEnd := o.verb == verbAppend && index == length
+	if index >= length && !appendsAtEnd {
+		return outOfRange(index, length)
 	}
 
 	switch o.verb {
 	case verbSet:
-		*items.at(index) = draft{value: o.value}
+		*list.item(index) = draft{value: o.value}
 	case verbDelete:
-		items.remove(index)
+		list.rope().remove(index)
 	case verbAppend:
-		items.insert(index, o.value)
+		list.rope().insert(index, o.value)
 	}
 	return nil
 }

@@ -3,26 +3,43 @@ package glyph
 import (
 	"math"
 	"slices"
+	"strings"
+	"unicode/utf8"
 )
 
 // Diff returns a patch that turns from into to. It has no Base.
 //
 // The patch sets and deletes single keys, at any depth and inside lists too,
-// and appends to a list under a key. Any other change to a list replaces that
-// list, because most implementations cannot apply a path that ends in an index.
+// and appends to and inserts into a list under a key. Any other change to a list
+// replaces that list, because most implementations cannot apply a path that ends
+// in an index.
 func Diff(from, to Value) Patch {
 	var d differ
-	if !d.editInPlace(from, to) {
-		d.emit(verbSet, to)
-	}
-	return Patch{ops: d.ops}
+	return d.patch(from, to)
+}
+
+// CompactDiff is like [Diff], but its patch also appends to strings, and sets,
+// inserts and deletes the items of any list. Other implementations refuse most
+// such patches. Its time is about linear in the size of the values.
+func CompactDiff(from, to Value) Patch {
+	d := differ{compact: true}
+	return d.patch(from, to)
 }
 
 // A differ walks two values side by side, and collects the ops that turn one into the other.
 type differ struct {
+	compact bool
+
 	path []step // leads to the pair of values that is being compared
 	ops  []op
 	size int // the rough length of ops as text
+}
+
+func (d *differ) patch(from, to Value) Patch {
+	if !d.editInPlace(from, to) {
+		d.emit(verbSet, to)
+	}
+	return Patch{ops: d.ops}
 }
 
 func (d *differ) push(s step) {
@@ -45,7 +62,13 @@ func (d *differ) emit(verb byte, v Value) {
 // editInPlace emits the ops below the current path that turn from into to. If no
 // such ops can, it emits nothing and reports false, and the caller has to set to whole.
 func (d *differ) editInPlace(from, to Value) bool {
-	if from.kind != to.kind || from.text != to.text {
+	if from.kind != to.kind {
+		return false
+	}
+	if from.text != to.text {
+		if d.compact && from.kind == KindString {
+			return d.editText(from.text, to.text)
+		}
 		return false
 	}
 	// Values that share a container are equal, and need no walk.
@@ -61,15 +84,37 @@ func (d *differ) editInPlace(from, to Value) bool {
 	return from.Equal(to)
 }
 
+// editText is editInPlace for two strings that differ. It appends, if that is shorter than a set.
+func (d *differ) editText(from, to string) bool {
+	tail, grew := strings.CutPrefix(to, from)
+	if !grew || !utf8.RuneStart(tail[0]) {
+		return false
+	}
+
+	saved := len(from)
+	if !endsInKey(d.path) {
+		saved -= len("[+]")
+	}
+	if isBare(to) && !isBare(tail) {
+		saved -= len(`""`)
+	}
+	if saved <= 0 {
+		return false
+	}
+
+	d.emit(verbAppend, String(tail))
+	d.ops[len(d.ops)-1].path = textPath(d.path)
+	return true
+}
+
 // editEntries emits the ops that turn one map or struct into another. The keys
 // of both are sorted, so it merges them in one pass.
 func (d *differ) editEntries(from, to Value) {
-	kind := stepKey
-	if from.kind == KindStruct {
-		kind = stepField
-	}
+	kind := from.keyStepKind()
 	oldKeys := from.keys()
 	newKeys := to.keys()
+	oldItems := from.items()
+	newItems := to.items()
 
 	i, j := 0, 0
 	for i < len(oldKeys) || j < len(newKeys) {
@@ -79,8 +124,8 @@ func (d *differ) editEntries(from, to Value) {
 		case hasOld && hasNew && oldKeys[i] == newKeys[j]:
 			// Both have the key.
 			d.push(step{kind: kind, key: newKeys[j].text})
-			if !d.editInPlace(from.box.items[i], to.box.items[j]) {
-				d.emit(verbSet, to.box.items[j])
+			if !d.editInPlace(oldItems[i], newItems[j]) {
+				d.emit(verbSet, newItems[j])
 			}
 			i++
 			j++
@@ -92,55 +137,33 @@ func (d *differ) editEntries(from, to Value) {
 		default:
 			// The new key was added.
 			d.push(step{kind: kind, key: newKeys[j].text})
-			d.emit(verbSet, to.box.items[j])
+			d.emit(verbSet, newItems[j])
 			j++
 		}
 		d.pop()
 	}
 }
 
-// editList is editInPlace for two lists. It edits inside the old items, and appends any further ones.
-func (d *differ) editList(from, to Value) bool {
-	oldItems := from.items()
-	newItems := to.items()
-	if len(newItems) < len(oldItems) {
-		return false
-	}
-	if len(newItems) > len(oldItems) && !endsInKey(d.path) {
-		// An append needs a path that ends in a key.
-		return false
-	}
-
-	opsBefore := len(d.ops)
-	sizeBefore := d.size
-	for i := range oldItems {
-		d.push(step{kind: stepIndex, index: i})
-		ok := d.editInPlace(oldItems[i], newItems[i])
-		d.pop()
-		if !ok {
-			d.rollBack(opsBefore, sizeBefore)
-			return false
-		}
-	}
-
-	// Rows that have shifted differ in every field, and are cheaper to send whole.
-	editCount := len(d.ops) - opsBefore
-	editSize := d.size - sizeBefore
-	if editCount > 1 && roughSize(to, editSize) < editSize {
-		d.rollBack(opsBefore, sizeBefore)
-		return false
-	}
-
-	for _, item := range newItems[len(oldItems):] {
-		d.emit(verbAppend, item)
-	}
-	return true
+// A mark is how far a differ had come at some moment.
+type mark struct {
+	ops  int
+	size int
 }
 
-// rollBack drops all but the first count ops, which had the given size.
-func (d *differ) rollBack(count, size int) {
-	d.ops = d.ops[:count]
-	d.size = size
+func (d *differ) mark() mark {
+	return mark{ops: len(d.ops), size: d.size}
+}
+
+// rollBack drops the ops since the mark.
+func (d *differ) rollBack(since mark) {
+	d.ops = d.ops[:since.ops]
+	d.size = since.size
+}
+
+// costsMoreThan reports whether there are several ops since the mark, and they are longer than v.
+func (d *differ) costsMoreThan(v Value, since mark) bool {
+	size := d.size - since.size
+	return len(d.ops)-since.ops > 1 && roughSize(v, size) < size
 }
 
 // roughSize estimates the length of v as text. It stops counting at limit.

@@ -10,7 +10,8 @@ const emptyAttribute = ":"
 // [*Error] with its line and column.
 //
 // A change that would nest the state past [Options.MaxDepth] is refused, so no
-// series of patches can.
+// series of patches can. Where that depends on whether an append meets a string
+// or a list, [Patch.Apply] refuses it.
 func ParsePatch(text []byte, opts *Options) (Patch, error) {
 	return parseWith(text, opts, (*parser).patch)
 }
@@ -247,17 +248,31 @@ func (p *parser) operand(o *op) *Error {
 	appendsToKey := o.verb == verbAppend && endsInKey(o.path)
 	if appendsToKey {
 		// The list under that key is one more level.
-		if err := p.enter(); err != nil {
-			return err
-		}
+		p.depth++
 	}
 
+	start := p.pos
 	var err *Error
 	o.value, err = p.value()
 	if err != nil {
 		return err
 	}
+	if err := p.insertAt(o, appendsToKey); err != nil {
+		return err
+	}
 
+	if p.depth > p.opts.MaxDepth {
+		// A string is no level, and only the state shows whether one is there.
+		if !o.mayAppendText() {
+			return tooDeep(p.opts.MaxDepth).at(start)
+		}
+		o.tooDeepForList = p.opts.MaxDepth
+	}
+	return nil
+}
+
+// insertAt reads any @idx that follows an operand into o.
+func (p *parser) insertAt(o *op, appendsToKey bool) *Error {
 	spaced := p.skipSpace()
 	if !spaced || !p.startsWith("@idx=") {
 		return nil
@@ -267,6 +282,8 @@ func (p *parser) operand(o *op) *Error {
 	}
 	p.pos += len("@idx=")
 	o.hasInsertAt = true
+
+	var err *Error
 	o.insertAt, err = p.unsigned("an index")
 	return err
 }

@@ -19,8 +19,11 @@ func (p *parser) path() ([]step, *Error) {
 	var path []step
 	p.depth = 0
 	for !p.atPathEnd() {
-		if err := p.enter(); err != nil {
-			return nil, err
+		// Whether a final [+] is a level depends on the operand.
+		if !p.startsWith("[+] ") {
+			if err := p.enter(); err != nil {
+				return nil, err
+			}
 		}
 		if err := p.countValue(); err != nil {
 			return nil, err

@@ -33,6 +33,9 @@ const (
 	verbAdd    = '~'
 )
 
+// insertAtLabel comes between the value of an append and the index at which it inserts.
+const insertAtLabel = " @idx="
+
 // An op is one change, which is one line of a patch.
 type op struct {
 	verb  byte
@@ -43,14 +46,25 @@ type op struct {
 	insertAt    int
 	hasInsertAt bool
 
+	// tooDeepForList is the Options.MaxDepth that the op would exceed unless it appends to a string, or else 0.
+	tooDeepForList int
+
 	// line and column place the op in the text that it was read from. They are 0 for an op of Diff.
 	line, column int
+}
+
+// mayAppendText reports whether the op appends to a string, if its path leads to one.
+func (o *op) mayAppendText() bool {
+	if o.verb != verbAppend || o.value.kind != KindString || o.hasInsertAt {
+		return false
+	}
+	return o.path[len(o.path)-1].kind != stepIndex
 }
 
 // A step is one part of a path.
 type step struct {
 	kind  stepKind
-	key   string // of a stepKey or stepField
+	key   string // of a stepKey, stepField or stepName
 	index int    // of a stepIndex
 }
 
@@ -61,6 +75,7 @@ type stepKind uint8
 const (
 	stepKey   stepKind = iota // ["key"]
 	stepField                 // .key
+	stepName                  // .key, with quotes only where this package's reader needs them
 	stepIndex                 // [3]
 	stepEnd                   // [+]
 )
@@ -69,7 +84,15 @@ const (
 const nameTerminators = " \t\r\n.[]\""
 
 // isKey reports whether s leads into a map or struct, and not into a list.
-func (s step) isKey() bool { return s.kind == stepKey || s.kind == stepField }
+func (s step) isKey() bool { return s.kind < stepIndex }
+
+// keyStepKind returns the spelling that other implementations need for a step into the map or struct v.
+func (v Value) keyStepKind() stepKind {
+	if v.kind == KindStruct {
+		return stepField
+	}
+	return stepKey
+}
 
 // endsInKey reports whether a path leads to an entry of a map or struct.
 func endsInKey(path []step) bool {

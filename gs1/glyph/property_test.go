@@ -130,6 +130,8 @@ func (g generator) mutate(v glyph.Value) glyph.Value {
 			return glyph.Struct(v.Name(), entries)
 		}
 		return glyph.Map(entries)
+	case glyph.KindString:
+		return glyph.String(v.Text() + g.text())
 	}
 	return v
 }

@@ -116,7 +116,7 @@ func allocateIfNil(pointer reflect.Value) {
 
 // mismatch returns the error for a v that x cannot hold.
 func (v Value) mismatch(x reflect.Value) *Error {
-	if v.box != nil {
+	if v.isContainer() {
 		return errorf("a %s does not fit %s", v.kind, x.Type())
 	}
 	return errorf("the %s %s does not fit %s", v.kind, excerpt(v.String()), x.Type())
@@ -298,7 +298,7 @@ func (v Value) storeFields(x reflect.Value) *Error {
 		if f == nil {
 			continue
 		}
-		if err := v.box.items[i].storeField(x, f); err != nil {
+		if err := v.box.item(i).storeField(x, f); err != nil {
 			return err.prependStep(step{kind: stepField, key: k.text})
 		}
 	}

@@ -57,14 +57,7 @@ type Value struct {
 	nsec int32      // a time's nanoseconds
 	num  int64      // a bool, an int, a float's bits or a time's seconds
 	text string     // a string, bytes, a ref, a struct's name or a sum's tag
-	box  *container // the contents of a list, map, struct or sum, and nil for any other kind
-}
-
-// A container holds a list's items, or keys in canonical order with their
-// items. A sum has its tag as the one key.
-type container struct {
-	keys  []key
-	items []Value
+	box  *container // the contents of a list, map, struct or sum, or the buffer of a string that has grown
 }
 
 // Bool returns a bool value.
@@ -116,7 +109,7 @@ func List(items ...Value) Value {
 
 // listOf returns a list that keeps the slice, which must not change afterwards.
 func listOf(items []Value) Value {
-	return Value{kind: KindList, box: &container{items: items}}
+	return Value{kind: KindList, box: &container{flat: items}}
 }
 
 // Map returns a map of the entries.
@@ -142,7 +135,7 @@ func mapOf(keys []key, items []Value) Value {
 
 // sortedMapOf is mapOf for keys that are distinct and in canonical order already.
 func sortedMapOf(keys []key, items []Value) Value {
-	return Value{kind: KindMap, box: &container{keys: keys, items: items}}
+	return Value{kind: KindMap, box: &container{keys: keys, flat: items}}
 }
 
 // Struct returns a map with a type name. It has a wire form only if the name is a word.
@@ -159,7 +152,7 @@ func (v Value) asStruct(name string) Value {
 
 // Sum returns v under a tag. It has a wire form only if the tag is a word.
 func Sum(tag string, v Value) Value {
-	box := &container{keys: []key{newKey(tag)}, items: []Value{v}}
+	box := &container{keys: []key{newKey(tag)}, flat: []Value{v}}
 	return Value{kind: KindSum, text: tag, box: box}
 }
 
@@ -218,14 +211,19 @@ func (v Value) Name() string {
 }
 
 // Len returns the number of items in a list, or of entries in a map or struct. A sum has one.
-func (v Value) Len() int { return len(v.items()) }
+func (v Value) Len() int {
+	if v.box == nil {
+		return 0
+	}
+	return v.box.len()
+}
 
 // Index returns item i of a list, or null if there is none.
 func (v Value) Index(i int) Value {
 	if v.kind != KindList || i < 0 || i >= v.Len() {
 		return Value{}
 	}
-	return v.box.items[i]
+	return v.box.item(i)
 }
 
 // Get returns the entry of a map or struct, or null if there is none. A sum has
@@ -237,18 +235,21 @@ func (v Value) Get(key string) Value {
 
 // Lookup is like [Value.Get], and tells a missing entry from a null one.
 func (v Value) Lookup(key string) (Value, bool) {
-	i, found := slices.BinarySearchFunc(v.keys(), newKey(key), compareKeys)
+	if v.box == nil {
+		return Value{}, false
+	}
+	i, found := v.box.find(key)
 	if !found {
 		return Value{}, false
 	}
-	return v.box.items[i], true
+	return v.box.item(i), true
 }
 
 // Items iterates over a list.
 func (v Value) Items() iter.Seq2[int, Value] {
 	var items []Value
 	if v.kind == KindList {
-		items = v.box.items
+		items = v.box.items()
 	}
 	return slices.All(items)
 }
@@ -257,7 +258,7 @@ func (v Value) Items() iter.Seq2[int, Value] {
 func (v Value) Entries() iter.Seq2[string, Value] {
 	return func(yield func(string, Value) bool) {
 		for i, k := range v.keys() {
-			if !yield(k.text, v.box.items[i]) {
+			if !yield(k.text, v.box.item(i)) {
 				return
 			}
 		}
@@ -288,7 +289,7 @@ func (v Value) items() []Value {
 	if v.box == nil {
 		return nil
 	}
-	return v.box.items
+	return v.box.items()
 }
 
 // isMapOrStruct reports whether v is one of the two kinds that paths and tables treat alike.
@@ -296,6 +297,8 @@ func (v Value) isMapOrStruct() bool { return v.kind == KindMap || v.kind == Kind
 
 // hasEntries reports whether v is one of the kinds that are an object in JSON.
 func (v Value) hasEntries() bool { return v.isMapOrStruct() || v.kind == KindSum }
+
+func (v Value) isContainer() bool { return v.kind >= KindList }
 
 func (v Value) isNumber() bool { return v.kind == KindInt || v.kind == KindFloat }
 
@@ -317,13 +320,13 @@ func isWhole(x float64) bool { return x == math.Trunc(x) }
 
 // deeperThan reports whether v nests more than limit containers.
 func (v Value) deeperThan(limit int) bool {
-	if v.box == nil {
+	if !v.isContainer() {
 		return false
 	}
 	if limit <= 0 {
 		return true
 	}
-	for _, item := range v.box.items {
+	for _, item := range v.box.items() {
 		if item.deeperThan(limit - 1) {
 			return true
 		}

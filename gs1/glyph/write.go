@@ -166,7 +166,7 @@ func (w *writer) value(v *Value) {
 	case KindRef:
 		w.ref(v.text)
 	case KindList:
-		w.list(v.box.items)
+		w.list(v.box.items())
 	case KindMap:
 		w.entries(v.box)
 	case KindStruct, KindSum:
@@ -287,6 +287,7 @@ func isStringBeforeMap(items []Value, i int) bool {
 
 // entries writes keys and their items in braces.
 func (w *writer) entries(c *container) {
+	items := c.items()
 	w.byte('{')
 	for i, k := range c.keys {
 		if i > 0 {
@@ -294,7 +295,7 @@ func (w *writer) entries(c *container) {
 		}
 		w.key(k)
 		w.byte('=')
-		w.value(&c.items[i])
+		w.value(&items[i])
 	}
 	w.byte('}')
 }
@@ -315,6 +316,6 @@ func (w *writer) structOrSum(v *Value) {
 		return
 	}
 	w.byte('(')
-	w.value(&v.box.items[0])
+	w.value(&v.box.flat[0])
 	w.byte(')')
 }

@@ -37,7 +37,7 @@ func (w *writer) json(v Value) {
 	case KindRef:
 		w.quote("^" + v.text)
 	case KindList:
-		w.jsonArray(v.box.items)
+		w.jsonArray(v.box.items())
 	case KindMap, KindStruct, KindSum:
 		w.jsonObject(v.box)
 	}
@@ -73,7 +73,7 @@ func (w *writer) jsonObject(entries *container) {
 		}
 		w.quote(k.text)
 		w.byte(':')
-		w.json(entries.items[i])
+		w.json(entries.item(i))
 	}
 	w.byte('}')
 }

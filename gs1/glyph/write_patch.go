@@ -1,6 +1,9 @@
 package glyph
 
-import "strings"
+import (
+	"bytes"
+	"strings"
+)
 
 // MarshalText returns the patch with the one-character verbs that other implementations read.
 func (p Patch) MarshalText() ([]byte, error) {
@@ -55,19 +58,28 @@ func (w *writer) attribute(name, text string) {
 
 // op writes one line of a patch, without its line break.
 func (w *writer) op(o *op) {
+	start := len(w.buf)
 	w.verbAndPath(o)
-	if o.verb == verbDelete {
-		return
+	if o.verb != verbDelete {
+		w.byte(' ')
+		if o.verb == verbAdd && o.value.Float() >= 0 {
+			w.byte('+')
+		}
+		w.value(&o.value)
 	}
 
-	w.byte(' ')
-	if o.verb == verbAdd && o.value.Float() >= 0 {
-		w.byte('+')
-	}
-	w.value(&o.value)
+	// The reference implementation cuts a line at the first label, even in quotes.
+	w.respell(start, insertAtLabel, ` \u0040idx=`)
 	if o.hasInsertAt {
-		w.raw(" @idx=")
+		w.raw(insertAtLabel)
 		w.int(int64(o.insertAt))
+	}
+}
+
+// respell replaces text with its escaped spelling, in what has been written since start.
+func (w *writer) respell(start int, text, escaped string) {
+	if written := w.buf[start:]; bytes.Contains(written, []byte(text)) {
+		w.buf = append(w.buf[:start], bytes.ReplaceAll(written, []byte(text), []byte(escaped))...)
 	}
 }
 
@@ -92,16 +104,16 @@ func (w *writer) step(s step, first bool) {
 	switch s.kind {
 	case stepKey:
 		w.byte('[')
-		w.quote(s.key)
+		w.quoteStep(s.key)
 		w.byte(']')
-	case stepField:
+	case stepField, stepName:
 		if !first {
 			w.byte('.')
 		}
-		if isBareField(s.key) {
+		if isBareField(s.key) || (s.kind == stepName && isBareName(s.key)) {
 			w.raw(s.key)
 		} else {
-			w.quote(s.key)
+			w.quoteStep(s.key)
 		}
 	case stepIndex:
 		w.byte('[')
@@ -110,6 +122,21 @@ func (w *writer) step(s step, first bool) {
 	case stepEnd:
 		w.raw("[+]")
 	}
+}
+
+// quoteStep writes the key of a step in quotes.
+func (w *writer) quoteStep(text string) {
+	start := len(w.buf)
+	w.quote(text)
+	if w.form == formWire {
+		// The reference implementation ends a key at the first bracket, even in quotes.
+		w.respell(start, "]", `\u005d`)
+	}
+}
+
+// isBareName is isBareField for this package's reader, which also takes such names as 7 and 0f-3a.
+func isBareName(name string) bool {
+	return name != "" && nameLen(name, "-/:") == len(name)
 }
 
 // isBareField reports whether a path can have the name without quotes.

@@ -91,13 +91,14 @@ func (w *writer) table(rows []Value, columns []key) {
 func (w *writer) row(row *container, columns []key) {
 	// The row's keys are among the columns and in the same order, so one pass matches them.
 	hasAll := len(row.keys) == len(columns)
+	items := row.items()
 	next := 0
 
 	w.pipe()
 	for _, column := range columns {
 		if hasAll || (next < len(row.keys) && row.keys[next] == column) {
 			w.cellDepth++
-			w.value(&row.items[next])
+			w.value(&items[next])
 			w.cellDepth--
 			next++
 		} else {
