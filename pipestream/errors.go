@@ -1,9 +1,8 @@
 package pipestream
 
 import (
-	"errors"
-
 	"github.com/triwire/triwire/internal/printable"
+	"github.com/triwire/triwire/pipestream/internal/retry"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -89,7 +88,7 @@ func (e *Error) Unwrap() error { return e.Err }
 
 // ErrPermanent is what [errors.Is] finds in an error from [Permanent]. It finds it in the
 // sender's [*Error] too, if the processor can say so.
-var ErrPermanent = errors.New("pipestream: no retry can help")
+var ErrPermanent = retry.ErrPermanent
 
 // Permanent marks a Handler's error as one that no retry can help, such as that of a
 // malformed input. Neither a [Policy] nor a [Pool] then attempts the entity again. The

@@ -5,6 +5,7 @@ import (
 
 	"github.com/triwire/triwire/internal/enum"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/retry"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -25,6 +26,10 @@ type Policy struct {
 	Retries int
 	// RetryDelay is the wait before each. The default is 1 second, and a negative one is none.
 	RetryDelay time.Duration
+	// MaxRetryDelay, if longer than RetryDelay, has the retries back off: the waits start at
+	// RetryDelay and double, with jitter, up to this. By default they do not grow. A processor
+	// that does not know this setting waits RetryDelay each time.
+	MaxRetryDelay time.Duration
 	// Timeout bounds each attempt, with the time that it is yielded. The default
 	// is 5 minutes, and a negative one is none.
 	Timeout time.Duration
@@ -60,13 +65,6 @@ const (
 
 // String returns the draft's name, such as "RETRY".
 func (a Action) String() string { return enum.Name(a, "Action", "FAIL", "SKIP", "RETRY", "DEFER") }
-
-// The draft's values for fields that are absent.
-const (
-	defaultRetries    = 3
-	defaultRetryDelay = time.Second
-	defaultTimeout    = 5 * time.Minute
-)
 
 // Met reports whether a tree succeeds if so many of its parts complete. A nil Policy is Strict.
 func (p *Policy) Met(parts, complete int64) bool {
@@ -105,17 +103,15 @@ func (p *Policy) resolved(maxRetries int) Policy {
 		return Policy{}
 	}
 	r := *p
-	r.Retries = min(resolveSetting(p.Retries, defaultRetries), maxRetries)
-	r.RetryDelay = resolveSetting(p.RetryDelay, defaultRetryDelay)
-	r.Timeout = resolveSetting(p.Timeout, defaultTimeout)
+	r.Retries = min(retry.Setting(p.Retries, retry.DefaultRetries), maxRetries)
+	r.RetryDelay = retry.Setting(p.RetryDelay, retry.DefaultDelay)
+	r.Timeout = retry.Setting(p.Timeout, retry.DefaultTimeout)
 	return r
 }
 
-func resolveSetting[T ~int | ~int64](v, fallback T) T {
-	if v == 0 {
-		return fallback
-	}
-	return max(v, 0)
+// retryPlan returns what a resolved policy says of retries.
+func (p Policy) retryPlan() retry.Plan {
+	return retry.Plan{Retries: p.Retries, Delay: p.RetryDelay, MaxDelay: p.MaxRetryDelay}
 }
 
 // needsCopy reports whether a resolved policy may want the payload again after the first attempt.

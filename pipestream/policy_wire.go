@@ -4,6 +4,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
@@ -25,6 +26,9 @@ func (p *Policy) encode() *pb.CompletionPolicy {
 	if p.Mode == Quorum {
 		m.MinSuccessRatio = new(p.Ratio)
 	}
+	if p.MaxRetryDelay > 0 {
+		wire.SetMaxRetryDelay(m, *encodeSetting(p.MaxRetryDelay, time.Millisecond))
+	}
 	return m
 }
 
@@ -41,6 +45,8 @@ func decodePolicy(m *pb.CompletionPolicy) *Policy {
 		Retries:    decodeSetting(m.MaxRetries, 1),
 		RetryDelay: decodeSetting(m.RetryDelayMs, time.Millisecond),
 		Timeout:    decodeSetting(m.TimeoutMs, time.Millisecond),
+
+		MaxRetryDelay: time.Duration(wire.MaxRetryDelay(m)) * time.Millisecond,
 	}
 	// A quorum of none means the same as BestEffort, which unlike it can be sent on.
 	if p.Mode == Quorum && p.Ratio == 0 {

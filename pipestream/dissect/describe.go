@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
+	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
 // describe returns the JSON of a control frame.
@@ -32,16 +33,11 @@ func describe(f wire.Frame) object {
 			number("parent_id", f.Parent),
 		})
 	case wire.Capabilities:
-		return withType("capabilities", messageFields(f.ProtoReflect()))
+		return withType("capabilities", capabilityFields(f))
 	case wire.Checkpoint:
 		return withType("checkpoint", messageFields(f.ProtoReflect()))
 	case wire.Detail:
-		return withType("detail", object{
-			number("scope_id", f.Scope),
-			number("entity_id", f.ID),
-			number("code", f.Code),
-			text("message", f.Reason),
-		})
+		return withType("detail", detailFields(f))
 	case wire.Resume:
 		return withType("resume", messageFields(f.ProtoReflect()))
 	case wire.ClaimQuery:
@@ -62,6 +58,31 @@ func describe(f wire.Frame) object {
 // withType returns fields behind a member that names the type of their frame.
 func withType(name string, fields object) object {
 	return append(object{text("type", name)}, fields...)
+}
+
+func detailFields(d wire.Detail) object {
+	o := object{
+		number("scope_id", d.Scope),
+		number("entity_id", d.ID),
+		number("code", d.Code),
+		text("message", d.Reason),
+	}
+	if d.Permanent {
+		o = append(o, boolean("permanent", true))
+	}
+	if d.Retried {
+		o = append(o, boolean("retried", true))
+	}
+	return o
+}
+
+// capabilityFields returns the draft's fields, and those of the Offer if it names a revision.
+func capabilityFields(c wire.Capabilities) object {
+	o := messageFields(c.ProtoReflect())
+	if c.Offer.GetRevision() > 0 {
+		o = append(o, nested("offer", messageFields(c.Offer.ProtoReflect())))
+	}
+	return o
 }
 
 func statusFields(s wire.Status) object {
@@ -92,6 +113,9 @@ func messageFields(m protoreflect.Message) object {
 		if m.Has(f) {
 			o = append(o, messageField(f, m.Get(f)))
 		}
+	}
+	if policy, ok := m.Interface().(*pb.CompletionPolicy); ok && wire.MaxRetryDelay(policy) > 0 {
+		o = append(o, number("max_retry_delay_ms", wire.MaxRetryDelay(policy)))
 	}
 	return o
 }

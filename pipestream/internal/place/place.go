@@ -18,8 +18,8 @@ type Place struct {
 	SameName bool
 }
 
-// MaxDepth is the most indexes that Parse accepts. It is twice what a path of 4,096 bytes can need.
-const MaxDepth = 4096
+// MaxDepth is the most indexes that Parse accepts. They take at most four times the memory of their text.
+const MaxDepth = 1 << 16
 
 // The letters that stand for a Place's flags.
 const (
@@ -55,8 +55,11 @@ func AppendIndex(b []byte, indexes []int64) []byte {
 }
 
 // Encode returns the indexes, and then a semicolon and the flags if there are any: "2.0.17;pa".
-func (p Place) Encode() string {
-	b := AppendIndex(make([]byte, 0, 32), p.Index)
+func (p Place) Encode() string { return string(p.Append(nil)) }
+
+// Append appends what [Place.Encode] returns.
+func (p Place) Append(b []byte) []byte {
+	b = AppendIndex(b, p.Index)
 	if p.hasFlags() {
 		b = append(b, ';')
 	}
@@ -69,7 +72,7 @@ func (p Place) Encode() string {
 	if p.SameName {
 		b = append(b, sameNameFlag)
 	}
-	return string(b)
+	return b
 }
 
 // Parse is the inverse of [Place.Encode]. It skips flags that it does not know, which a later release may add.
@@ -88,13 +91,15 @@ func Parse(text string) (Place, error) {
 	if depth > MaxDepth {
 		return Place{}, fmt.Errorf("it has %d indexes, and the limit is %d", depth, MaxDepth)
 	}
-	p.Index = make([]int64, 0, depth)
-	for digits := range strings.SplitSeq(indexes, ".") {
+	p.Index = make([]int64, depth)
+	for i := range p.Index {
+		digits, rest, _ := strings.Cut(indexes, ".")
 		index, err := strconv.ParseUint(digits, 10, 63)
 		if err != nil {
 			return Place{}, errors.New("an index is not a decimal number below 2^63")
 		}
-		p.Index = append(p.Index, int64(index))
+		p.Index[i] = int64(index)
+		indexes = rest
 	}
 	return p, nil
 }

@@ -8,6 +8,9 @@ import (
 // extensionVersion is the version of our extension that an Offer names.
 const extensionVersion = 1
 
+// revision is the latest revision of that version. A revision only adds fields.
+const revision = 1
+
 // Capabilities is a CAPABILITIES frame. On the wire, the fields of Offer follow
 // the draft's in the same message.
 type Capabilities struct {
@@ -30,6 +33,9 @@ func (l Limits) Capabilities(session string) Capabilities {
 	}
 	if l.Extension {
 		c.Offer.Extension = new(uint64(extensionVersion))
+	}
+	if l.Revised {
+		c.Offer.Revision = new(uint32(revision))
 	}
 	if session != "" {
 		c.Offer.SessionId = &session
@@ -62,6 +68,7 @@ func Negotiate(local, peer Capabilities) (Limits, *Error) {
 		Entities:  MaxEntities,
 		Window:    MaxWindow,
 		Extension: true,
+		Revised:   true,
 	}
 	for _, c := range [...]Capabilities{local, peer} {
 		if c.Layer0Core != nil && !*c.Layer0Core {
@@ -79,6 +86,9 @@ func Negotiate(local, peer Capabilities) (Limits, *Error) {
 		l.Window = minOffered(l.Window, c.MaxWindowSize)
 		if c.Offer.GetExtension() != extensionVersion {
 			l.Extension = false
+		}
+		if !l.Extension || c.Offer.GetRevision() < revision {
+			l.Revised = false
 		}
 	}
 

@@ -82,6 +82,8 @@ type Error struct {
 	Remote bool
 	// Permanent says that no retry can help.
 	Permanent bool
+	// Retried says that a stage has used up the policy's retries.
+	Retried bool
 	// Cause is the local error behind the failure, if there is one.
 	Cause error
 	// Stat is the entity's final status, if that is not FAILED.

@@ -41,6 +41,23 @@ type Detail struct {
 	Ref
 	Code   Code
 	Reason string
+	// Permanent and Retried are those of an [Error].
+	Permanent, Retried bool
+}
+
+// Detail returns the frame that tells a peer with these limits why the entity ref has failed.
+func (l Limits) Detail(ref Ref, cause *Error) Detail {
+	d := Detail{Ref: ref, Code: cause.Code, Reason: cause.Reason}
+	if l.Revised {
+		d.Permanent = cause.Permanent
+		d.Retried = cause.Retried
+	}
+	return d
+}
+
+// Fault returns the failure that the peer reports with d.
+func (d Detail) Fault() *Error {
+	return &Error{Code: d.Code, Reason: d.Reason, Remote: true, Permanent: d.Permanent, Retried: d.Retried}
 }
 
 // Append implements Frame.
@@ -50,6 +67,12 @@ func (d Detail) Append(b []byte) []byte {
 		EntityId: &d.ID,
 		Code:     new(uint32(d.Code)),
 		Message:  new(Reason(d.Reason)),
+	}
+	if d.Permanent {
+		m.Permanent = new(true)
+	}
+	if d.Retried {
+		m.Retried = new(true)
 	}
 	return appendSized(append(b, typeDetail), m)
 }
@@ -63,9 +86,11 @@ func parseDetail(b []byte, limits Limits) (Frame, *Error) {
 		return nil, fault
 	}
 	return Detail{
-		Ref:    Ref{Scope: uint16(m.GetScopeId()), ID: m.GetEntityId()},
-		Code:   Code(m.GetCode()),
-		Reason: Reason(m.GetMessage()),
+		Ref:       Ref{Scope: uint16(m.GetScopeId()), ID: m.GetEntityId()},
+		Code:      Code(m.GetCode()),
+		Reason:    Reason(m.GetMessage()),
+		Permanent: m.GetPermanent(),
+		Retried:   m.GetRetried(),
 	}, nil
 }
 

@@ -27,16 +27,25 @@ type Header struct {
 
 	// link is an entry that is kept out of Metadata, since most headers then need no map.
 	link struct{ key, value string }
+	// space is where the header was read into, or nil. It may have a second such entry.
+	space *HeaderSpace
 }
 
 // Whole returns the message as it was sent, with every entry in its Metadata.
 func (h Header) Whole() *pb.EntityHeader {
-	if h.link.key == "" {
+	placeText := h.shortPlace()
+	if h.link.key == "" && placeText == nil {
 		return h.EntityHeader
 	}
-	value, _ := h.metadata(h.link.key)
+
 	whole := Header{EntityHeader: proto.CloneOf(h.EntityHeader)}
-	whole.SetMetadata(h.link.key, value)
+	if h.link.key != "" {
+		value, _ := h.metadata(h.link.key)
+		whole.SetMetadata(h.link.key, value)
+	}
+	if _, later := h.Metadata[KeyPlace]; placeText != nil && !later {
+		whole.SetMetadata(KeyPlace, string(placeText))
+	}
 	return whole.EntityHeader
 }
 
@@ -102,6 +111,9 @@ func (space *HeaderSpace) Read(in *framing.Reader, maxBytes int, limits Limits) 
 		return salvage(b, true), headerFault(fault)
 	}
 	if fault := h.check(limits); fault != nil {
+		return h, headerFault(fault)
+	}
+	if fault := h.readRevised(b); fault != nil {
 		return h, headerFault(fault)
 	}
 	return h, nil

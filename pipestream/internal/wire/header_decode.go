@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/triwire/triwire/pipestream/internal/place"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
@@ -20,6 +21,11 @@ type HeaderSpace struct {
 	layer    uint32
 	length   uint64
 	checksum [sha256.Size]byte
+
+	placeBytes [maxShortPlace]byte
+	placeText  []byte      // is in placeBytes, or nil if the header has no short place
+	place      place.Place // is that of the header, once that has been checked
+	hasPlace   bool
 }
 
 // decode unmarshals b into space, and points h there. It takes the leading
@@ -27,6 +33,7 @@ type HeaderSpace struct {
 // rest to the runtime.
 func (h *Header) decode(space *HeaderSpace, b []byte) *Error {
 	h.EntityHeader = &space.EntityHeader
+	h.space = space
 
 	for len(b) > 1 {
 		// The first byte of a longer tag gives a field that is not taken by hand.
@@ -98,7 +105,7 @@ func (h *Header) takeBytes(space *HeaderSpace, field protowire.Number, b []byte)
 		space.checksum = [sha256.Size]byte(value)
 		space.Checksum = space.checksum[:]
 	case metadataField:
-		if taken := h.takeLink(value); !taken {
+		if taken := h.takeEntry(value); !taken {
 			return 0
 		}
 	default:
@@ -107,10 +114,10 @@ func (h *Header) takeBytes(space *HeaderSpace, field protowire.Number, b []byte)
 	return size
 }
 
-// takeLink stores an entry of the metadata in h.link, and reports whether it did.
-// It takes only a header's first link, and only as appendLink writes one for a leaf.
-func (h *Header) takeLink(entry []byte) bool {
-	if h.link.key != "" || len(entry) > maxShortLen {
+// takeEntry keeps an entry of the metadata out of the map, and reports whether it did. It takes
+// only a short place and a header's first link, and only as [Basics.Append] writes them for a leaf.
+func (h *Header) takeEntry(entry []byte) bool {
+	if len(entry) > maxShortLen {
 		return false
 	}
 	key, rest, ok := cutShortField(entry, keyField)
@@ -119,6 +126,14 @@ func (h *Header) takeLink(entry []byte) bool {
 	}
 	value, rest, ok := cutShortField(rest, valueField)
 	if !ok || len(rest) > 0 || !utf8.Valid(value) {
+		return false
+	}
+
+	if string(key) == KeyPlace && len(value) <= maxShortPlace {
+		h.space.placeText = append(h.space.placeBytes[:0], value...)
+		return true
+	}
+	if h.link.key != "" {
 		return false
 	}
 

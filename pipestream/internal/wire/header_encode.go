@@ -7,6 +7,7 @@ import (
 
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/triwire/triwire/pipestream/internal/place"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
@@ -18,6 +19,8 @@ type Basics struct {
 	ContentType string
 	Size        int64
 	Checksum    [sha256.Size]byte
+	// Place is left out if it is zero.
+	Place place.Place
 }
 
 // Append appends a header and its length. The header's further fields are in
@@ -45,6 +48,9 @@ func (h *Basics) Append(b []byte, more *pb.EntityHeader) []byte {
 	b = append(b, tagByte(checksumField, protowire.BytesType))
 	b = protowire.AppendBytes(b, h.Checksum[:])
 
+	if !h.Place.IsZero() {
+		b = appendPlace(b, h.Place)
+	}
 	if h.Links.Parent.ID != 0 {
 		b = appendLink(b, keyParentScope, strconv.Itoa(int(h.Links.Parent.Scope)))
 	}
@@ -79,4 +85,15 @@ func appendLink(b []byte, key, value string) []byte {
 	b = append(b, tagByte(metadataField, protowire.BytesType), byte(size))
 	b = appendText(b, keyField, key)
 	return appendText(b, valueField, value)
+}
+
+// appendPlace appends the entry of the metadata that holds p, which may be of any length.
+func appendPlace(b []byte, p place.Place) []byte {
+	value := p.Append(make([]byte, 0, maxShortPlace))
+	size := shortPrefixLen + len(KeyPlace) + protowire.SizeTag(valueField) + protowire.SizeBytes(len(value))
+	b = append(b, tagByte(metadataField, protowire.BytesType))
+	b = protowire.AppendVarint(b, uint64(size))
+	b = appendText(b, keyField, KeyPlace)
+	b = append(b, tagByte(valueField, protowire.BytesType))
+	return protowire.AppendBytes(b, value)
 }

@@ -16,6 +16,8 @@ const (
 	lengthField
 	checksumField
 	metadataField
+	_ // chunk_info
+	policyField
 )
 
 // The fields of an entry of the metadata.

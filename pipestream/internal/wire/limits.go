@@ -19,6 +19,9 @@ type Limits struct {
 	Window uint32
 	// Extension is whether our private frames are understood.
 	Extension bool
+	// Revised is whether revision 1 of the extension is understood: places, a pool's
+	// retries, permanent errors and backoff.
+	Revised bool
 }
 
 // Need refuses what belongs to a layer that the connection lacks.

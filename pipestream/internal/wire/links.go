@@ -18,6 +18,11 @@ const (
 	KeyOwnership = "ps-ownership"
 	// KeyClaim makes an empty root the redemption of a claim, given in 16 hex digits.
 	KeyClaim = "ps-claim"
+	// KeyPlace holds where the entity lies in its document, as package place encodes it.
+	KeyPlace = "ps-place"
+	// KeyRetries holds how many attempts at the entity have failed, and says that
+	// its originator makes the policy's retries.
+	KeyRetries = "ps-retries"
 
 	keyScope       = "ps-scope"        // Links.ChildScope
 	keyParentScope = "ps-parent-scope" // Links.Parent.Scope

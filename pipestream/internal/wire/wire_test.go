@@ -160,7 +160,7 @@ func TestOfferIsExtraFieldsOfCapabilities(t *testing.T) {
 
 func TestPrivateFrames(t *testing.T) {
 	for want, f := range map[string]Frame{
-		"\xc0\x00\x00\x00\x09\x08\x01\x10\x02\x18\x40\x22\x01x": Detail{Ref{1, 2}, HandlerFailed, "x"},
+		"\xc0\x00\x00\x00\x09\x08\x01\x10\x02\x18\x40\x22\x01x": Detail{Ref: Ref{1, 2}, Code: HandlerFailed, Reason: "x"},
 		"\xc1\x00\x00\x00\x05\x08\x01\x22\x01t":                 Resume{&ext.Resume{RequestId: new(uint64(1)), Token: []byte("t")}},
 		"\xc2\x00\x00\x00\x02\x10\x07":                          ClaimQuery{&ext.ClaimQuery{ClaimId: new(uint64(7))}},
 		"\xc3\x00\x00\x00\x04\x1a\x02\x08\x07":                  Reply{&ext.Reply{Claim: &pb.ClaimCheck{ClaimId: new(uint64(7))}}},

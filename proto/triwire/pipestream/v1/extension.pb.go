@@ -35,7 +35,12 @@ type Offer struct {
 	SessionId *string `protobuf:"bytes,1001,opt,name=session_id,json=sessionId" json:"session_id,omitempty"`
 	// How many of this connection's entities a server processes at once. It says so only to
 	// a client that offered the extension, which may use it to choose among servers.
-	Handlers      *uint32 `protobuf:"varint,1002,opt,name=handlers" json:"handlers,omitempty"`
+	Handlers *uint32 `protobuf:"varint,1002,opt,name=handlers" json:"handlers,omitempty"`
+	// The latest revision of the extension that this end knows. Absent means 0, and the
+	// lower offer wins. A server sends it only to a client that did.
+	Revision *uint32 `protobuf:"varint,1003,opt,name=revision" json:"revision,omitempty"`
+	// The most retries that this end lets a policy have. A server sends it from revision 1.
+	MaxRetries    *uint32 `protobuf:"varint,1004,opt,name=max_retries,json=maxRetries" json:"max_retries,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -91,6 +96,66 @@ func (x *Offer) GetHandlers() uint32 {
 	return 0
 }
 
+func (x *Offer) GetRevision() uint32 {
+	if x != nil && x.Revision != nil {
+		return *x.Revision
+	}
+	return 0
+}
+
+func (x *Offer) GetMaxRetries() uint32 {
+	if x != nil && x.MaxRetries != nil {
+		return *x.MaxRetries
+	}
+	return 0
+}
+
+// Further fields of a CompletionPolicy, from revision 1.
+type Backoff struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// If this is above retry_delay_ms, the waits between attempts double up to it.
+	MaxRetryDelayMs *uint32 `protobuf:"varint,1000,opt,name=max_retry_delay_ms,json=maxRetryDelayMs" json:"max_retry_delay_ms,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
+}
+
+func (x *Backoff) Reset() {
+	*x = Backoff{}
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Backoff) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Backoff) ProtoMessage() {}
+
+func (x *Backoff) ProtoReflect() protoreflect.Message {
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Backoff.ProtoReflect.Descriptor instead.
+func (*Backoff) Descriptor() ([]byte, []int) {
+	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Backoff) GetMaxRetryDelayMs() uint32 {
+	if x != nil && x.MaxRetryDelayMs != nil {
+		return *x.MaxRetryDelayMs
+	}
+	return 0
+}
+
 // Frame 0xC0: the cause of the status that comes next for this entity.
 type Detail struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
@@ -98,14 +163,18 @@ type Detail struct {
 	EntityId *uint32                `protobuf:"varint,2,opt,name=entity_id,json=entityId" json:"entity_id,omitempty"`
 	Code     *uint32                `protobuf:"varint,3,opt,name=code" json:"code,omitempty"`
 	// At most 1024 bytes.
-	Message       *string `protobuf:"bytes,4,opt,name=message" json:"message,omitempty"`
+	Message *string `protobuf:"bytes,4,opt,name=message" json:"message,omitempty"`
+	// No retry can help. From revision 1.
+	Permanent *bool `protobuf:"varint,5,opt,name=permanent" json:"permanent,omitempty"`
+	// The processor has used up the policy's retries on a part of the entity. From revision 1.
+	Retried       *bool `protobuf:"varint,6,opt,name=retried" json:"retried,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Detail) Reset() {
 	*x = Detail{}
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[1]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -117,7 +186,7 @@ func (x *Detail) String() string {
 func (*Detail) ProtoMessage() {}
 
 func (x *Detail) ProtoReflect() protoreflect.Message {
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[1]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -130,7 +199,7 @@ func (x *Detail) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Detail.ProtoReflect.Descriptor instead.
 func (*Detail) Descriptor() ([]byte, []int) {
-	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{1}
+	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Detail) GetScopeId() uint32 {
@@ -161,6 +230,20 @@ func (x *Detail) GetMessage() string {
 	return ""
 }
 
+func (x *Detail) GetPermanent() bool {
+	if x != nil && x.Permanent != nil {
+		return *x.Permanent
+	}
+	return false
+}
+
+func (x *Detail) GetRetried() bool {
+	if x != nil && x.Retried != nil {
+		return *x.Retried
+	}
+	return false
+}
+
 // Frame 0xC1: asks that a yielded entity go on. Layer 2.
 type Resume struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -174,7 +257,7 @@ type Resume struct {
 
 func (x *Resume) Reset() {
 	*x = Resume{}
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[2]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -186,7 +269,7 @@ func (x *Resume) String() string {
 func (*Resume) ProtoMessage() {}
 
 func (x *Resume) ProtoReflect() protoreflect.Message {
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[2]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -199,7 +282,7 @@ func (x *Resume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resume.ProtoReflect.Descriptor instead.
 func (*Resume) Descriptor() ([]byte, []int) {
-	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{2}
+	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Resume) GetRequestId() uint64 {
@@ -241,7 +324,7 @@ type ClaimQuery struct {
 
 func (x *ClaimQuery) Reset() {
 	*x = ClaimQuery{}
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[3]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -253,7 +336,7 @@ func (x *ClaimQuery) String() string {
 func (*ClaimQuery) ProtoMessage() {}
 
 func (x *ClaimQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[3]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -266,7 +349,7 @@ func (x *ClaimQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClaimQuery.ProtoReflect.Descriptor instead.
 func (*ClaimQuery) Descriptor() ([]byte, []int) {
-	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{3}
+	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ClaimQuery) GetRequestId() uint64 {
@@ -297,7 +380,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[4]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -309,7 +392,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[4]
+	mi := &file_triwire_pipestream_v1_extension_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -322,7 +405,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{4}
+	return file_triwire_pipestream_v1_extension_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Reply) GetRequestId() uint64 {
@@ -350,17 +433,24 @@ var File_triwire_pipestream_v1_extension_proto protoreflect.FileDescriptor
 
 const file_triwire_pipestream_v1_extension_proto_rawDesc = "" +
 	"\n" +
-	"%triwire/pipestream/v1/extension.proto\x12\x15triwire.pipestream.v1\x1a%pipestream/protocol/v1/protocol.proto\"c\n" +
+	"%triwire/pipestream/v1/extension.proto\x12\x15triwire.pipestream.v1\x1a%pipestream/protocol/v1/protocol.proto\"\xa2\x01\n" +
 	"\x05Offer\x12\x1d\n" +
 	"\textension\x18\xe8\a \x01(\x04R\textension\x12\x1e\n" +
 	"\n" +
 	"session_id\x18\xe9\a \x01(\tR\tsessionId\x12\x1b\n" +
-	"\bhandlers\x18\xea\a \x01(\rR\bhandlers\"n\n" +
+	"\bhandlers\x18\xea\a \x01(\rR\bhandlers\x12\x1b\n" +
+	"\brevision\x18\xeb\a \x01(\rR\brevision\x12 \n" +
+	"\vmax_retries\x18\xec\a \x01(\rR\n" +
+	"maxRetries\"7\n" +
+	"\aBackoff\x12,\n" +
+	"\x12max_retry_delay_ms\x18\xe8\a \x01(\rR\x0fmaxRetryDelayMs\"\xa6\x01\n" +
 	"\x06Detail\x12\x19\n" +
 	"\bscope_id\x18\x01 \x01(\rR\ascopeId\x12\x1b\n" +
 	"\tentity_id\x18\x02 \x01(\rR\bentityId\x12\x12\n" +
 	"\x04code\x18\x03 \x01(\rR\x04code\x12\x18\n" +
-	"\amessage\x18\x04 \x01(\tR\amessage\"u\n" +
+	"\amessage\x18\x04 \x01(\tR\amessage\x12\x1c\n" +
+	"\tpermanent\x18\x05 \x01(\bR\tpermanent\x12\x18\n" +
+	"\aretried\x18\x06 \x01(\bR\aretried\"u\n" +
 	"\x06Resume\x12\x1d\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\x04R\trequestId\x12\x19\n" +
@@ -390,17 +480,18 @@ func file_triwire_pipestream_v1_extension_proto_rawDescGZIP() []byte {
 	return file_triwire_pipestream_v1_extension_proto_rawDescData
 }
 
-var file_triwire_pipestream_v1_extension_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_triwire_pipestream_v1_extension_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
 var file_triwire_pipestream_v1_extension_proto_goTypes = []any{
 	(*Offer)(nil),         // 0: triwire.pipestream.v1.Offer
-	(*Detail)(nil),        // 1: triwire.pipestream.v1.Detail
-	(*Resume)(nil),        // 2: triwire.pipestream.v1.Resume
-	(*ClaimQuery)(nil),    // 3: triwire.pipestream.v1.ClaimQuery
-	(*Reply)(nil),         // 4: triwire.pipestream.v1.Reply
-	(*v1.ClaimCheck)(nil), // 5: pipestream.protocol.v1.ClaimCheck
+	(*Backoff)(nil),       // 1: triwire.pipestream.v1.Backoff
+	(*Detail)(nil),        // 2: triwire.pipestream.v1.Detail
+	(*Resume)(nil),        // 3: triwire.pipestream.v1.Resume
+	(*ClaimQuery)(nil),    // 4: triwire.pipestream.v1.ClaimQuery
+	(*Reply)(nil),         // 5: triwire.pipestream.v1.Reply
+	(*v1.ClaimCheck)(nil), // 6: pipestream.protocol.v1.ClaimCheck
 }
 var file_triwire_pipestream_v1_extension_proto_depIdxs = []int32{
-	5, // 0: triwire.pipestream.v1.Reply.claim:type_name -> pipestream.protocol.v1.ClaimCheck
+	6, // 0: triwire.pipestream.v1.Reply.claim:type_name -> pipestream.protocol.v1.ClaimCheck
 	1, // [1:1] is the sub-list for method output_type
 	1, // [1:1] is the sub-list for method input_type
 	1, // [1:1] is the sub-list for extension type_name
@@ -419,7 +510,7 @@ func file_triwire_pipestream_v1_extension_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_triwire_pipestream_v1_extension_proto_rawDesc), len(file_triwire_pipestream_v1_extension_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   6,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
