@@ -9,6 +9,8 @@ import (
 
 	"github.com/coder/websocket"
 
+	"github.com/triwire/triwire/internal/redact"
+	"github.com/triwire/triwire/internal/redirect"
 	"github.com/triwire/triwire/internal/retryafter"
 )
 
@@ -16,12 +18,16 @@ import (
 const noReadLimit = -1
 
 // Accept upgrades a request. After an error, a response has been written.
+//
+// If the client offers subprotocols, one is echoed, unless w's header has one already.
 func Accept(w http.ResponseWriter, r *http.Request, originPatterns []string) (*Conn, error) {
 	c := newConn()
-	ws, err := websocket.Accept(&hijacker{ResponseWriter: w, conn: c}, r, &websocket.AcceptOptions{
-		OriginPatterns: originPatterns,
-		OnPingReceived: c.onPing,
-	})
+	opts := &websocket.AcceptOptions{OriginPatterns: originPatterns, OnPingReceived: c.onPing}
+	if w.Header().Get(subprotocolHeader) == "" {
+		opts.Subprotocols = []string{chooseSubprotocol(offeredSubprotocols(r.Header))}
+	}
+
+	ws, err := websocket.Accept(&hijacker{ResponseWriter: w, conn: c}, r, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -31,7 +37,7 @@ func Accept(w http.ResponseWriter, r *http.Request, originPatterns []string) (*C
 }
 
 // Dial opens a WebSocket. If the server refuses, status is that of its response,
-// and the error carries any Retry-After for a redial loop.
+// and the error carries any Retry-After for a redial loop. No error shows the secrets of url.
 func Dial(ctx context.Context, url string, client *http.Client, header http.Header) (_ *Conn, status int, _ error) {
 	c := newConn()
 	c.wire.masked = true
@@ -43,13 +49,14 @@ func Dial(ctx context.Context, url string, client *http.Client, header http.Head
 		HTTPClient:     wiredClient(client, &c.wire),
 		HTTPHeader:     header,
 		Host:           header.Get("Host"),
+		Subprotocols:   offeredSubprotocols(header), // or the server's echo is taken for a fault
 		OnPingReceived: c.onPing,
 	})
 	if err != nil {
 		if resp != nil && resp.StatusCode != http.StatusSwitchingProtocols {
 			return nil, resp.StatusCode, retryafter.Attach(err, resp.Header)
 		}
-		return nil, 0, err
+		return nil, 0, redact.Error(err)
 	}
 	ws.SetReadLimit(noReadLimit)
 	c.Conn = ws
@@ -58,16 +65,13 @@ func Dial(ctx context.Context, url string, client *http.Client, header http.Head
 
 // wiredClient returns a copy of client, or of the default one, that upgrades onto w.
 func wiredClient(client *http.Client, w *wire) *http.Client {
-	if client == nil {
-		client = http.DefaultClient
-	}
-	next := client.Transport
+	wired := redirect.Client(client) // package websocket would follow redirects without end
+	next := wired.Transport
 	if next == nil {
 		next = http.DefaultTransport
 	}
-	wired := *client
 	wired.Transport = wiredTransport{next: next, wire: w}
-	return &wired
+	return wired
 }
 
 // A hijacker gives package websocket the socket of a request through conn's wire.
