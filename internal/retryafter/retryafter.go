@@ -21,10 +21,17 @@ func Wait(header http.Header) time.Duration {
 	if err == nil || errors.Is(err, strconv.ErrRange) { // the result is then the largest
 		return time.Duration(seconds) * time.Second
 	}
-	if date, err := http.ParseTime(value); err == nil {
-		return max(time.Until(date), 0)
+
+	until, err := http.ParseTime(value)
+	if err != nil {
+		return 0
 	}
-	return 0
+	// The date is by the server's clock, which may differ from ours.
+	now, err := http.ParseTime(header.Get("Date"))
+	if err != nil {
+		now = time.Now()
+	}
+	return max(until.Sub(now), 0)
 }
 
 // Attach returns err with the pause that header asks for, for a [redial.Loop] to keep.
