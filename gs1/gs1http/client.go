@@ -8,14 +8,27 @@ import (
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/internal/option"
+	"github.com/triwire/triwire/internal/redact"
 )
 
 // Follow follows a feed by SSE at an http or https URL, or by WebSocket at a ws
 // or wss one. It fails if the first connection does, and ctx bounds only that one.
+//
+// Before it reconnects, it waits for as long as a Retry-After header or SSE's retry
+// field asks. No error shows the URL's userinfo, query or fragment, and a redirect
+// to another host is followed without the credentials in [Options.Header].
 func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, error) {
 	o := option.Copy(opts)
+	memory := newSSEMemory(option.Copy(o.GS1).RetryFor)
 	dialer := func(ctx context.Context, from gs1.Resume) (gs1.Conn, error) {
-		return dial(ctx, url, from, &o)
+		conn, err := dial(ctx, url, memory.resume(from), &o)
+		if err != nil {
+			return nil, memory.withWait(err)
+		}
+		if stream, ok := conn.(*sseReader); ok {
+			return memory.watch(stream), nil
+		}
+		return conn, nil
 	}
 	return gs1.NewFollower(ctx, dialer, o.GS1)
 }
@@ -30,7 +43,7 @@ func Dial(ctx context.Context, url string, opts *Options) (gs1.Conn, error) {
 func dial(ctx context.Context, address string, from gs1.Resume, opts *Options) (gs1.Conn, error) {
 	u, err := url.Parse(address)
 	if err != nil {
-		return nil, err
+		return nil, redact.Error(err)
 	}
 	switch u.Scheme {
 	case "http", "https":

@@ -7,81 +7,18 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"mime"
-	"net/http"
-	"net/url"
-	"strconv"
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/internal/option"
-	"github.com/triwire/triwire/internal/retryafter"
 	"github.com/triwire/triwire/internal/stall"
 )
 
 // readBufferBytes is how much of a response is read at a time.
 const readBufferBytes = 32 << 10
 
-func dialSSE(ctx context.Context, u url.URL, from gs1.Resume, opts *Options) (gs1.Conn, error) {
-	// The response has to outlive ctx. Ending its own context closes its body.
-	responseCtx, endResponse := context.WithCancel(context.WithoutCancel(ctx))
-	req, err := newSSERequest(responseCtx, u, from, opts)
-	if err != nil {
-		endResponse()
-		return nil, err
-	}
-
-	var resp *http.Response
-	err = stall.Abortable(ctx, endResponse, func() (err error) {
-		resp, err = opts.client().Do(req)
-		return err
-	})
-	if err == nil {
-		err = checkEventStream(resp)
-	}
-	if err != nil {
-		endResponse()
-		return nil, err
-	}
-	return newSSEReader(resp.Body, endResponse, opts.limits()), nil
-}
-
-// newSSERequest returns the request for a stream that goes on from a client's place.
-func newSSERequest(ctx context.Context, u url.URL, from gs1.Resume, opts *Options) (*http.Request, error) {
-	// The caller's own query stays as it was written.
-	for _, sid := range from.Resync {
-		if u.RawQuery != "" {
-			u.RawQuery += "&"
-		}
-		u.RawQuery += resyncParam + "=" + strconv.FormatUint(sid, 10)
-	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, u.String(), nil)
-	if err != nil {
-		return nil, err
-	}
-
-	req.Host = opts.Header.Get("Host")
-	req.Header = opts.header()
-	req.Header.Set("Accept", eventStream)
-	req.Header.Set("Cache-Control", "no-cache")
-	if from.Cursor != "" {
-		req.Header.Set(cursorHeader, from.Cursor)
-	}
-	return req, nil
-}
-
-func checkEventStream(resp *http.Response) error {
-	if resp.StatusCode != http.StatusOK {
-		return retryafter.Attach(&StatusError{resp.StatusCode}, resp.Header)
-	}
-	mediaType, _, _ := mime.ParseMediaType(resp.Header.Get("Content-Type"))
-	if mediaType != eventStream {
-		return refusal(fmt.Sprintf("the server sends %.60q, and not an event stream", mediaType))
-	}
-	return nil
-}
-
 // An sseReader is the client's end of an event stream, as a [gs1.Conn] that only receives.
 type sseReader struct {
+	endpoint    *sseEndpoint
 	body        *stall.Reader
 	endResponse context.CancelFunc
 	limits      limits
@@ -96,12 +33,16 @@ type sseReader struct {
 	cursor    string
 }
 
-func newSSEReader(body io.Reader, endResponse context.CancelFunc, l limits) *sseReader {
+// newSSEReader returns the reader of a stream that goes on from the event lastID.
+func newSSEReader(endpoint *sseEndpoint, body io.Reader, endResponse context.CancelFunc, lastID string) *sseReader {
+	l := endpoint.opts.limits()
 	c := &sseReader{
+		endpoint:    endpoint,
 		body:        stall.NewReader(body),
 		endResponse: endResponse,
 		limits:      l,
 		buf:         make([]byte, readBufferBytes),
+		events:      eventParser{idBuffer: lastID, lastID: lastID},
 	}
 	c.frames = gs1.NewReader(&c.eventData, &gs1.ReaderOptions{MaxPayloadBytes: l.received, MaxHeaderBytes: l.header})
 	return c
@@ -111,6 +52,12 @@ func (c *sseReader) Traits() gs1.Traits { return gs1.Traits{CanRecv: true, KeepA
 
 func (c *sseReader) Send(context.Context, ...gs1.Frame) error {
 	return fmt.Errorf("gs1http: the client's end of SSE only receives: %w", errors.ErrUnsupported)
+}
+
+// Post sends a frame in a request of its own, and returns nil once the application has
+// taken it. It is how a Follower sends. It is safe for concurrent use, and outlasts Close.
+func (c *sseReader) Post(ctx context.Context, f gs1.Frame) error {
+	return c.endpoint.post(ctx, f)
 }
 
 // Cursor returns the id of the last event. It is how a Follower gets cursors where they are not frames.
@@ -124,7 +71,8 @@ func (c *sseReader) Recv(ctx context.Context) (gs1.Frame, error) {
 			return gs1.Frame{}, err
 		}
 		isFrame := e.name == "" || e.name == "message" || e.name == base64Event
-		if !isFrame {
+		isEmpty := len(e.data) == len("\n") // as some servers send to keep a stream open
+		if !isFrame || isEmpty {
 			continue
 		}
 

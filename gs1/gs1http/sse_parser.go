@@ -1,6 +1,10 @@
 package gs1http
 
-import "bytes"
+import (
+	"bytes"
+	"strconv"
+	"time"
+)
 
 // An event is one Server-Sent Event.
 type event struct {
@@ -16,6 +20,11 @@ type eventParser struct {
 	next    event  // the current event so far
 	started bool   // the first line, which may have a byte-order mark, is past
 	afterCR bool   // the last line ended in a CR, so an LF would belong to it
+
+	// The id and retry fields count even in an event that has no data.
+	idBuffer string        // the latest id, which may be in an event that never ends
+	lastID   string        // the latest id of an event that has ended
+	retry    time.Duration // the wait before reconnecting
 }
 
 const byteOrderMark = "\ufeff"
@@ -46,6 +55,7 @@ func (p *eventParser) parse(chunk []byte) (rest []byte, _ event, ok bool) {
 		}
 
 		// An empty line ends the event.
+		p.lastID = p.idBuffer
 		e := p.next
 		p.next = event{data: reuse(e.data)}
 		if len(e.data) > 0 {
@@ -92,8 +102,26 @@ func (p *eventParser) field(line []byte) {
 	case "id":
 		if bytes.IndexByte(value, 0) < 0 {
 			p.next.id = string(value)
+			p.idBuffer = p.next.id
+		}
+	case "retry":
+		if wait, ok := parseRetry(value); ok {
+			p.retry = wait
 		}
 	}
+}
+
+// retryBits keeps a number of milliseconds within a Duration.
+const retryBits = 32
+
+// parseRetry reads a number of milliseconds, which has only digits.
+func parseRetry(value []byte) (time.Duration, bool) {
+	isNumber := len(value) > 0 && len(bytes.Trim(value, "0123456789")) == 0
+	if !isNumber {
+		return 0, false
+	}
+	millis, _ := strconv.ParseUint(string(value), 10, retryBits) // one that is too large gives the largest
+	return time.Duration(millis) * time.Millisecond, true
 }
 
 // pending returns the size of the event that is under way.
