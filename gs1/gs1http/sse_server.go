@@ -17,9 +17,12 @@ const (
 	base64Event = "gs1-base64"
 	dataPrefix  = "data: "
 
-	cursorHeader = "Last-Event-ID"
-	cursorParam  = "cursor"
-	resyncParam  = "resync"
+	cursorHeader   = "Last-Event-ID"
+	caughtUpHeader = "GS1-Caught-Up"
+
+	cursorParam   = "cursor"
+	resyncParam   = "resync"
+	caughtUpParam = "caughtup"
 )
 
 // SSE returns a handler that serves the feed as Server-Sent Events.
