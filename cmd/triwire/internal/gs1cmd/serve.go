@@ -203,6 +203,7 @@ func (s *feedServer) routes(feed *gs1.Feed) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /events", gs1http.SSE(feed, nil))
 	mux.Handle("GET /ws", gs1http.WebSocket(feed, &gs1http.Options{OriginPatterns: s.origins}))
+	mux.Handle("GET /gs1.js", gs1http.Script())
 	mux.HandleFunc("GET /{$}", servePage)
 	mux.Handle("GET /state", stateHandler(feed))
 	return mux
