@@ -68,7 +68,9 @@ func (r *receiver) endFamilyLocked(rec *ledger.In, n *node) {
 			tree.Miss(rec.Missing())
 		}
 		tree.Close()
-		n = tree
+		if !n.IsAttemptAt(tree) {
+			n = tree
+		}
 	}
 	if n != nil && rec.Err == nil {
 		n.Pass()

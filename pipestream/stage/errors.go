@@ -3,6 +3,7 @@ package stage
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"strconv"
 
 	"github.com/triwire/triwire/internal/guard"
@@ -17,6 +18,10 @@ func errorf(code pipestream.Code, format string, args ...any) error {
 // crashError returns an error whose text a peer may see. The panic's value and stack are only in its Err.
 func crashError(crash *guard.PanicError) error {
 	return &pipestream.Error{Code: pipestream.CodeHandlerFailed, Reason: crash.Redacted(), Err: crash}
+}
+
+func logPanic(log *slog.Logger, crash *guard.PanicError) {
+	log.Error("pipestream: panic", "in", crash.Name, "value", crash.Value, "stack", string(crash.Stack))
 }
 
 // isPause reports whether a Handler has asked to yield or to defer.

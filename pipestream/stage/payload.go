@@ -4,9 +4,12 @@ import (
 	"crypto/sha256"
 	"io"
 
+	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 )
+
+const copyBufferSize = 32 << 10
 
 // spoolAndHash runs write, and returns what it wrote with the SHA-256 of that. The caller closes the buffer.
 func spoolAndHash(pool *family.Pool, write func(io.Writer) error) (*spool.Buffer, [sha256.Size]byte, error) {
@@ -17,6 +20,28 @@ func spoolAndHash(pool *family.Pool, write func(io.Writer) error) (*spool.Buffer
 		return nil, [sha256.Size]byte{}, err
 	}
 	return buffer, [sha256.Size]byte(hash.Sum(nil)), nil
+}
+
+// spoolBody is spoolAndHash for the rest of body. A nil body is empty.
+func spoolBody(pool *family.Pool, body io.Reader) (*spool.Buffer, [sha256.Size]byte, error) {
+	return spoolAndHash(pool, func(dst io.Writer) error {
+		if body == nil {
+			return nil
+		}
+		buf := bufpool.Get(copyBufferSize)
+		defer buf.Release()
+		_, err := io.CopyBuffer(dst, body, buf.B[:copyBufferSize])
+		return err
+	})
+}
+
+// withPayload returns a copy of e whose Body reads payload from its start.
+func withPayload(e *entity, payload *spool.Buffer, checksum [sha256.Size]byte) *entity {
+	whole := *e
+	whole.Body = payload.Reader()
+	whole.Size = payload.Len()
+	whole.Checksum = checksum
+	return &whole
 }
 
 // drain reads a payload to its end, which is where it is verified.

@@ -3,6 +3,7 @@ package stage
 import (
 	"context"
 	"io"
+	"log/slog"
 
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/family"
@@ -19,6 +20,22 @@ type (
 // poolOf returns the space for buffers that the context's connection has.
 func poolOf(ctx context.Context) *family.Pool {
 	return family.PoolOf[*writer, *entity](ctx)
+}
+
+// jobOf returns the connection's attempt that ctx belongs to. It is nil in a test or behind a gateway.
+func jobOf(ctx context.Context) family.Job {
+	if n := family.Current[*writer, *entity](ctx); n != nil {
+		return n.Job
+	}
+	return nil
+}
+
+// loggerOf returns the Logger of the context's connection.
+func loggerOf(ctx context.Context) *slog.Logger {
+	if job := jobOf(ctx); job != nil {
+		return job.Settings().Log
+	}
+	return slog.New(slog.DiscardHandler)
 }
 
 // nodeHandler returns a Handler that gives serve the entity's node too. Outside a

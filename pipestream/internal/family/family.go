@@ -12,17 +12,21 @@ import (
 	"sync/atomic"
 )
 
-// A Node is a tree, or one attempt at a leaf.
+// A Node is a tree, or one attempt at a leaf or at the stages of a tree.
 type Node[W, E any] struct {
 	Parent *Node[W, E]
 	Pool   *Pool
 	// ID orders the Node among its siblings, as entity IDs do.
 	ID uint32
-	// Job is set while a connection runs the application's code for the Node itself.
+	// Job is the attempt that the Node belongs to. It is nil for a tree of the peer's, and outside a connection.
 	Job Job
+
+	// tree is set if the Node is an attempt at the stages of that tree.
+	tree *Node[W, E]
 
 	passed  atomic.Bool
 	missing atomic.Int64
+	kept    atomic.Bool // a part from the Node or from below it has been kept
 
 	mu       sync.Mutex // guards the fields below; taken before a Hold's mu
 	holds    []*Hold[W, E]
@@ -46,7 +50,26 @@ func Current[W, E any](ctx context.Context) *Node[W, E] {
 
 // Child returns a new Node below n.
 func (n *Node[W, E]) Child(id uint32) *Node[W, E] {
-	return &Node[W, E]{Parent: n, Pool: n.Pool, ID: id}
+	return &Node[W, E]{Parent: n, Pool: n.Pool, ID: id, Job: n.Job}
+}
+
+// Attempt returns a Node for one attempt at the stages of the tree n, which takes no more
+// parts. The attempt borrows those that n holds, and what it adds counts only if it passes.
+func (n *Node[W, E]) Attempt() *Node[W, E] {
+	attempt := &Node[W, E]{Parent: n.Parent, Pool: n.Pool, ID: n.ID, tree: n}
+	attempt.Miss(n.Missing())
+
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, h := range n.holds {
+		attempt.addHoldLocked(h.stage).borrowed = h
+	}
+	return attempt
+}
+
+// IsAttemptAt reports whether n, which may be nil, comes from the Attempt method of tree.
+func (n *Node[W, E]) IsAttemptAt(tree *Node[W, E]) bool {
+	return n != nil && n.tree == tree
 }
 
 // Root returns the outermost Node.
@@ -68,10 +91,16 @@ func (n *Node[W, E]) Missing() int64 { return n.missing.Load() }
 // Pass says that n is complete, so the parts that came from n and from below n may count.
 func (n *Node[W, E]) Pass() {
 	n.passed.Store(true)
+	if n.tree != nil {
+		n.tree.passed.Store(true)
+	}
 	if n.Parent != nil {
 		n.Parent.Miss(n.Missing())
 	}
 }
+
+// WasKept reports whether a stage has kept a part that came from n or from below n.
+func (n *Node[W, E]) WasKept() bool { return n.kept.Load() }
 
 // HasHolds reports whether Finish has anything to do.
 func (n *Node[W, E]) HasHolds() bool {

@@ -28,7 +28,11 @@ type Stage[W, E any] interface {
 // A Hold is the parts that one stage keeps with one Node.
 type Hold[W, E any] struct {
 	*Node[W, E]
-	stage Stage[W, E]
+	// Number counts the holds of the Node from 0.
+	Number int
+
+	stage    Stage[W, E]
+	borrowed *Hold[W, E] // has further parts, if the Node is an attempt at a tree
 
 	mu       sync.Mutex // guards the fields below; taken before a spool.Buffer's lock
 	parts    []part[W, E]
@@ -55,6 +59,9 @@ func (n *Node[W, E]) Keep(stage Stage[W, E], from *Node[W, E], entity E, headerB
 		payload.Close()
 		return errEnded
 	}
+	for above := from; above != nil; above = above.Parent {
+		above.kept.Store(true)
+	}
 	p := part[W, E]{from: from, entity: entity, buffer: payload, size: payload.Len()}
 	return h.add(p, int64(headerBytes+partOverhead))
 }
@@ -72,8 +79,11 @@ func (n *Node[W, E]) holdFor(stage Stage[W, E]) *Hold[W, E] {
 			return h
 		}
 	}
+	return n.addHoldLocked(stage)
+}
 
-	h := &Hold[W, E]{Node: n, stage: stage, small: n.Pool.NewBuffer()}
+func (n *Node[W, E]) addHoldLocked(stage Stage[W, E]) *Hold[W, E] {
+	h := &Hold[W, E]{Node: n, Number: len(n.holds), stage: stage, small: n.Pool.NewBuffer()}
 	n.holds = append(n.holds, h)
 	return h
 }
@@ -112,6 +122,9 @@ func (h *Hold[W, E]) add(p part[W, E], cost int64) error {
 // Parts returns the parts that count, in the order in which they were sent.
 func (h *Hold[W, E]) Parts() iter.Seq2[E, *io.SectionReader] {
 	parts := h.passedParts()
+	if h.borrowed != nil {
+		parts = append(h.borrowed.passedParts(), parts...)
+	}
 	slices.SortStableFunc(parts, func(a, b partWithPath[W, E]) int {
 		return slices.CompareFunc(a.path, b.path, compareIDs)
 	})

@@ -1,0 +1,64 @@
+package stage
+
+import (
+	"context"
+
+	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/place"
+)
+
+// This file keeps a piece of a payload from being taken for all of it.
+
+// refusef returns the error of a stage that cannot do right by an entity, however often it is sent.
+func refusef(format string, args ...any) error {
+	return pipestream.Permanent(errorf(pipestream.CodeEntityInvalid, format, args...))
+}
+
+// refusePiece fails if e is a piece of a longer payload, for a Splitter that needs all of that.
+func refusePiece(e *entity) error {
+	if !e.Place.Piece {
+		return nil
+	}
+	if e.Place.Apart {
+		return refuseApart(e, "unpacked")
+	}
+	return refusef("%s is only piece %v of a longer payload, and cannot be unpacked: put stage.Rehydrate in front", entityName(e), e.Place)
+}
+
+// refuseApart returns the error for a piece whose fellows this processor does not have.
+func refuseApart(e *entity, verb string) error {
+	return refusef("%s is only piece %v of a longer payload, and came without the others, so it cannot be %s here: "+
+		"send the payload as one part, which it is if it can be rewound, or over a Conn on which its tree can nest, "+
+		"or run this stage in front of the pool or gateway", entityName(e), e.Place, verb)
+}
+
+// checkJoinable fails if the other parts of the tree of e are known to be elsewhere.
+func checkJoinable(e *entity) error {
+	isOneOfSeveral := e.Place.Piece || e.Place.SameName
+	if e.Place.Apart && isOneOfSeveral {
+		return refuseApart(e, "joined with them")
+	}
+	return nil
+}
+
+// checkCommittable fails if all that this processor has of the document of e is a piece of one payload.
+func checkCommittable(e *entity) error {
+	for e.Parent != nil {
+		e = e.Parent
+	}
+	if e.Place.Piece {
+		return refuseApart(e, "committed")
+	}
+	return nil
+}
+
+// standingFor returns a context in which a document that is sent on stands for e. At
+// the other processor, that lacks the trees which are above e here.
+func standingFor(ctx context.Context, e *entity) context.Context {
+	p := place.Place(e.Place)
+	p.Apart = p.Apart || e.Parent != nil
+	for above := e.Parent; above != nil; above = above.Parent {
+		p.Piece = p.Piece || above.Place.Piece
+	}
+	return place.WithRoot(ctx, p)
+}
