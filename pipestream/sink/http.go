@@ -14,6 +14,7 @@ import (
 	"github.com/triwire/triwire/internal/backoff"
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/internal/printable"
+	"github.com/triwire/triwire/internal/redact"
 	"github.com/triwire/triwire/internal/retryafter"
 )
 
@@ -127,15 +128,15 @@ func (e *endpoint) post(ctx context.Context, header http.Header, body []byte) ([
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, e.url, bytes.NewReader(body))
 	if err != nil {
-		return nil, err
+		return nil, redact.Error(err)
 	}
 	setHeaders(req, e.opts.Header)
 	setHeaders(req, header)
 
 	resp, err := e.opts.Client.Do(req)
 	if err != nil {
-		// The error is a *url.Error, whose own text has the URL.
-		return nil, transientError{error: errors.Unwrap(err)}
+		// The error is a *url.Error, whose own text has the URL. What it wraps may quote one too.
+		return nil, transientError{error: errors.Unwrap(redact.Error(err))}
 	}
 	defer resp.Body.Close()
 
@@ -158,7 +159,7 @@ func setHeaders(req *http.Request, header http.Header) {
 // statusError returns the error for a response that is not a 2xx, with the start of its body.
 func statusError(resp *http.Response, body []byte) error {
 	start := body[:min(len(body), maxQuotedBytes)]
-	err := fmt.Errorf("it answers %d %s", resp.StatusCode, printable.String(string(start)))
+	err := fmt.Errorf("it answers %d %s", resp.StatusCode, printable.String(redact.Text(string(start))))
 	if isTransient(resp.StatusCode) {
 		return transientError{error: err, askedWait: retryafter.Wait(resp.Header)}
 	}
