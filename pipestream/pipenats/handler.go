@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream"
 )
 
@@ -32,7 +33,8 @@ func runHandler(ctx context.Context, h pipestream.Handler, e *pipestream.Entity,
 		return nil
 	})
 	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
-		log.Error("pipenats: panic", "value", crash.Value, "stack", string(crash.Stack))
+		path, _ := e.Lookup("path")
+		log.Error("pipenats: panic", "doc", printable.String(e.DocID), "path", printable.String(path), "value", crash.Value, "stack", string(crash.Stack))
 		return outcomeOf(errPanicked)
 	}
 	return o

@@ -3,12 +3,14 @@ package pipenats
 import (
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/place"
 )
 
 // A job is all of an Entity but its payload. The names of its fields are part of the stored format.
@@ -31,6 +33,8 @@ type jobEntity struct {
 	Header   pipestream.Header
 	Size     int64
 	Checksum []byte
+	// Place is in the form of [place.Place.Encode].
+	Place string `json:",omitzero"`
 }
 
 func jobOf(leaf *pipestream.Entity) job {
@@ -45,11 +49,17 @@ func jobOf(leaf *pipestream.Entity) job {
 		}
 	}
 	for e := leaf; e != nil; e = e.Parent {
+		at := place.Place(e.Place)
+		// A worker is told of the trees above a part, but never has their other parts.
+		if e == leaf && len(at.Index) > 0 {
+			at.Apart = true
+		}
 		j.Lineage = append(j.Lineage, jobEntity{
 			ID:       e.ID,
 			Header:   withoutUnusedRatio(e.Header),
 			Size:     e.Size,
 			Checksum: e.Checksum[:],
+			Place:    at.Encode(),
 		})
 	}
 	return j
@@ -80,7 +90,12 @@ func (j job) entity(body io.Reader) (*pipestream.Entity, error) {
 	// Each entity is the parent of the next, and the last is the leaf.
 	var e *pipestream.Entity
 	for _, stored := range slices.Backward(j.Lineage) {
+		at, err := place.Parse(stored.Place)
+		if err != nil {
+			return nil, fmt.Errorf("the job has a bad place: %w", err)
+		}
 		e = &pipestream.Entity{
+			Place:  pipestream.Place(at),
 			Header: stored.Header,
 			ID:     stored.ID,
 			Size:   stored.Size,

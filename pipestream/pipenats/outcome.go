@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 )
 
@@ -27,13 +28,21 @@ type outcome struct {
 type failure struct {
 	Code   pipestream.Code
 	Reason string
+	// Permanent says that no retry can help, and Retried that a stage has used up the policy's.
+	Permanent bool `json:",omitzero"`
+	Retried   bool `json:",omitzero"`
 }
 
 // asError returns the error that a gateway reports for the failure.
 func (f *failure) asError() error {
 	err := &pipestream.Error{Code: f.Code, Reason: f.Reason}
-	// Only text comes from the worker, so the option's name is made data again here.
-	if f.Code == pipestream.CodeInternal && strings.Contains(f.Reason, string(optionMaxDeliveries)) {
+	switch {
+	case f.Permanent:
+		err.Err = pipestream.ErrPermanent
+	case f.Retried:
+		err.Err = family.ErrRetried
+	case f.Code == pipestream.CodeInternal && strings.Contains(f.Reason, string(optionMaxDeliveries)):
+		// Only text comes from the worker, so the option's name is made data again here.
 		err.Err = optionMaxDeliveries
 	}
 	return err
@@ -55,13 +64,19 @@ func outcomeOf(err error) outcome {
 		return outcome{Deferral: d}
 	}
 	code, reason := codeAndReason(err)
-	return outcome{Failure: &failure{Code: code, Reason: fmt.Sprintf("%.*s", maxReasonChars, reason)}}
+	return outcome{Failure: &failure{
+		Code:      code,
+		Reason:    fmt.Sprintf("%.*s", maxReasonChars, reason),
+		Permanent: errors.Is(err, pipestream.ErrPermanent),
+		Retried:   errors.Is(err, family.ErrRetried),
+	}}
 }
 
 func codeAndReason(err error) (pipestream.Code, string) {
 	if e, ok := errors.AsType[*pipestream.Error](err); ok {
 		// The Reason is enough if nothing wraps the error, and it is not another peer's report.
-		if err == error(e) && !e.Remote {
+		isBare := err == error(e) || err == pipestream.Permanent(e)
+		if isBare && !e.Remote {
 			return e.Code, e.Reason
 		}
 		return e.Code, err.Error()

@@ -9,6 +9,7 @@ import (
 
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/family"
 )
 
 // atGateway returns what a gateway makes of a worker's error.
@@ -29,4 +30,12 @@ func TestTooManyDeliveriesNamesItsOptionAsData(t *testing.T) {
 
 	_, ok := option.Of(atGateway(t, errors.New("bad input (pipenats.Options.MaxDeliveries)")))
 	require.False(t, ok, "a Handler's own failure is not the queue's")
+}
+
+func TestTheGatewayLearnsThatNoRetryCanHelp(t *testing.T) {
+	err := atGateway(t, pipestream.Permanent(&pipestream.Error{Code: pipestream.CodeEntityInvalid, Reason: "not a PDF"}))
+	require.ErrorIs(t, err, pipestream.ErrPermanent)
+	require.EqualError(t, err, "pipestream: PIPESTREAM_ENTITY_INVALID: not a PDF")
+	require.NotErrorIs(t, atGateway(t, errors.New("out of memory")), pipestream.ErrPermanent)
+	require.ErrorIs(t, atGateway(t, family.ErrRetried), family.ErrRetried)
 }
