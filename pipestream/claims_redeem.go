@@ -18,6 +18,7 @@ func (c *claims) redeem(ctx context.Context, dst io.Writer, id ClaimID) (Header,
 		return Header{}, exportError(claimFault(wire.ClaimNotFound))
 	}
 
+	defer e.waiters.Block(ctx)()
 	o := &outbound{sender: c.sender, claim: id, header: withTrace(ctx, Header{})}
 	if err := c.sender.open(ctx, o); err != nil {
 		return Header{}, err

@@ -35,6 +35,7 @@ type Conn struct {
 // newConn puts a connection together from what its handshake agreed on. The caller has to call run.
 func newConn(qc *quic.Conn, agreed agreement, opts Options) *Conn {
 	log := opts.Logger.With("peer", agreed.peer.Addr.String())
+	opts.fitToPeer(agreed.peerHandlers, agreed.frames.Limits)
 	e := newEngine(agreed.frames.Limits, opts, agreed.isServer, log)
 	c := &Conn{
 		quic:         qc,
@@ -173,24 +174,6 @@ func (c *Conn) Close() error {
 func (c *Conn) closeNow() {
 	c.engine.fail(errClosed)
 	<-c.done
-}
-
-// Stats returns the connection's figures.
-func (c *Conn) Stats() Stats {
-	e := c.engine
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	stats := Stats{
-		Handlers:        c.scheduler.running,
-		Sent:            exportCounts(e.ledger.Sent),
-		Received:        exportCounts(e.ledger.Received),
-		Attempts:        c.scheduler.attempts,
-		DroppedStatuses: c.notifier.dropped,
-	}
-	if e.ledger.Err() == nil {
-		stats.Conns = 1
-	}
-	return stats
 }
 
 // Limits are what the two ends of a connection agreed on.

@@ -36,6 +36,8 @@ type engine struct {
 	cancel context.CancelCauseFunc
 	tasks  sync.WaitGroup // the goroutines that Close waits for, which handlers are not among
 
+	traffic traffic
+
 	mu          sync.Mutex // guards the fields below, and the Conn's other parts
 	ledger      *ledger.Ledger
 	events      []ledger.Event // those being dispatched
@@ -88,10 +90,10 @@ func (e *engine) flushAndUnlockForJob() *job {
 	}
 	e.setTimerLocked()
 	due := e.scheduler.takeDueLocked()
-	failures := e.notifier.takeFailuresLocked()
+	reports := e.notifier.takeReportsLocked()
 	e.mu.Unlock()
 
-	e.notifier.logFailures(failures)
+	e.notifier.logReports(reports)
 	return due
 }
 

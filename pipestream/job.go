@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -13,14 +14,14 @@ import (
 )
 
 // A job is the goroutine's side of one entity that the application's code runs for.
-// It takes a leaf through its attempts to its final status, or runs the stages of a tree.
+// It takes a leaf, or the stages of a tree, through their attempts to the final status.
 // What a policy makes of a failure is decided by [ledger.Decide]; the job carries that out.
 type job struct {
 	conn    *Conn
 	engine  *engine
 	in      *inbound
 	entity  *Entity // is shared with in until ownEntity is called
-	isTree  bool
+	tree    *node   // has the parts that stages held, and is nil for a leaf
 	hasSlot bool
 	ctx     context.Context // ends when the entity does
 	cancel  context.CancelCauseFunc
@@ -32,11 +33,16 @@ type job struct {
 
 	stream  wire.Payload  // is the payload as it arrives
 	spooled *spool.Buffer // is all of it, verified, or nil
+	// streamInUse says that an attempt which timed out may still be reading from stream.
+	streamInUse bool
 
 	pauses   int       // counts the attempts that ended in a retry or a yield
 	deadline time.Time // of the attempt, which goes on through yields
 	node     *node     // of the attempt that succeeded
 	redeemed *redemption
+
+	// restored is the claim's entity, for naming it in reports. The engine's mutex guards it.
+	restored *Entity
 }
 
 // newJobLocked returns a job that has a slot.
@@ -45,10 +51,13 @@ func newJobLocked(c *Conn, in *inbound) *job {
 	if in.gathers {
 		j = new(job) // A plain peer's parent may have had a job as a leaf.
 	}
-	*j = job{conn: c, engine: c.engine, in: in, entity: &in.entity, isTree: in.gathers, hasSlot: true}
+	*j = job{conn: c, engine: c.engine, in: in, entity: &in.entity, hasSlot: true}
 	// The context need not derive from the connection's, since closing that ends each entity.
 	j.ctx, j.cancel = context.WithCancelCause(context.Background())
 	in.cancel = j.cancel
+	if in.gathers {
+		j.tree = c.receiver.treeNodeLocked(in.rec)
+	}
 	j.lookUpTreeLocked()
 	return j
 }
@@ -65,7 +74,13 @@ func (j *job) policy() Policy {
 	if !j.policyKnown || lacksParent {
 		j.engine.update(j.lookUpTreeLocked)
 	}
-	return decodePolicy(j.asked).resolved(j.engine.opts.MaxRetries)
+	asked := decodePolicy(j.asked)
+	policy := asked.resolved(j.engine.opts.MaxRetries)
+	// The default timeout suits a part. The stages of a tree take all its parts, however many.
+	if j.tree != nil && asked != nil && asked.Timeout == 0 && asked.OnTimeout == Fail {
+		policy.Timeout = 0
+	}
+	return policy
 }
 
 // ownEntity returns the job's entity for changing. It is a copy, since others may be reading the last.
@@ -80,11 +95,7 @@ func (j *job) run() {
 	defer func() { j.conclude(fault) }()
 	// To the peer, the stages and the ClaimStore are part of the handler.
 	guarded(j.engine.log, "the handler", func() {
-		if j.isTree {
-			fault = j.runStages(j.ctx)
-		} else {
-			fault = j.runAttempts(j.ctx)
-		}
+		fault = j.runAttempts(j.ctx)
 	}, func(crash *guard.PanicError) {
 		fault = panicFault(crash)
 	})
@@ -100,6 +111,9 @@ func (j *job) conclude(fault *wire.Error) {
 	if j.spooled != nil {
 		j.spooled.Close()
 	}
+	if j.redeemed == nil && !j.streamInUse {
+		j.engine.traffic.received.Add(j.stream.Offset())
+	}
 
 	j.engine.Lock()
 	if fault == nil && j.node != nil {
@@ -109,31 +123,13 @@ func (j *job) conclude(fault *wire.Error) {
 	j.conn.receiver.concludeAndUnlock(j.in, fault)
 }
 
-// runStages gives the stages the parts that they held with a tree.
-func (j *job) runStages(ctx context.Context) *wire.Error {
-	j.engine.update(func() { j.node = j.conn.receiver.treeNodeLocked(j.in.rec) })
-	ctx = tracedContext(ctx, j.entity)
-	ctx = j.node.Enter(ctx)
-
-	w := &ResultWriter{sender: j.conn.sender, ctx: ctx, input: j.in.rec}
-	defer w.close()
-	if err := j.node.Finish(ctx, w, j.ownEntity()); err != nil {
-		return asFault(err, wire.HandlerFailed)
-	}
-	return j.commit(ctx, w)
-}
-
-// runAttempts calls the Handler for a leaf until it succeeds, or the policy gives up.
+// runAttempts calls the Handler for a leaf, or the stages of a tree, until they succeed or the policy gives up.
 func (j *job) runAttempts(ctx context.Context) *wire.Error {
 	if fault := j.preparePayload(ctx); fault != nil {
 		return j.afterFailure(ctx, fault)
 	}
 	ctx = tracedContext(ctx, j.entity)
 	for {
-		timeout := j.policy().Timeout
-		if timeout > 0 && j.deadline.IsZero() {
-			j.deadline = time.Now().Add(timeout)
-		}
 		w, err := j.attempt(ctx)
 		if err == nil {
 			return j.commit(ctx, w)
@@ -156,20 +152,33 @@ func (j *job) runAttempts(ctx context.Context) *wire.Error {
 
 // preparePayload readies the entity's own payload, or that of the claim which it redeems.
 func (j *job) preparePayload(ctx context.Context) *wire.Error {
+	if j.tree != nil {
+		return nil // Its parts are spooled already.
+	}
 	j.stream = j.conn.receiver.payloadOf(j.in)
 	if claim, ok := j.in.header.Metadata[wire.KeyClaim]; ok {
 		return j.beginRedemption(ctx, claim)
 	}
 	mayRepeat := j.policy().needsCopy() || !j.policyKnown
-	if mayRepeat || j.engine.opts.VerifyFirst {
+	if mayRepeat || j.engine.opts.VerifyFirst || j.spoolsForServer() {
 		return j.spoolPayload()
 	}
 	return nil
 }
 
+// spoolsForServer reports whether the payload has to be here before the job takes one of the Server's
+// slots, which a slow sender could otherwise keep from all others. One that may not fit is streamed.
+func (j *job) spoolsForServer() bool {
+	opts := &j.engine.opts
+	return opts.serverLimit != nil && j.entity.Size <= opts.MaxSpoolBytes/int64(opts.MaxHandlers)
+}
+
+// canRepeat reports whether all that another attempt needs is at hand.
+func (j *job) canRepeat() bool { return j.spooled != nil || j.tree != nil }
+
 // spoolPayload verifies the payload and keeps all of it, if that has not been done.
 func (j *job) spoolPayload() *wire.Error {
-	if j.spooled != nil {
+	if j.canRepeat() {
 		return nil
 	}
 	if j.stream.Offset() > 0 {
@@ -203,15 +212,19 @@ func (j *job) afterFailure(ctx context.Context, fault *wire.Error) *wire.Error {
 	stat := ledger.Decide(j.asked, ledger.Failure{
 		Code:        fault.Code,
 		TimedOut:    fault == errAttemptTimedOut,
-		Spooled:     j.spooled != nil,
+		Spooled:     j.canRepeat(),
+		IsTree:      j.tree != nil,
 		Ended:       ctx.Err() != nil,
-		RetriesLeft: j.entity.Retries < policy.Retries,
+		Permanent:   fault.Permanent,
+		RetriesLeft: j.entity.Retries < policy.Retries && !errors.Is(fault, family.ErrRetried),
 	})
 
 	switch stat {
 	case wire.Retrying:
+		wait := policy.retryPlan().Wait(j.entity.Retries)
+		j.engine.notifier.logRetry(j.entity, "", j.entity.Retries, wait, entityError(j.in.rec.Ref, fault))
 		j.ownEntity().Retries++
-		return j.retry(ctx, fault, policy.RetryDelay)
+		return j.retry(ctx, fault, wait)
 	case wire.Deferred:
 		return j.putAside(ctx, StoppingPoint{}, fault)
 	case wire.Failed:
@@ -228,6 +241,7 @@ func (j *job) retry(ctx context.Context, cause *wire.Error, delay time.Duration)
 	j.deadline = time.Time{}
 	j.ownEntity().Resumed = nil
 	j.engine.update(func() {
+		j.in.yield = nil // A stage may have been waiting for a token when the attempt timed out.
 		j.conn.scheduler.attempts.Retries++
 		j.pauseLocked(wire.Status{Stat: wire.Retrying}, cause)
 	})
@@ -236,10 +250,14 @@ func (j *job) retry(ctx context.Context, cause *wire.Error, delay time.Duration)
 	case <-time.After(delay):
 	case <-ctx.Done():
 	}
-	if err := j.conn.scheduler.regainSlot(ctx, j); err != nil {
+	if err := j.regainSlot(ctx); err != nil {
 		return canceled(err)
 	}
 	return nil
+}
+
+func (j *job) regainSlot(ctx context.Context) error {
+	return j.conn.scheduler.regainSlot(ctx, j)
 }
 
 // pauseLocked ends an attempt with RETRYING or YIELDED, and frees the job's slot.

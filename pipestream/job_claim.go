@@ -18,6 +18,9 @@ func (j *job) putAside(ctx context.Context, at StoppingPoint, cause *wire.Error)
 	if fault := j.engine.limits.Need(2, "deferring"); fault != nil {
 		return fault
 	}
+	if j.tree != nil {
+		return wire.Errorf(wire.HandlerFailed, "the handler of a whole tree cannot defer, since a claim holds one payload: return a Yield")
+	}
 	if fault := j.preparePause(at); fault != nil {
 		return fault
 	}
@@ -92,6 +95,7 @@ func (j *job) beginRedemption(ctx context.Context, text string) *wire.Error {
 
 	j.redeemed.headers = work.Headers
 	j.restore(id, work)
+	j.engine.update(func() { j.restored = j.entity })
 	j.stream = wire.NewPayload(j.redeemed.lease, wire.Header{EntityHeader: work.Headers[0]}, 0)
 	return j.spoolPayload()
 }

@@ -22,15 +22,18 @@ type pausedAttempt struct {
 	resumed chan bool
 }
 
+func newPausedAttempt(state []byte) *pausedAttempt {
+	p := &pausedAttempt{state: state, resumed: make(chan bool, 1)}
+	rand.Read(p.secret[:])
+	return p
+}
+
 var errWrongState = wire.Errorf(wire.Integrity, "the token's state checksum is not that of the state, so the work starts over")
 
 // yield pauses the job, and returns nil when the Handler is to be called again.
 func (j *job) yield(jobCtx context.Context, y *Yield) error {
-	limits := j.engine.limits
-	needsPeer := y.After <= 0 && y.Until == nil
-	peerCanResume := limits.Layer >= 2 && limits.Extension
-	if needsPeer && !peerCanResume {
-		return wire.Errorf(wire.LayerUnsupported, "the handler waits to be resumed, which this peer cannot do")
+	if fault := checkResumable(j.engine.limits, y); fault != nil {
+		return fault
 	}
 	if fault := j.preparePause(y.At); fault != nil {
 		return fault
@@ -38,8 +41,7 @@ func (j *job) yield(jobCtx context.Context, y *Yield) error {
 
 	at := y.At
 	at.State = bytes.Clone(at.State)
-	paused := &pausedAttempt{state: at.State, resumed: make(chan bool, 1)}
-	rand.Read(paused.secret[:])
+	paused := newPausedAttempt(at.State)
 	status, err := paused.status(y.Reason, at)
 	if err != nil {
 		return err
@@ -52,13 +54,28 @@ func (j *job) yield(jobCtx context.Context, y *Yield) error {
 
 	ctx, cancel := j.withDeadline(jobCtx)
 	defer cancel()
-	intact := j.awaitResume(ctx, y, paused)
+	intact := paused.await(ctx, y, func() {
+		j.engine.update(func() { j.in.yield = nil })
+	})
+	if intact && ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
 	if intact {
 		j.ownEntity().Resumed = &at
-		return j.conn.scheduler.regainSlot(ctx, j)
+		return j.awaitTurn(jobCtx, j.regainSlot)
 	}
+	j.engine.notifier.logRetry(j.entity, "", j.entity.Retries, 0, entityError(j.in.rec.Ref, errWrongState))
 	if fault := j.retry(jobCtx, errWrongState, 0); fault != nil {
 		return fault
+	}
+	return nil
+}
+
+// checkResumable refuses a yield that nothing could end.
+func checkResumable(limits wire.Limits, y *Yield) *wire.Error {
+	peerCanResume := limits.Layer >= 2 && limits.Extension
+	if y.needsPeer() && !peerCanResume {
+		return wire.Errorf(wire.LayerUnsupported, "the handler waits to be resumed, which this peer cannot do")
 	}
 	return nil
 }
@@ -71,25 +88,25 @@ func (j *job) preparePause(at StoppingPoint) *wire.Error {
 	return j.spoolPayload()
 }
 
-// awaitResume waits for whatever ends the pause first, after which the token no longer
-// works. It reports false if the token came back with a wrong checksum.
-func (j *job) awaitResume(ctx context.Context, y *Yield, paused *pausedAttempt) bool {
+// await waits for whatever ends the pause first, and calls revoke unless that was the
+// token. It reports false if the token came back with a wrong checksum.
+func (p *pausedAttempt) await(ctx context.Context, y *Yield, revoke func()) bool {
 	var after <-chan time.Time
 	if y.After > 0 {
 		after = time.After(y.After)
 	}
 	select {
-	case intact := <-paused.resumed:
+	case intact := <-p.resumed:
 		return intact
 	case <-after:
 	case <-y.Until:
 	case <-ctx.Done():
 	}
 
-	j.engine.update(func() { j.in.yield = nil })
+	revoke()
 	// The token may have come back just before that.
 	select {
-	case intact := <-paused.resumed:
+	case intact := <-p.resumed:
 		return intact
 	default:
 		return true

@@ -23,7 +23,7 @@ type notifier struct {
 	changes    []StatusChange // wait for OnStatus
 	delivering bool           // a goroutine is calling OnStatus
 	dropped    int64          // counts the changes that found no room
-	failures   []error        // are logged when the mutex is released
+	reports    []report       // are logged when the mutex is released
 }
 
 func newNotifier(c *Conn) *notifier {
@@ -117,21 +117,4 @@ func (n *notifier) callOnYield(o *outbound, y *wire.Yield) {
 	}, func(crash *guard.PanicError) {
 		o.withdraw(canceled(crash))
 	})
-}
-
-// failedLocked has an entity's failure logged once the mutex is released.
-func (n *notifier) failedLocked(err error) {
-	n.failures = append(n.failures, err)
-}
-
-func (n *notifier) takeFailuresLocked() []error {
-	failures := n.failures
-	n.failures = nil
-	return failures
-}
-
-func (n *notifier) logFailures(failures []error) {
-	for _, err := range failures {
-		n.engine.log.Warn("pipestream: entity failed", "error", err)
-	}
 }

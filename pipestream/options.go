@@ -3,12 +3,15 @@ package pipestream
 import (
 	"context"
 	"log/slog"
+	"math"
 	"runtime"
 	"time"
 
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/retry"
+	"github.com/triwire/triwire/pipestream/internal/slot"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -23,9 +26,10 @@ type Options struct {
 	// before the Handler starts. Otherwise the Handler reads it as it arrives.
 	VerifyFirst bool
 	// MaxHandlers is how many calls of the Handler run at once. The default is
-	// 16, or twice the number of CPUs if that is more.
+	// 16, or twice the number of CPUs if that is more. With [Server.MaxHandlers],
+	// the default lets one connection use all of that.
 	MaxHandlers int
-	// Logger is told of failed entities and connections. By default nothing is logged.
+	// Logger is told of failed entities and connections, and of retries. By default nothing is logged.
 	Logger *slog.Logger
 
 	// OnStatus, if set, is told of each status of each entity but results. The
@@ -63,7 +67,8 @@ type Options struct {
 	PartSize int64
 	// MaxInFlight is how many payloads may await their outcome at once. The peer
 	// may open twice as many streams, which leaves room for results; if both ends
-	// send, give both the same value. The default is 128.
+	// send, give both the same value. The default is 128, and more where that
+	// would leave handlers of either end idle, up to half of Window.
 	MaxInFlight int
 	// MaxUndeliveredBytes is how much may wait for [Tree.Results] before sending
 	// on that tree pauses. Each part counts 1 KiB more than its result. The
@@ -113,8 +118,14 @@ type Options struct {
 	// StatusPadding is the size of which each such write is a multiple. The default is 1 KiB.
 	StatusPadding int
 
-	firstID uint32 // for tests
+	autoInFlight bool        // MaxInFlight was not set, and so follows the number of handlers
+	serverLimit  *slot.Limit // is that of Server.MaxHandlers, or nil
+	serverSlots  int         // is its size
+	firstID      uint32      // for tests
 }
+
+// defaultInFlight is the least that the default of Options.MaxInFlight comes to.
+const defaultInFlight = 128
 
 // withDefaults returns a copy of o, which may be nil, with every default filled in.
 func (o *Options) withDefaults() Options {
@@ -124,7 +135,10 @@ func (o *Options) withDefaults() Options {
 	option.Default(&opts.MaxDepth, wire.MaxDepth)
 	option.Default(&opts.Window, 16<<10)
 	option.Default(&opts.PartSize, 1<<20)
-	option.Default(&opts.MaxInFlight, 128)
+	if opts.MaxInFlight <= 0 {
+		opts.MaxInFlight = defaultInFlight
+		opts.autoInFlight = true
+	}
 	option.Default(&opts.MaxUndeliveredBytes, 64<<20)
 	option.Default(&opts.BufferBytes, spool.DefaultMemory)
 	option.Default(&opts.MaxSpoolBytes, spool.DefaultDisk)
@@ -136,7 +150,7 @@ func (o *Options) withDefaults() Options {
 	option.Default(&opts.Heartbeat, 30*time.Second)
 	option.Default(&opts.StatusPadding, 1<<10)
 	option.Default(&opts.ClaimLife, 24*time.Hour)
-	option.Default(&opts.MaxRetries, 100)
+	option.Default(&opts.MaxRetries, retry.DefaultMaxRetries)
 	option.Default(&opts.MaxResends, 5)
 	option.Default(&opts.MaxHeldBytes, family.DefaultMaxHeld)
 	opts.StatusPadding = min(opts.StatusPadding, wire.MaxLength)
@@ -144,6 +158,57 @@ func (o *Options) withDefaults() Options {
 		opts.Claims = NewClaimMemory(0)
 	}
 	return opts
+}
+
+// handlers returns how many calls of the Handler may run at once for one connection.
+func (o *Options) handlers() int {
+	if o.serverLimit == nil {
+		return o.MaxHandlers
+	}
+	return min(o.MaxHandlers, o.serverSlots)
+}
+
+// offeredHandlers returns the number of handlers that the peer is told of. The peer may
+// send more entities than that, and must not overrun MaxOpenEntities because it did.
+func (o *Options) offeredHandlers() int {
+	return min(o.handlers(), max(o.MaxOpenEntities/4, 1), math.MaxInt32)
+}
+
+// inFlightFor returns how many payloads may be on their way to an end that has so many handlers.
+// It has a quarter to spare, so that a handler that returns finds the next one waiting.
+func (o *Options) inFlightFor(handlers int) int {
+	if !o.autoInFlight {
+		return o.MaxInFlight
+	}
+	most := min(o.Window, ledger.MaxWindow) / 2
+	handlers = min(handlers, most)
+	return max(defaultInFlight, min(handlers+handlers/4, most))
+}
+
+// fitToPeer raises the default of MaxInFlight to keep so many handlers of the peer's busy.
+func (o *Options) fitToPeer(handlers int, limits wire.Limits) {
+	// Before the revision, a peer's streams do not grow with its handlers. Work that
+	// took them all would leave none for the results which its handlers may wait for.
+	if limits.Revised || o.Handler == nil {
+		o.MaxInFlight = o.inFlightFor(handlers)
+	}
+}
+
+// warnOfIdleHandlers logs the option, if any, that keeps handlers from being used.
+func (o *Options) warnOfIdleHandlers() {
+	handlers := o.handlers()
+	var limit string
+	switch {
+	case !o.autoInFlight && o.MaxInFlight < handlers:
+		limit = "Options.MaxInFlight"
+	case o.Window/2 < handlers:
+		limit = "Options.Window"
+	case o.offeredHandlers() < handlers:
+		limit = "Options.MaxOpenEntities"
+	default:
+		return
+	}
+	o.Logger.Warn("pipestream: one connection may not get to use all of MaxHandlers", "handlers", handlers, "raise", limit)
 }
 
 // offer returns what goes in our Capabilities frame.

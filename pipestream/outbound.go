@@ -88,7 +88,7 @@ func (o *outbound) tryTransmit(p *payload) bool {
 	if err := o.stream.TryWriteAll(buf.B); err != nil {
 		return false
 	}
-	o.endStream()
+	o.endStream(p)
 	return true
 }
 
@@ -118,7 +118,7 @@ func (o *outbound) transmit(p *payload) error {
 	if streamErr != nil {
 		o.streamFailed(streamErr)
 	} else {
-		o.endStream()
+		o.endStream(p)
 	}
 	return nil
 }
@@ -134,7 +134,8 @@ func (o *outbound) transmitEmpty() {
 	})
 }
 
-func (o *outbound) endStream() {
+func (o *outbound) endStream(p *payload) {
+	o.sender.engine.traffic.sent.Add(p.size)
 	o.written.Store(true)
 	if err := o.stream.Close(); err != nil {
 		o.streamFailed(context.Cause(o.stream.Context()))

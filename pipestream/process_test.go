@@ -213,8 +213,13 @@ func TestWorkFlowsBothWaysAtOnce(t *testing.T) {
 	<-done
 	requireIdle(t, s, conn)
 	want := Stats{Conns: 1, Sent: Counts{Complete: 48}, Received: Counts{Complete: 48}}
-	require.Equal(t, want, conn.Stats())
-	require.Equal(t, want, s.Stats())
+	for _, got := range []Stats{conn.Stats(), s.Stats()} {
+		require.Positive(t, got.BytesSent)
+		want.BytesSent = got.BytesSent
+		want.BytesReceived = got.BytesSent
+		want.HandlerTime = got.HandlerTime
+		require.Equal(t, want, got)
+	}
 }
 
 func TestAnEndWithoutAHandlerRefusesWork(t *testing.T) {

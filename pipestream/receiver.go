@@ -140,6 +140,7 @@ func (r *receiver) consume(in *inbound, dst io.Writer) {
 	if _, err := copyBytes(dst, &payload); err != nil {
 		fault = transportFault(err)
 	}
+	r.engine.traffic.received.Add(payload.Offset())
 	r.engine.Lock()
 	r.concludeAndUnlock(in, fault)
 }
@@ -222,7 +223,7 @@ func (r *receiver) failedLocked(rec *ledger.In, in *inbound) {
 	}
 	// A withdrawal is the sender's own doing, and a tree fails for parts that were logged themselves.
 	if rec.Err.Code != wire.Canceled && rec.Err.Code != wire.PolicyNotMet {
-		e.notifier.failedLocked(err)
+		e.notifier.failedLocked(in.subjectLocked(), err)
 	}
 }
 
@@ -232,7 +233,9 @@ func (r *receiver) changedLocked(event ledger.Event) {
 	change := StatusChange{ID: exportID(rec.Ref), Received: true, Status: Status(event.Stat)}
 	if in := r.inboundLocked(rec); in != nil {
 		change.Header = in.entity.Header
+		change.name(in.subjectLocked())
 	}
+	change.Cause = entityError(rec.Ref, event.Cause)
 	if event.Stat.Final() {
 		change.Err = entityError(rec.Ref, rec.Err)
 	}

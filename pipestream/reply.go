@@ -32,6 +32,11 @@ func (r *receiver) beginReplyLocked(in, parent *inbound) {
 
 	in.reply.body = r.spool.NewBuffer()
 	if parent != nil && parent.reply != nil {
+		// An empty part brings the header that the handler set after the result had begun.
+		isLateHeader := r.engine.limits.Revised && in.entity.Size == 0 && !in.rec.IsParent()
+		if isLateHeader {
+			parent.reply.header = decodeHeader(in.header)
+		}
 		in.reply.parent = parent.reply
 		parent.reply.parts = append(parent.reply.parts, in.reply)
 		return

@@ -6,8 +6,10 @@ import (
 	"io"
 	"math"
 	"os"
+	"reflect"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -18,7 +20,7 @@ import (
 // [Options.PartSize] as they fill. For a peer that could not put such parts
 // together again it is spooled, and sent whole when the Handler returns.
 type ResultWriter struct {
-	// Header describes the result. Set it before the first Write.
+	// Header describes the result. What counts is its value when the Handler returns.
 	Header Header
 
 	// local, if set, takes the result in place of a connection.
@@ -31,6 +33,10 @@ type ResultWriter struct {
 	unsent  *payload   // is nil until the first Write
 	root    *outbound  // is the whole result or the parent of its parts, once that has been sent
 	err     error
+
+	// holds says that nothing is sent before finish. Then what does not fit in unsent goes to held.
+	holds bool
+	held  *spool.Buffer
 }
 
 // NewResultWriter returns a ResultWriter that writes to dst. With it, a Handler
@@ -60,6 +66,10 @@ func (w *ResultWriter) writeParts(p []byte) (int, error) {
 	written := 0
 	for written < len(p) {
 		if w.unsent.size == partSize {
+			if w.holds {
+				n, err := w.hold(p[written:])
+				return written + n, err
+			}
 			if err := w.sendPart(); err != nil {
 				return written, err
 			}
@@ -73,6 +83,28 @@ func (w *ResultWriter) writeParts(p []byte) (int, error) {
 		}
 	}
 	return written, nil
+}
+
+// hold keeps p for finish to send.
+func (w *ResultWriter) hold(p []byte) (int, error) {
+	if w.held == nil {
+		w.held = w.sender.payloads.spool.NewBuffer()
+	}
+	n, err := w.held.Write(p)
+	if err != nil {
+		return n, exportError(asFault(err, wire.Internal))
+	}
+	return n, nil
+}
+
+// sendHeld writes what has been held, which sends all of it but the last part.
+func (w *ResultWriter) sendHeld() error {
+	w.holds = false
+	if w.held == nil {
+		return nil
+	}
+	_, err := copyBytes(w, w.held.Reader())
+	return err
 }
 
 // partSize returns the most that one entity of a result may have.
@@ -108,6 +140,9 @@ func (w *ResultWriter) finish() error {
 	if w.unsent == nil {
 		return nil // There is no result.
 	}
+	if err := w.sendHeld(); err != nil {
+		return err
+	}
 	if w.root == nil {
 		w.root = &outbound{header: w.Header}
 		return w.send(w.root, w.unsent)
@@ -115,8 +150,22 @@ func (w *ResultWriter) finish() error {
 	if err := w.sendPart(); err != nil {
 		return err
 	}
+	if err := w.sendLateHeader(); err != nil {
+		return err
+	}
 	w.sender.engine.update(w.root.sealLocked)
 	return nil
+}
+
+// sendLateHeader sends the Header again if it has changed since it went with the parent of
+// the parts. It goes with an empty part, which the peer knows by that, since no other is empty.
+func (w *ResultWriter) sendLateHeader() error {
+	header := w.Header
+	header.Policy = nil
+	if !w.sender.engine.limits.Revised || reflect.DeepEqual(header, w.root.header) {
+		return nil
+	}
+	return w.send(&outbound{parent: w.root, header: header}, w.sender.payloads.get())
 }
 
 // close drops what has not been sent, and makes each later Write fail.
@@ -124,6 +173,9 @@ func (w *ResultWriter) close() {
 	w.err = os.ErrClosed
 	if w.unsent != nil {
 		w.unsent.close()
+	}
+	if w.held != nil {
+		w.held.Close()
 	}
 }
 

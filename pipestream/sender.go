@@ -62,6 +62,12 @@ func (s *sender) changedLocked(event ledger.Event) {
 	}
 
 	change := StatusChange{ID: exportID(rec.Ref), Status: Status(event.Stat), Header: o.header}
+	about := subjectOfPart(o.part)
+	change.name(about)
+	if event.Stat == wire.Retrying {
+		change.Cause = entityError(rec.Ref, event.Cause)
+		notifier.peerRetriesLocked(about, change.Cause)
+	}
 	if event.Stat.Final() {
 		change.Err = entityError(rec.Ref, rec.Err)
 	}

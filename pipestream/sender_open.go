@@ -29,6 +29,8 @@ func (s *sender) open(ctx context.Context, o *outbound) error {
 	var line *wait.Line
 	if o.part != nil {
 		line = o.part.line()
+		s.engine.traffic.blocked.Add(1)
+		defer s.engine.traffic.blocked.Add(-1)
 	}
 	if err := s.engine.waiters.Wait(ctx, line, o.tryOpenLocked); err != nil {
 		return err

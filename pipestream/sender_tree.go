@@ -35,6 +35,8 @@ func (s *sender) openTree(ctx context.Context, t *Tree) error {
 	if t.doc.flatten && !s.hasScopeBelow(t.self.parent) {
 		return t.openFlattened(ctx)
 	}
+	// A handler must not wait for its slot between announcing an entity and sending it.
+	defer s.engine.waiters.Block(ctx)()
 	o := s.newOutbound(ctx, t.self)
 	t.host = t
 	t.entity = o
@@ -67,6 +69,8 @@ func (s *sender) newOutbound(ctx context.Context, p *part) *outbound {
 }
 
 func (s *sender) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
+	defer s.engine.waiters.Block(ctx)() // as in openTree
+
 	// A payload that we hold is written in the background, so that a part which
 	// waits for a handler does not keep the next from being read.
 	background := p.source == nil && p.size <= max(s.maxUnsent(), smallPayload)
@@ -135,6 +139,7 @@ func (s *sender) awaitSync(ctx context.Context, beginLocked func() *ledger.Sync)
 	}
 	e.FlushAndUnlock()
 
+	defer e.waiters.Block(ctx)()
 	select {
 	case <-ended:
 		return exportError(pending.Err)

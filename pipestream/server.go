@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"math"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/option"
+	"github.com/triwire/triwire/pipestream/internal/slot"
 	"github.com/triwire/triwire/pipestream/internal/udp"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -30,6 +32,13 @@ type Server struct {
 	Options *Options
 	// MaxConns bounds the open connections; more are refused. The default is 1,024.
 	MaxConns int
+	// MaxHandlers, if set, is how many calls of the Handler run at once over all
+	// connections. The next place goes to the waiting connection that has the fewest.
+	//
+	// So that a slow peer holds no place, payloads are spooled before the Handler starts,
+	// as by [Options.VerifyFirst], and results until it returns. A Handler gives up its
+	// place while it waits for what it has sent on its own [Entity.Conn].
+	MaxHandlers int
 	// Authorize, if set, decides whether a client is served. With an error it is
 	// not, and is told the error's text with [CodeUnauthorized]. To decide for each
 	// entity, wrap the Handler and look at [Entity.Peer].
@@ -60,11 +69,29 @@ func (s *Server) init() {
 		s.closed, s.close = context.WithCancelCause(context.Background())
 		s.draining, s.drain = context.WithCancelCause(s.closed)
 		s.conns = make(map[*Conn]struct{})
-		s.opts = s.Options.withDefaults()
-		if s.Handler != nil {
-			s.opts.Handler = s.Handler
-		}
+		s.opts = s.connOptions()
 	})
+}
+
+// connOptions returns the options of each connection.
+func (s *Server) connOptions() Options {
+	opts := option.Copy(s.Options)
+	if s.Handler != nil {
+		opts.Handler = s.Handler
+	}
+	if s.MaxHandlers > 0 {
+		opts.serverSlots = min(s.MaxHandlers, math.MaxInt/2)
+		opts.serverLimit = slot.NewLimit(opts.serverSlots)
+		// For each entity that is in the Handler, another may be arriving or leaving.
+		option.Default(&opts.MaxHandlers, 2*opts.serverSlots)
+	}
+
+	handlersAreSet := opts.MaxHandlers > 0
+	opts = opts.withDefaults()
+	if handlersAreSet {
+		opts.warnOfIdleHandlers()
+	}
+	return opts
 }
 
 // ListenAndServe listens on a UDP address and calls [Server.Serve].
@@ -188,9 +215,7 @@ func (s *Server) callOnConnect(conn *Conn) {
 
 // remove drops a connection that has ended, and keeps its figures and what its shutdown cut off.
 func (s *Server) remove(conn *Conn, shutdownErr error) {
-	stats := conn.Stats()
-	stats.Conns = 0
-	stats.Handlers = 0
+	stats := conn.Stats().ended()
 
 	s.mu.Lock()
 	defer s.mu.Unlock()

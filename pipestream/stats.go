@@ -1,8 +1,14 @@
 package pipestream
 
-import "github.com/triwire/triwire/pipestream/internal/ledger"
+import (
+	"sync"
+	"sync/atomic"
+	"time"
 
-// Stats are the figures of a [Conn], or the sums of a [Server]'s.
+	"github.com/triwire/triwire/pipestream/internal/ledger"
+)
+
+// Stats are the figures of a [Conn], or the sums of a [Server]'s or a [Pool]'s.
 type Stats struct {
 	// Conns is the number of open connections.
 	Conns int
@@ -14,6 +20,75 @@ type Stats struct {
 	Attempts
 	// DroppedStatuses counts the calls of [Options.OnStatus] that were left out.
 	DroppedStatuses int64
+
+	// Queued is the number of the peer's entities that wait for a handler.
+	Queued int
+	// Blocked is the number of this end's parts that wait for room to be sent.
+	Blocked int
+	// HandlerTime is the time that calls of the Handler have run for, those under way
+	// included. Its rate is the mean of Handlers.
+	HandlerTime time.Duration
+	// BytesSent and BytesReceived count payloads and results, each once it has ended.
+	BytesSent, BytesReceived int64
+}
+
+// Stats returns the connection's figures.
+func (c *Conn) Stats() Stats {
+	e := c.engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	stats := Stats{
+		Sent:            exportCounts(e.ledger.Sent),
+		Received:        exportCounts(e.ledger.Received),
+		Attempts:        c.scheduler.attempts,
+		DroppedStatuses: c.notifier.dropped,
+		Queued:          c.scheduler.queuedLocked(),
+		Blocked:         int(e.traffic.blocked.Load()),
+		BytesSent:       e.traffic.sent.Load(),
+		BytesReceived:   e.traffic.received.Load(),
+	}
+	stats.Handlers, stats.HandlerTime = c.scheduler.meter.read()
+	if e.ledger.Err() == nil {
+		stats.Conns = 1
+	}
+	return stats
+}
+
+// traffic has the figures that change without the engine's mutex.
+type traffic struct {
+	sent, received atomic.Int64 // bytes
+	blocked        atomic.Int64 // parts
+}
+
+// A handlerMeter adds up the time that handlers run for. It is safe for concurrent use.
+type handlerMeter struct {
+	began time.Time
+
+	mu      sync.Mutex // guards the fields below, and no other is taken while it is held
+	running int
+	total   time.Duration
+	asOf    time.Duration // is the time since began up to which total counts
+}
+
+// add changes the number of handlers that are running.
+func (m *handlerMeter) add(delta int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.advanceLocked()
+	m.running += delta
+}
+
+func (m *handlerMeter) read() (running int, total time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.advanceLocked()
+	return m.running, m.total
+}
+
+func (m *handlerMeter) advanceLocked() {
+	now := time.Since(m.began)
+	m.total += time.Duration(m.running) * (now - m.asOf)
+	m.asOf = now
 }
 
 // Attempts count the ways in which a Handler's attempt can end, other than for good.
@@ -50,5 +125,19 @@ func (s Stats) plus(t Stats) Stats {
 	s.Deferrals += t.Deferrals
 	s.Redemptions += t.Redemptions
 	s.DroppedStatuses += t.DroppedStatuses
+	s.Queued += t.Queued
+	s.Blocked += t.Blocked
+	s.HandlerTime += t.HandlerTime
+	s.BytesSent += t.BytesSent
+	s.BytesReceived += t.BytesReceived
+	return s
+}
+
+// ended returns what is kept of a connection that has ended, which is the figures that only rise.
+func (s Stats) ended() Stats {
+	s.Conns = 0
+	s.Handlers = 0
+	s.Queued = 0
+	s.Blocked = 0
 	return s
 }

@@ -34,4 +34,16 @@ type StatusChange struct {
 	Header Header
 	// Err is set with a final status other than StatusComplete.
 	Err error
+	// Cause is set with StatusRetrying, and is why the attempt failed. For an entity that
+	// this end sent, it is nil if the peer did not say.
+	Cause error
+	// DocID and Path are the entity's document ID and its metadata "path", or else
+	// those of the nearest tree above it that has them.
+	DocID, Path string
+}
+
+// name sets DocID and Path.
+func (c *StatusChange) name(s subject) {
+	c.DocID = s.docID
+	c.Path = s.path
 }

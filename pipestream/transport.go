@@ -20,7 +20,7 @@ const (
 )
 
 // maxStreams is how many entity streams the peer may have open: half for work, and half for results.
-func (o *Options) maxStreams() int64 { return 2 * int64(o.MaxInFlight) }
+func (o *Options) maxStreams() int64 { return 2 * int64(o.inFlightFor(o.handlers())) }
 
 func (o *Options) quicConfig() *quic.Config {
 	// The connection has more credit than all its streams can hold, so that

@@ -30,6 +30,9 @@ type Yield struct {
 
 func (*Yield) Error() string { return "pipestream: the handler yields" }
 
+// needsPeer reports whether only the sender can end the pause.
+func (y *Yield) needsPeer() bool { return y.After <= 0 && y.Until == nil }
+
 // A YieldReason says what a paused entity is waiting for.
 type YieldReason uint8
 

@@ -11,14 +11,16 @@ import (
 // result is void, and its failure does not fail the input.
 
 // Pause ends e's current attempt with RETRYING, for which cause says why, or
-// with YIELDED. Below Layer 2 the peer is not told.
+// with YIELDED. The peer is told only if it can know of that.
 func (l *Ledger) Pause(e *In, status wire.Status, cause *wire.Error) {
 	if !e.isOpen() {
 		return
 	}
-	if l.cfg.Layer >= 2 {
+	if l.tellsOfPauses(e) {
 		l.sendDetail(e, cause)
+		before := len(l.events)
 		l.sendInStatus(e, status)
+		l.explainEvents(before, cause)
 	}
 
 	void := e.results
@@ -29,9 +31,31 @@ func (l *Ledger) Pause(e *In, status wire.Status, cause *wire.Error) {
 	}
 }
 
+// tellsOfPauses reports whether e can have RETRYING and YIELDED. A plain peer expects neither of a parent.
+func (l *Ledger) tellsOfPauses(e *In) bool {
+	return l.cfg.Layer >= 2 && (l.cfg.Extension || !e.IsParent())
+}
+
+// explainEvents gives a pause's cause to the events from an index on, which are its Changed or none.
+func (l *Ledger) explainEvents(from int, cause *wire.Error) {
+	for i := from; i < len(l.events); i++ {
+		l.events[i].Cause = cause
+	}
+}
+
+// Suspend sends YIELDED for an attempt that waits and then goes on, and reports whether it did.
+// It does not once a result has been announced, which the peer would take to be void.
+func (l *Ledger) Suspend(e *In, status wire.Status) bool {
+	if !e.isOpen() || !l.tellsOfPauses(e) || len(e.results) > 0 {
+		return false
+	}
+	l.sendInStatus(e, status)
+	return true
+}
+
 // Proceed says that e's next attempt has begun.
 func (l *Ledger) Proceed(e *In) {
-	if e.isOpen() && l.cfg.Layer >= 2 {
+	if e.isOpen() && l.tellsOfPauses(e) {
 		l.sendInStatus(e, wire.Status{Stat: wire.Processing})
 	}
 }

@@ -5,11 +5,11 @@ import (
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
 
-// PolicyFor returns the policy whose actions apply to a leaf, or nil. It is not
-// known for certain while the header of the leaf's parent may yet bring one.
+// PolicyFor returns the policy whose actions apply to a leaf or to the stages of a tree, or nil.
+// It is not known for certain while the header of the leaf's parent may yet bring one.
 func (l *Ledger) PolicyFor(leaf *In) (policy *pb.CompletionPolicy, known bool) {
-	// Only the extension lets a part have a policy of its own.
-	hasOwn := leaf.Policy != nil && l.cfg.Extension
+	// Only the extension lets a leaf have a policy of its own.
+	hasOwn := leaf.Policy != nil && (l.cfg.Extension || leaf.IsParent())
 	if leaf.Parent == nil || hasOwn {
 		return leaf.Policy, true
 	}
@@ -26,6 +26,10 @@ type Failure struct {
 	Spooled bool
 	// Ended says that the leaf was withdrawn meanwhile, or that its connection closed.
 	Ended bool
+	// IsTree says that the attempt was at the stages of a tree, whose parts a claim cannot hold.
+	IsTree bool
+	// Permanent says that no further attempt could succeed.
+	Permanent bool
 	// RetriesLeft says that the policy's count allows another attempt.
 	RetriesLeft bool
 }
@@ -39,11 +43,11 @@ func Decide(policy *pb.CompletionPolicy, f Failure) wire.Stat {
 	}
 
 	// Nothing is sent twice, so only a payload that is at hand can be worked on again.
-	canRepeat := f.Spooled && !f.Ended
+	canRepeat := f.Spooled && !f.Ended && !f.Permanent
 	streamWasReset := f.Code == wire.Canceled && !f.Spooled && !f.TimedOut
 
 	switch {
-	case action == pb.FailureAction_FAILURE_ACTION_DEFER && canRepeat:
+	case action == pb.FailureAction_FAILURE_ACTION_DEFER && canRepeat && !f.IsTree:
 		return wire.Deferred
 	case action == pb.FailureAction_FAILURE_ACTION_RETRY && canRepeat && f.RetriesLeft:
 		return wire.Retrying

@@ -31,6 +31,8 @@ type Event struct {
 	// Stat and, with YIELDED, Yield are set for Changed.
 	Stat  wire.Stat
 	Yield *wire.Yield
+	// Cause is why an attempt failed, if Stat is RETRYING and that is known.
+	Cause *wire.Error
 }
 
 // TakeEvents returns the events since the last call, and reuses spare.

@@ -15,7 +15,11 @@ func (l *Ledger) receiveOutStatus(o *Out, status wire.Status, detail wire.Detail
 		if stat.Pauses() {
 			l.voidResults(o)
 		}
+		before := len(l.events)
 		l.emitOutChanged(o, status)
+		if stat == wire.Retrying && detail.Ref == o.Ref {
+			l.explainEvents(before, &wire.Error{Code: detail.Code, Reason: detail.Reason, Remote: true})
+		}
 		return
 	}
 	if stat == wire.Complete && l.cfg.Extension && o.lacksDigest() {

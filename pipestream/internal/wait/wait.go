@@ -24,6 +24,9 @@ type Locker interface {
 
 // A Set is the waiters of one mutex.
 type Set struct {
+	// Blocking, if set before the first wait, is what Block calls.
+	Blocking func(ctx context.Context) (unblocked func())
+
 	locker     Locker
 	lastTicket uint64
 	waiting    int
@@ -32,6 +35,15 @@ type Set struct {
 
 // NewSet returns an empty Set.
 func NewSet(locker Locker) *Set { return &Set{locker: locker} }
+
+// Block says that a goroutine with that context is about to block, until it calls unblocked.
+// Wait does so itself. The caller must not hold the mutex at either time.
+func (s *Set) Block(ctx context.Context) (unblocked func()) {
+	if s.Blocking == nil {
+		return func() {}
+	}
+	return s.Blocking(ctx)
+}
 
 // LenLocked returns the number of waiters.
 func (s *Set) LenLocked() int { return s.waiting }
@@ -73,6 +85,7 @@ func (s *Set) Wait(ctx context.Context, line *Line, try func() *Queue) error {
 		return nil
 	}
 
+	defer s.Block(ctx)()
 	select {
 	case <-w.done:
 		return nil

@@ -1,0 +1,149 @@
+package pipestream
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/triwire/triwire/pipestream/internal/retry"
+	"github.com/triwire/triwire/pipestream/internal/slot"
+)
+
+// A call is one run of the application's code, as the scheduler sees it. It has the job's
+// slot for as long as any of its goroutines is at work, which may be after the code has returned.
+//
+// It is also that code's context, in which stages find it as their [slot.Holder] and
+// their [retry.Supervisor]. That saves two allocations for each entity.
+type call struct {
+	context.Context
+	scheduler *scheduler
+	entity    *Entity
+
+	mu       sync.Mutex    // guards the fields below, and is taken before the engine's mutex
+	working  int           // counts the goroutines that are at work
+	hasSlot  bool          // it has the connection's slot, and the Server's if there are such
+	regained chan struct{} // is set while a goroutine waits for the slot, and closed after that
+	ended    bool
+}
+
+func (c *call) Value(key any) any {
+	switch key.(type) {
+	case slot.Key, retry.Key:
+		return c
+	default:
+		return c.Context.Value(key)
+	}
+}
+
+// begin starts a call for which the job has both slots.
+func (c *call) begin() {
+	c.working = 1
+	c.hasSlot = true
+	c.scheduler.meter.add(+1)
+}
+
+// end is Leave for the goroutine that began the call. It gives back only the Server's slot,
+// and reports whether the caller is left with the connection's.
+func (c *call) end() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.ended = true
+	c.working--
+	if !c.hasSlot || c.working > 0 {
+		return false
+	}
+	c.hasSlot = false
+	c.scheduler.meter.add(-1)
+	c.scheduler.releaseShared()
+	return true
+}
+
+// Leave implements [slot.Holder].
+func (c *call) Leave() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.working--
+	c.releaseIfIdleLocked()
+}
+
+// Enter implements [slot.Holder].
+func (c *call) Enter(ctx context.Context) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.working++
+	for c.working > 0 && !c.hasSlot {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		if c.regained == nil {
+			c.regainLocked(ctx)
+		} else {
+			c.awaitRegainLocked(ctx)
+		}
+	}
+	return nil
+}
+
+// regainLocked waits for the slots, or for the end of ctx. It releases the mutex meanwhile.
+func (c *call) regainLocked(ctx context.Context) {
+	c.regained = make(chan struct{})
+	c.mu.Unlock()
+	err := c.scheduler.resumeCall(ctx)
+	c.mu.Lock()
+	close(c.regained)
+	c.regained = nil
+	if err != nil {
+		return
+	}
+
+	c.hasSlot = true
+	c.scheduler.meter.add(+1)
+	c.releaseIfIdleLocked()
+}
+
+// awaitRegainLocked waits for another goroutine's regainLocked. It releases the mutex meanwhile.
+func (c *call) awaitRegainLocked(ctx context.Context) {
+	regained := c.regained
+	c.mu.Unlock()
+	defer c.mu.Lock()
+	select {
+	case <-regained:
+	case <-ctx.Done():
+	}
+}
+
+func (c *call) releaseIfIdleLocked() {
+	if !c.hasSlot || c.working > 0 {
+		return
+	}
+	c.hasSlot = false
+	s := c.scheduler
+	s.meter.add(-1)
+	s.releaseShared()
+	s.engine.update(s.freeSlotLocked)
+}
+
+// update is [engine.update] for as long as the call has neither ended nor timed out. It reports whether it called f.
+func (c *call) update(f func()) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e := c.scheduler.engine
+	e.Lock()
+	defer e.FlushAndUnlock()
+	if c.ended || c.Err() != nil {
+		return false
+	}
+	f()
+	return true
+}
+
+// MaxRetries implements [retry.Supervisor].
+func (c *call) MaxRetries() int { return c.scheduler.engine.opts.MaxRetries }
+
+// Retrying implements [retry.Supervisor].
+func (c *call) Retrying(part string, retries int, wait time.Duration, cause error) {
+	s := c.scheduler
+	if c.update(func() { s.attempts.Retries++ }) {
+		s.engine.notifier.logRetry(c.entity, part, retries, wait, cause)
+	}
+}
