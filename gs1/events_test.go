@@ -1,7 +1,9 @@
 package gs1_test
 
 import (
+	"encoding/json"
 	"math"
+	"reflect"
 	"testing"
 	"time"
 
@@ -53,5 +55,45 @@ func TestANilEventIsRefused(t *testing.T) {
 	stream := closing(t, gs1.NewFeed(nil)).Stream(1)
 	for _, e := range []gs1.Event{nil, (*gs1.Log)(nil)} {
 		require.ErrorContains(t, stream.Emit(t.Context(), e), "the event is nil")
+	}
+}
+
+func TestEventsSurviveJSON(t *testing.T) {
+	for payload, want := range map[string]string{
+		`Progress{pct=0.5}`:            `{"pct":0.5}`,
+		`Progress{pct=0.5 eta=3}`:      `{"pct":0.5,"extra":{"eta":3}}`,
+		`Log{msg=hi Extra=1 extra=[]}`: `{"msg":"hi","extra":{"Extra":1,"extra":[]}}`,
+		`Artifact{size=1}`:             `{"extra":{"size":1}}`,
+		`Metric{host=a}`:               `{"value":0,"extra":{"host":"a"}}`,
+		`Error{code=X tool=grep}`:      `{"code":"X","extra":{"tool":"grep"}}`,
+		`Call{type=Call fields=[a]}`:   `{"type":"Call","fields":{"fields":["a"],"type":"Call"}}`,
+	} {
+		event := must(gs1.ParseEvent([]byte(payload)))
+		require.Equal(t, want, string(must(json.Marshal(event))))
+
+		back := reflect.New(reflect.TypeOf(event))
+		require.NoError(t, json.Unmarshal([]byte(want), back.Interface()))
+		require.Equal(t, event, back.Elem().Interface())
+	}
+}
+
+func TestAPayloadHasEveryFieldOnceAndMended(t *testing.T) {
+	type embedding struct {
+		gs1.Progress
+		Own string `json:"extra"`
+	}
+	a, b := pipe(t, nil)
+	stream := closing(t, gs1.NewSession(a, nil)).Stream(1)
+	bad := map[string]glyph.Value{"k\xff": glyph.String("v\xff")}
+	clashing := map[string]glyph.Value{"type": glyph.String("T"), "fields": {}, "extra": {}}
+	for want, event := range map[string]gs1.Event{
+		`Log{"k�"="v�" msg="�"}`:              gs1.Log{Msg: "\xff", Extra: bad},
+		`T{"k�"="v�"}`:                        gs1.CustomEvent{Type: "T", Fields: bad},
+		`T{extra=∅ fields=∅ type=T}`:          gs1.CustomEvent{Type: "T", Fields: clashing},
+		`Log{extra=∅ fields=∅ type=T}`:        gs1.Log{Extra: clashing},
+		`Progress{"k�"="v�" extra=x pct=0.0}`: embedding{gs1.Progress{Extra: bad}, "x"},
+	} {
+		require.NoError(t, stream.Emit(t.Context(), event))
+		require.Equal(t, want, string(must(b.Recv(t.Context())).Payload))
 	}
 }

@@ -43,3 +43,16 @@ func BenchmarkDocument(b *testing.B) {
 		}
 	}
 }
+
+func BenchmarkToken(b *testing.B) {
+	for _, width := range []int{10, 10_000} {
+		b.Run(fmt.Sprint(width), func(b *testing.B) {
+			state := wideState(width)
+			last := fmt.Sprint(width - 1)
+			b.ReportAllocs()
+			for b.Loop() {
+				state = appendText(state, " token", "messages", last, "text")
+			}
+		})
+	}
+}

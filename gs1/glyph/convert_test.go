@@ -107,7 +107,6 @@ func TestValueOfRefuses(t *testing.T) {
 	for want, x := range map[string]any{
 		"glyph: at .rows[1].price: the float NaN": map[string]any{"rows": []any{1, map[string]float64{"price": math.NaN()}}},
 		`at ."a b": a chan int cannot be`:         map[string]any{"a b": make(chan int)},
-		"is not UTF-8":                            []string{"\xff"},
 		"a float64 cannot be a key":               map[float64]int{1: 1},
 		"does not fit 64 bits":                    new(big.Int).Lsh(big.NewInt(1), 70),
 		"glyph: nesting is deeper than 128":       cycle,

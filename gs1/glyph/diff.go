@@ -28,7 +28,8 @@ func CompactDiff(from, to Value) Patch {
 
 // A differ walks two values side by side, and collects the ops that turn one into the other.
 type differ struct {
-	compact bool
+	compact      bool
+	noInsertions bool // set while a list is tried a second time
 
 	path []step // leads to the pair of values that is being compared
 	ops  []op

@@ -20,10 +20,22 @@ func (d *differ) editList(from, to Value) bool {
 	for same < len(oldItems) && oldItems[same].Equal(newItems[same]) {
 		same++
 	}
-	if hunks, ok := insertions(oldItems, newItems, same); ok {
-		return d.editHunks(oldItems, to, hunks)
+	if d.noInsertions {
+		return d.editByPosition(oldItems, to, same)
 	}
-	return d.editByPosition(oldItems, to, same)
+	hunks, ok := insertions(oldItems, newItems, same)
+	if !ok {
+		return d.editByPosition(oldItems, to, same)
+	}
+	if d.editHunks(oldItems, to, hunks) {
+		return true
+	}
+
+	// If the lists inside were tried twice too, the time would double with each level.
+	d.noInsertions = true
+	edited := d.editByPosition(oldItems, to, same)
+	d.noInsertions = false
+	return edited
 }
 
 // insertions returns the hunks that turn a list into a longer one, if they

@@ -9,9 +9,10 @@
 //   - The canonical form, from [Value.Canonical], is what [Value.Hash] hashes. It
 //     drops type names, and in a table it turns a missing key into null.
 //
-// A [Patch] turns one value into another. [Diff] makes one, and [ParsePatch]
-// reads one in the spelling of the GS1 specification or that of other
-// implementations.
+// A [Patch] turns one value into another. [Diff] makes one that other
+// implementations apply, and [CompactDiff] and [AppendText] make shorter ones.
+// [ParsePatch] reads one in the spelling of the GS1 specification or that of
+// other implementations.
 //
 // Forms that need a schema are not supported. The package needs only the
 // standard library.

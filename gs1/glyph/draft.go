@@ -189,14 +189,21 @@ func finishEntries(old *container, edited map[string]*draft) *container {
 
 // mergeEntries is finishEntries for edits that add or delete keys.
 func mergeEntries(old *container, edited map[string]*draft) *container {
+	// The size is exact, or a patch of many deletions would leave a small map with a large array.
+	size := len(old.keys)
 	editedKeys := make([]key, 0, len(edited))
-	for text := range edited {
+	for text, child := range edited {
 		editedKeys = append(editedKeys, newKey(text))
+		if _, found := old.find(text); found {
+			size--
+		}
+		if child != nil {
+			size++
+		}
 	}
 	slices.SortFunc(editedKeys, compareKeys)
 
 	oldItems := old.items()
-	size := len(old.keys) + len(editedKeys)
 	keys := make([]key, 0, size)
 	items := make([]Value, 0, size)
 	next := 0 // the first old entry that is neither copied nor dropped yet

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"unicode"
 )
 
 // A field is a Go struct's field, as encoding/json sees it.
@@ -75,9 +76,12 @@ func gatherFields(t reflect.Type, index []int, outer []reflect.Type) []field {
 			continue
 		}
 		name, optionList, _ := strings.Cut(tag, ",")
+		if strings.ContainsFunc(name, isBarredFromTags) {
+			name = ""
+		}
 		fieldIndex := append(slices.Clip(index), i)
 		fieldType := sf.Type
-		if fieldType.Kind() == reflect.Pointer {
+		if fieldType.Kind() == reflect.Pointer && fieldType.Name() == "" {
 			fieldType = fieldType.Elem()
 		}
 
@@ -102,6 +106,12 @@ func gatherFields(t reflect.Type, index []int, outer []reflect.Type) []field {
 		})
 	}
 	return fields
+}
+
+// isBarredFromTags reports whether encoding/json ignores a tag's name that has r.
+func isBarredFromTags(r rune) bool {
+	const punctuation = " !#$%&()*+-./:;<=>?@[]^_{|}~"
+	return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(punctuation, r)
 }
 
 // isQuotable reports whether the tag option "string" applies to a kind: a bool,
@@ -131,8 +141,23 @@ func isZero(x reflect.Value) bool {
 	if isNil(x) {
 		return true
 	}
-	if z, ok := asInterface[interface{ IsZero() bool }](x); ok {
-		return z.IsZero()
+	if !x.CanInterface() {
+		return x.IsZero()
 	}
-	return x.IsZero()
+
+	switch t := x.Type(); {
+	case t.Implements(zeroerType):
+		if x.Kind() == reflect.Interface && isNil(x.Elem()) {
+			return true
+		}
+	case !reflect.PointerTo(t).Implements(zeroerType):
+		return x.IsZero()
+	case !x.CanAddr():
+		// The method needs an address, so it gets that of a copy.
+		addressable := reflect.New(t).Elem()
+		addressable.Set(x)
+		x = addressable
+	}
+	z, _ := asInterface[zeroer](x)
+	return z.IsZero()
 }

@@ -1,27 +1,36 @@
 package glyph
 
 import (
+	"cmp"
 	"encoding"
 	"encoding/json"
-	"errors"
 	"math"
 	"reflect"
+	"slices"
 	"strconv"
 	"time"
+	"unicode/utf8"
 )
 
 // ValueOf converts a Go value by the rules of encoding/json: its struct tags,
-// embedded fields, map keys and marshalers. The differences keep more:
+// embedded fields, map keys and marshalers. Each byte of text that is not UTF-8
+// becomes U+FFFD, inside a [Value] too. These are the differences:
 //
 //   - Integers are exact. An unsigned one above 2^63-1 becomes a string of its
 //     digits, which [Value.Decode] reads back.
-//   - A float stays a float, even if it is whole.
-//   - A []byte becomes bytes, a [time.Time] a time, and a [Value] stays as it is.
-//   - Text that is not UTF-8 is refused, not repaired.
+//   - A float stays a float, even if it is whole, and -0 becomes 0.
+//   - A []byte becomes bytes, and a [Value] keeps its types.
+//   - A [time.Time] becomes a time, which is an instant: its offset from UTC is
+//     dropped. Where the offset matters, give the time as a string.
+//   - A number in a [json.Number] or from a marshaler is refused if an int or a
+//     float would change its digits.
+//   - Two keys of a map that come out as the same text are refused.
 //
-// A Go struct becomes a map. The error is an [*Error] with the path to the fault.
+// A Go struct becomes a map. The limits of opts count as they do when [Parse]
+// reads the result's wire form. The error is an [*Error] with the path to the fault.
 func ValueOf(x any, opts *Options) (Value, error) {
-	c := converter{maxDepth: opts.withDefaults().MaxDepth}
+	limits := opts.withDefaults()
+	c := converter{maxDepth: limits.MaxDepth, maxValues: limits.MaxValues}
 	v, err := c.value(reflect.ValueOf(x))
 	if err != nil {
 		return Value{}, err
@@ -29,52 +38,90 @@ func ValueOf(x any, opts *Options) (Value, error) {
 	return v, nil
 }
 
-// A converter turns Go values into Values, and keeps count of their nesting.
+// A converter turns Go values into Values, and keeps count of them and of their nesting.
 type converter struct {
 	depth    int
 	maxDepth int
+
+	values    int
+	maxValues int
+}
+
+// count counts the next value against Options.MaxValues.
+func (c *converter) count() *Error {
+	if err := c.checkRoom(1); err != nil {
+		return err
+	}
+	c.values++
+	return nil
+}
+
+// checkRoom refuses n more values if they would exceed Options.MaxValues.
+func (c *converter) checkRoom(n int) *Error {
+	if n > c.maxValues-c.values {
+		return overLimit(optionMaxValues, "there are more than %d values", c.maxValues)
+	}
+	return nil
 }
 
 // value converts a Go value of any type.
 func (c *converter) value(x reflect.Value) (Value, *Error) {
-	for hops := 0; isIndirect(x); hops++ {
+	for hops := 0; isIndirect(x) && !isTextOnlyInterface(x); hops++ {
 		if hops > stackSafeDepth {
-			return Value{}, errorf("a pointer leads back to itself")
+			return Value{}, pointerCycle()
 		}
 		x = x.Elem()
 	}
 	if !x.IsValid() {
 		// A pointer or an interface was nil.
-		return Value{}, nil
+		return Value{}, c.count()
 	}
 
 	switch x.Type() {
 	case valueType:
 		v, _ := reflect.TypeAssert[Value](x)
-		return v, c.checkDepth(v)
+		return c.adopt(v)
 	case timeType:
 		t, _ := reflect.TypeAssert[time.Time](x)
-		return Time(t), checkTime(t)
-	case numberType:
-		if x.Len() == 0 {
-			// An empty json.Number is 0 to encoding/json.
-			return Int(0), nil
+		if err := checkTime(t); err != nil {
+			return Value{}, err
 		}
-		return c.fromJSON(x, []byte(x.String()))
+		return c.adopt(Time(t))
+	case numberType:
+		// An empty json.Number is 0 to encoding/json.
+		numeral := cmp.Or(x.String(), "0")
+		if !isJSONNumber(numeral) {
+			return Value{}, errorf("the json.Number %s is not a number", excerpt(numeral))
+		}
+		return c.fromJSON(x, numeral)
 	}
 
-	if m, ok := asInterface[json.Marshaler](x); ok {
+	if m, ok := asInterface[json.Marshaler](x); ok && x.Kind() != reflect.Interface {
 		text, err := m.MarshalJSON()
 		if err != nil {
 			return Value{}, methodError(x, err)
 		}
-		return c.fromJSON(x, text)
+		return c.fromJSON(x, string(text))
+	}
+
+	if err := c.count(); err != nil {
+		return Value{}, err
 	}
 	if m, ok := asInterface[encoding.TextMarshaler](x); ok {
 		text, err := marshalText(x, m)
 		return String(text), err
 	}
 	return c.byKind(x)
+}
+
+// isTextOnlyInterface reports whether x holds something in an interface type that
+// has MarshalText and not MarshalJSON. encoding/json goes by that type's methods.
+func isTextOnlyInterface(x reflect.Value) bool {
+	if x.Kind() != reflect.Interface || x.IsNil() || isNil(x.Elem()) {
+		return false
+	}
+	t := x.Type()
+	return t.NumMethod() > 0 && t.Implements(textMarshalerType) && !t.Implements(jsonMarshalerType)
 }
 
 // byKind converts a Go value whose type has no rules or marshaler of its own.
@@ -92,7 +139,7 @@ func (c *converter) byKind(x reflect.Value) (Value, *Error) {
 	case kind == reflect.Float64:
 		return Float(x.Float()), checkFloat(x.Float())
 	case kind == reflect.String:
-		return String(x.String()), checkText(x.String())
+		return String(mend(x.String())), nil
 	case (kind == reflect.Slice || kind == reflect.Map) && x.IsNil():
 		return Value{}, nil
 	case isByteSlice(x.Type()):
@@ -123,22 +170,53 @@ func widenFloat32(x float64) float64 {
 	return wide
 }
 
-// checkDepth refuses a finished value that would nest too deeply at the current depth.
-func (c *converter) checkDepth(v Value) *Error {
-	if v.deeperThan(c.maxDepth - c.depth) {
-		return tooDeep(c.maxDepth)
+// fromJSON converts text, which is the JSON of x.
+func (c *converter) fromJSON(x reflect.Value, text string) (Value, *Error) {
+	p := parser{
+		opts:        Options{MaxDepth: c.maxDepth, MaxValues: c.maxValues, ExactIntegers: true},
+		src:         text,
+		textLen:     len(text),
+		inMarshaler: true,
 	}
-	return nil
+	v, err := p.jsonDocument()
+	if err != nil {
+		// The place is dropped, since it is in text that the caller never sees.
+		return Value{}, errorf("the JSON of a %s: %s", x.Type(), err.Reason).withCause(err.cause)
+	}
+	return c.adopt(v)
 }
 
-// fromJSON converts text, which is the JSON of x.
-func (c *converter) fromJSON(x reflect.Value, text []byte) (Value, *Error) {
-	v, err := ParseJSON(text, &Options{MaxDepth: c.maxDepth, ExactIntegers: true})
-	if parseErr, ok := errors.AsType[*Error](err); ok {
-		// The line and column are dropped, since they point into text that the caller never sees.
-		return Value{}, errorf("the JSON of a %s: %s", x.Type(), parseErr.Reason).withCause(parseErr.cause)
+// adopt counts a finished value against the limits, and returns it with its text mended.
+func (c *converter) adopt(v Value) (Value, *Error) {
+	valid, err := c.inspect(&v, c.depth)
+	if err != nil || valid {
+		return v, err
 	}
-	return v, c.checkDepth(v)
+	return v.mended()
+}
+
+// inspect counts v, which is at the given depth, and reports whether all its text is UTF-8.
+func (c *converter) inspect(v *Value, depth int) (valid bool, err *Error) {
+	if err := c.count(); err != nil {
+		return false, err
+	}
+	if !v.isContainer() {
+		return utf8.ValidString(v.Text()), nil
+	}
+	if depth >= c.maxDepth {
+		return false, tooDeep(c.maxDepth)
+	}
+
+	valid = !slices.ContainsFunc(v.keys(), key.isInvalid)
+	items := v.items()
+	for i := range items {
+		itemValid, err := c.inspect(&items[i], depth+1)
+		if err != nil {
+			return false, err
+		}
+		valid = valid && itemValid
+	}
+	return valid, nil
 }
 
 // marshalText returns the text of x, whose marshaler is m.
@@ -147,8 +225,7 @@ func marshalText(x reflect.Value, m encoding.TextMarshaler) (string, *Error) {
 	if err != nil {
 		return "", methodError(x, err)
 	}
-	text := string(marshaled)
-	return text, checkText(text)
+	return mend(string(marshaled)), nil
 }
 
 // nested converts a container, one level down. The limit on depth also ends a cycle.
@@ -164,6 +241,10 @@ func (c *converter) nested(x reflect.Value, convert func(reflect.Value) (Value, 
 
 // list converts a slice or an array.
 func (c *converter) list(x reflect.Value) (Value, *Error) {
+	if err := c.checkRoom(x.Len()); err != nil {
+		return Value{}, err
+	}
+
 	items := make([]Value, x.Len())
 	for i := range items {
 		item, err := c.value(x.Index(i))
@@ -177,6 +258,10 @@ func (c *converter) list(x reflect.Value) (Value, *Error) {
 
 // entries converts a Go map.
 func (c *converter) entries(x reflect.Value) (Value, *Error) {
+	if err := c.checkRoom(x.Len()); err != nil {
+		return Value{}, err
+	}
+
 	keys := make([]key, 0, x.Len())
 	items := make([]Value, 0, x.Len())
 	for k, element := range x.Seq2() {
@@ -194,7 +279,7 @@ func (c *converter) entries(x reflect.Value) (Value, *Error) {
 
 	v := mapOf(keys, items)
 	if v.Len() < x.Len() {
-		return Value{}, errorf("two keys of a %s have the same text", x.Type())
+		return Value{}, errorf("two keys of a %s have the same text, %s", x.Type(), excerpt(repeatedKey(keys)))
 	}
 	return v, nil
 }
@@ -202,9 +287,12 @@ func (c *converter) entries(x reflect.Value) (Value, *Error) {
 // keyText converts the key of a Go map.
 func keyText(k reflect.Value) (string, *Error) {
 	if k.Kind() == reflect.String {
-		return k.String(), checkText(k.String())
+		return mend(k.String()), nil
 	}
-	if m, ok := asInterface[encoding.TextMarshaler](k); ok && !isNil(k) {
+	if m, ok := asInterface[encoding.TextMarshaler](k); ok {
+		if isNil(k) {
+			return "", nil
+		}
 		return marshalText(k, m)
 	}
 	switch {
@@ -231,12 +319,9 @@ func (c *converter) fields(x reflect.Value) (Value, *Error) {
 			continue
 		}
 
-		item, err := c.value(element)
+		item, err := c.field(element, f.quoted)
 		if err != nil {
 			return Value{}, err.prependStep(step{kind: stepField, key: f.key.text})
-		}
-		if f.quoted && item.kind != KindNull {
-			item = quotedScalar(element, item)
 		}
 		keys = append(keys, f.key)
 		items = append(items, item)
@@ -244,13 +329,22 @@ func (c *converter) fields(x reflect.Value) (Value, *Error) {
 	return sortedMapOf(keys, items), nil
 }
 
-// quotedScalar applies the tag option "string" to v, the conversion of x: it puts the JSON of v in a string.
-func quotedScalar(x reflect.Value, v Value) Value {
-	if v.kind == KindString && reflect.Indirect(x).Kind() != reflect.String {
-		// A large unsigned integer, or a type that marshals itself, is a string already.
-		return v
+// field converts a struct's field. The tag option "string" puts the JSON of a
+// scalar in a string, unless the scalar marshals itself.
+func (c *converter) field(x reflect.Value, quoted bool) (Value, *Error) {
+	if !quoted || isNil(x) {
+		return c.value(x)
 	}
-	var w writer
-	w.json(v)
-	return String(string(w.buf))
+	scalar := reflect.Indirect(x)
+	_, marshalsJSON := asInterface[json.Marshaler](scalar)
+	_, marshalsText := asInterface[encoding.TextMarshaler](scalar)
+	if marshalsJSON || marshalsText {
+		return c.value(x)
+	}
+
+	text, err := json.Marshal(scalar.Interface())
+	if err != nil {
+		return Value{}, methodError(scalar, err)
+	}
+	return c.adopt(String(string(text)))
 }

@@ -3,6 +3,7 @@ package glyph
 import (
 	"slices"
 	"strings"
+	"unicode/utf8"
 )
 
 // A key is a map's key, with how the canonical form writes it.
@@ -13,6 +14,22 @@ type key struct {
 
 func newKey(text string) key {
 	return key{text: text, bare: isBare(text)}
+}
+
+// isInvalid reports whether the key is not UTF-8.
+func (k key) isInvalid() bool {
+	return !k.bare && !utf8.ValidString(k.text)
+}
+
+// repeatedKey returns the first text, in canonical order, that two of the keys have, or else "".
+func repeatedKey(keys []key) string {
+	sorted := slices.SortedFunc(slices.Values(keys), compareKeys)
+	for i := 1; i < len(sorted); i++ {
+		if sorted[i-1] == sorted[i] {
+			return sorted[i].text
+		}
+	}
+	return ""
 }
 
 // compareKeys orders keys by their canonical bytes, quotes and escapes included.

@@ -7,8 +7,8 @@ type Options struct {
 	// MaxDepth is the most containers that may nest. A table and its rows count
 	// as two. The default is 128, which is about what other implementations read.
 	MaxDepth int
-	// MaxValues is the most values in one text, counting each step of a patch's
-	// paths too. A value takes one byte to write, and 40 or more to hold. The
+	// MaxValues is the most values in one text or Go value, counting each step of
+	// a patch's paths too. A value takes one byte to write, and 40 or more to hold. The
 	// default is 8,388,608.
 	MaxValues int
 	// MaxTableBytes bounds the column names of a text's tables, counted once for

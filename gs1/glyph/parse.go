@@ -74,10 +74,9 @@ func (p *parser) value() (Value, *Error) {
 	return p.afterWord(word)
 }
 
-// word reads a word, or returns "" if none comes next.
+// word reads a word, or returns "" if none comes next. The word points into the text.
 func (p *parser) word() string {
-	word := p.take(wordLen(p.rest()))
-	return p.retain(word)
+	return p.take(wordLen(p.rest()))
 }
 
 // afterWord reads the rest of a value that began with a word: a struct, a sum
@@ -86,15 +85,15 @@ func (p *parser) afterWord(word string) (Value, *Error) {
 	switch c := p.peek(); {
 	case c == '{':
 		fields, err := p.entries('}', p.pushEntry)
-		return fields.asStruct(word), err
+		return fields.asStruct(p.retain(word)), err
 	case c == '@' && p.startsWith("@("):
 		p.pos += len("@")
 		fields, err := p.entries(')', p.pushPair)
-		return fields.asStruct(word), err
+		return fields.asStruct(p.retain(word)), err
 	case c == '@' && p.startsWith("@{"):
 		return Value{}, p.needsSchema()
 	case c == '(':
-		return p.sum(word)
+		return p.sum(p.retain(word))
 	case c == '"' && word == "b64":
 		return p.bytes()
 	}
@@ -111,7 +110,7 @@ func (p *parser) afterWord(word string) (Value, *Error) {
 	case "Inf":
 		return Float(math.Inf(1)), nil
 	}
-	return String(word), nil
+	return String(p.retain(word)), nil
 }
 
 // sequence reads from an opening bracket to the closing one. It calls
@@ -165,7 +164,7 @@ func (p *parser) pushItem() *Error {
 	if err != nil {
 		return err
 	}
-	p.items = append(p.items, v)
+	p.items.push(v)
 	return nil
 }
 
@@ -175,7 +174,7 @@ func (p *parser) pushKey() *Error {
 	switch p.peek() {
 	case '"':
 		var err *Error
-		text, err = p.quoted(glyphStrings)
+		text, _, err = p.quotedInPlace(glyphStrings)
 		if err != nil {
 			return err
 		}
@@ -187,7 +186,7 @@ func (p *parser) pushKey() *Error {
 			return p.expected("a key, which is a word or a quoted string")
 		}
 	}
-	p.keys = append(p.keys, newKey(text))
+	p.keys.push(newKey(text))
 	return nil
 }
 
@@ -213,7 +212,7 @@ func (p *parser) pushPair() *Error {
 	if word == "" {
 		return p.expected("a word as the key (values by position need a schema)")
 	}
-	p.keys = append(p.keys, newKey(word))
+	p.keys.push(newKey(word))
 
 	if !p.skipSeparators() {
 		return p.expected("a space and the value of " + excerpt(word))

@@ -99,7 +99,7 @@ func (p *parser) pushJSONItem() *Error {
 	if err != nil {
 		return err
 	}
-	p.items = append(p.items, v)
+	p.items.push(v)
 	return nil
 }
 
@@ -108,11 +108,11 @@ func (p *parser) pushJSONMember() *Error {
 	if p.peek() != '"' {
 		return p.expected("a key in double quotes")
 	}
-	text, err := p.quoted(jsonStrings)
+	text, _, err := p.quotedInPlace(jsonStrings)
 	if err != nil {
 		return err
 	}
-	p.keys = append(p.keys, newKey(text))
+	p.keys.push(newKey(text))
 
 	p.skipSpace()
 	if !p.accept(":") {
@@ -141,16 +141,38 @@ func (p *parser) jsonNumber() (Value, *Error) {
 		return Value{}, err
 	}
 	x := v.Float()
+	if p.inMarshaler && !sameDigits(text, x) {
+		return Value{}, errorf("the number %s would be rounded to %v, so make it a string or a float64", excerpt(text), x).at(start)
+	}
 	if isWhole(x) && math.Abs(x) <= maxSafeInteger {
 		return Int(int64(x)), nil
 	}
 
 	if isInteger && p.opts.OnRound != nil {
 		if rounded := strconv.FormatFloat(x, 'f', -1, 64); rounded != text {
-			p.opts.OnRound(text)
+			p.opts.OnRound(strings.Clone(text))
 		}
 	}
 	return v, nil
+}
+
+// sameDigits reports whether x, the float nearest to a numeral, is written with the numeral's significant digits.
+func sameDigits(numeral string, x float64) bool {
+	return significantDigits(numeral) == significantDigits(strconv.FormatFloat(x, 'e', -1, 64))
+}
+
+func significantDigits(numeral string) string {
+	if exponent := strings.IndexAny(numeral, "eE"); exponent >= 0 {
+		numeral = numeral[:exponent]
+	}
+	return strings.Trim(strings.Replace(numeral, ".", "", 1), "-0")
+}
+
+// isJSONNumber reports whether s is one JSON number, with no space around it.
+func isJSONNumber(s string) bool {
+	p := parser{src: s}
+	_, _, err := p.numeral()
+	return err == nil && p.atEnd() && !hasLeadingZero(s)
 }
 
 func hasLeadingZero(numeral string) bool {

@@ -28,10 +28,10 @@ func (p *Patch) UnmarshalText(text []byte) error {
 
 // patch reads the whole text as a patch, one line at a time.
 func (p *parser) patch() (Patch, *Error) {
-	p.copyText = true
 	whole := p.src
 
 	var patch Patch
+	var ops stack[op]
 	next := p.selectLine(whole, 0)
 	if err := p.patchHeader(&patch); err != nil {
 		return Patch{}, err
@@ -52,6 +52,7 @@ func (p *parser) patch() (Patch, *Error) {
 			if !p.atEnd() {
 				return Patch{}, p.expected("nothing after @end")
 			}
+			patch.ops = ops.finish()
 			return patch, nil
 		}
 
@@ -59,7 +60,7 @@ func (p *parser) patch() (Patch, *Error) {
 		if err := p.op(&o); err != nil {
 			return Patch{}, err
 		}
-		patch.ops = append(patch.ops, o)
+		ops.push(o)
 	}
 	return Patch{}, p.expected("@end")
 }
@@ -207,8 +208,8 @@ func (p *parser) pathlessSet(o *op) (matched bool, err *Error) {
 
 	// The line may be an ordinary set with two spaces before its path.
 	p.pos = start
-	p.keys = p.keys[:0]
-	p.items = p.items[:0]
+	p.keys.len = 0
+	p.items.len = 0
 	return false, nil
 }
 

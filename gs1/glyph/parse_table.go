@@ -8,9 +8,6 @@ const (
 	columnsLabel = "cols="
 )
 
-// escapedPipe stands for a pipe inside a cell.
-const escapedPipe = `\|`
-
 // A declaredCount is a number of rows or columns, as a table's header states it.
 type declaredCount struct {
 	label string // rowsLabel or columnsLabel
@@ -46,16 +43,15 @@ func (p *parser) table() (Value, *Error) {
 	if err != nil {
 		return Value{}, err
 	}
-	order := keyOrder(columns)
-	if len(order) < len(columns) {
+	if len(columns.keys) < len(columns.written) {
 		return Value{}, errorf("the table has a column twice").at(start)
 	}
 
-	rows, err := p.pushRows(columns, order)
+	rows, err := p.pushRows(columns)
 	if err != nil {
 		return Value{}, err
 	}
-	if err := checkCounts(counts, rows, len(columns)); err != nil {
+	if err := checkCounts(counts, rows, len(columns.keys)); err != nil {
 		return Value{}, err.at(start)
 	}
 	p.leave()
@@ -102,11 +98,11 @@ func checkCounts(counts []declaredCount, rows, columns int) *Error {
 	return nil
 }
 
-// tableColumns reads the bracketed names of a table's columns, and returns them as they were written.
-func (p *parser) tableColumns() ([]key, *Error) {
+// tableColumns reads the bracketed names of a table's columns.
+func (p *parser) tableColumns() (shape, *Error) {
 	start := p.pos
 	if p.peek() != '[' {
-		return nil, p.expected("the table's columns in [ ]")
+		return shape{}, p.expected("the table's columns in [ ]")
 	}
 
 	// These brackets hold no values, so the level that sequence adds must not count.
@@ -114,12 +110,12 @@ func (p *parser) tableColumns() ([]key, *Error) {
 	n, err := p.sequence(']', p.pushColumn)
 	p.depth++
 	if err != nil {
-		return nil, err
+		return shape{}, err
 	}
 	if n == 0 {
-		return nil, errorf("the table has no columns").at(start)
+		return shape{}, errorf("the table has no columns").at(start)
 	}
-	return pop(&p.keys, n), nil
+	return p.popShape(n), nil
 }
 
 // pushColumn reads a column's name onto the stack of keys. The name counts as a value.
@@ -131,9 +127,9 @@ func (p *parser) pushColumn() *Error {
 }
 
 // pushRows reads a table's rows and its @end. It pushes each row as a map, and
-// returns how many there were. The order is the keyOrder of the columns.
-func (p *parser) pushRows(columns []key, order []int) (int, *Error) {
-	keys := reorder(columns, order) // All rows share this slice.
+// returns how many there were.
+func (p *parser) pushRows(columns shape) (int, *Error) {
+	keys := columns.keys // All rows share this slice.
 	nameBytes := 0
 	for _, k := range keys {
 		nameBytes += len(k.text)
@@ -147,11 +143,11 @@ func (p *parser) pushRows(columns []key, order []int) (int, *Error) {
 		if err := p.countTableBytes(nameBytes); err != nil {
 			return 0, err
 		}
-		cells, err := p.tableRow(len(columns))
-		if err != nil {
+		if err := p.pushCells(len(keys)); err != nil {
 			return 0, err
 		}
-		p.items = append(p.items, sortedMapOf(keys, reorder(cells, order)))
+		cells := p.items.popInOrder(len(keys), columns.order)
+		p.items.push(sortedMapOf(keys, cells))
 	}
 }
 
@@ -166,57 +162,72 @@ func (p *parser) countTableBytes(n int) *Error {
 	return nil
 }
 
-// tableRow reads a row from its first pipe to its last, and returns its cells.
-func (p *parser) tableRow(columns int) ([]Value, *Error) {
-	if p.peek() != '|' {
-		return nil, p.expected("@end, or a row with a cell for each column")
+// pushCells reads a row from its first pipe to its last, and pushes its cells.
+func (p *parser) pushCells(columns int) *Error {
+	if !startsWithPipe(p.rest(), p.cellDepth) {
+		return p.expected("@end, or a row with a cell for each column")
 	}
 	if err := p.enter(); err != nil {
-		return nil, err
+		return err
 	}
 	if err := p.countValue(); err != nil {
-		return nil, err
+		return err
 	}
 	start := p.pos
-	p.pos += len("|")
+	p.acceptPipe()
 
 	for i := range columns {
-		n := cellLen(p.rest())
+		n := cellLen(p.rest(), p.cellDepth)
 		if n < 0 {
-			return nil, errorf("the row has %d of its %d cells", i, columns).at(start)
+			return errorf("the row has %d of its %d cells", i, columns).at(start)
 		}
-		v, err := p.cell(p.rest()[:n])
+		v, err := p.cell(n)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		p.items = append(p.items, v)
-		p.pos += n + len("|")
+		p.items.push(v)
+		p.acceptPipe()
 	}
 	p.leave()
-	return pop(&p.items, columns), nil
+	return nil
 }
 
-// cellLen returns the distance to the next pipe that has no backslash before it, or -1.
-func cellLen(s string) int {
-	for i := range len(s) {
-		if s[i] != '|' {
-			continue
+// acceptPipe consumes a pipe if it comes next, and reports whether it did. A
+// pipe has a backslash before it for each cell that encloses it.
+func (p *parser) acceptPipe() bool {
+	ok := startsWithPipe(p.rest(), p.cellDepth)
+	if ok {
+		p.pos += p.cellDepth + len("|")
+	}
+	return ok
+}
+
+// startsWithPipe reports whether s starts with so many backslashes and a pipe.
+func startsWithPipe(s string, backslashes int) bool {
+	return len(s) > backslashes && s[backslashes] == '|' && trailingBackslashes(s[:backslashes]) == backslashes
+}
+
+// cellLen returns the distance to the next pipe that has exactly so many backslashes before it, or -1.
+func cellLen(s string, backslashes int) int {
+	for i := 0; ; i++ {
+		n := strings.IndexByte(s[i:], '|')
+		if n < 0 {
+			return -1
 		}
-		escaped := i > 0 && s[i-1] == '\\'
-		if !escaped {
-			return i
+		i += n
+		if trailingBackslashes(s[:i]) == backslashes {
+			return i - backslashes
 		}
 	}
-	return -1
 }
 
-// cell reads raw, the text of the cell at the position, as a document of its
-// own. A blank cell is null. The position stays where it was.
-func (p *parser) cell(raw string) (Value, *Error) {
+// cell reads the next n bytes as a document of their own. A blank cell is null.
+// The cell is read where it is, since a copy without its escapes would be made
+// again for each table inside it.
+func (p *parser) cell(n int) (Value, *Error) {
 	outerSrc := p.src
-	cellStart := p.pos
-	p.src = strings.ReplaceAll(raw, escapedPipe, "|")
-	p.pos = 0
+	p.src = p.src[:p.pos+n]
+	p.cellDepth++
 
 	var v Value
 	var err *Error
@@ -227,23 +238,7 @@ func (p *parser) cell(raw string) (Value, *Error) {
 		v, err = p.document()
 	}
 
+	p.cellDepth--
 	p.src = outerSrc
-	p.pos = cellStart
-	if err != nil {
-		return Value{}, err.at(cellStart + rawOffset(raw, err.offset))
-	}
-	return v, nil
-}
-
-// rawOffset turns an offset in a cell's unescaped text into one in its raw text.
-func rawOffset(raw string, unescapedOffset int) int {
-	offset := 0
-	for range unescapedOffset {
-		if strings.HasPrefix(raw[offset:], escapedPipe) {
-			offset += len(escapedPipe)
-		} else {
-			offset++
-		}
-	}
-	return offset
+	return v, err
 }

@@ -17,7 +17,11 @@ var (
 var (
 	jsonMarshalerType = reflect.TypeFor[json.Marshaler]()
 	textMarshalerType = reflect.TypeFor[encoding.TextMarshaler]()
+	zeroerType        = reflect.TypeFor[zeroer]()
 )
+
+// A zeroer says for itself whether the tag option "omitzero" leaves it out.
+type zeroer interface{ IsZero() bool }
 
 // isIndirect reports whether x is a pointer or an interface.
 func isIndirect(x reflect.Value) bool {
@@ -54,4 +58,8 @@ func asInterface[T any](x reflect.Value) (T, bool) {
 // methodError wraps the error of a marshaling or unmarshaling method of x.
 func methodError(x reflect.Value, err error) *Error {
 	return errorf("%s: %v", x.Type(), err).withCause(err)
+}
+
+func pointerCycle() *Error {
+	return errorf("a pointer leads back to itself")
 }

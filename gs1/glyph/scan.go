@@ -1,7 +1,6 @@
 package glyph
 
 import (
-	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -12,13 +11,13 @@ import (
 // The methods that read something start at the position and move past what
 // they read. After an error, the position and the stacks are of no use.
 type parser struct {
-	opts Options
-	// copyText keeps strings from pointing into src. A state would otherwise
-	// hold on to every patch that left a string in it.
-	copyText bool
+	opts    Options
+	textLen int // the length of the whole text
 
-	src string
-	pos int
+	// src is the text up to the end of the line or cell that is being read.
+	src       string
+	pos       int
+	cellDepth int // how many table cells enclose the position
 
 	// These counts are held against the limits in opts.
 	depth      int
@@ -27,15 +26,23 @@ type parser struct {
 
 	// The open containers gather their contents on these stacks, so that each
 	// container is allocated once, at its final size.
-	keys  []key
-	items []Value
+	keys  stack[key]
+	items stack[Value]
+
+	block     strings.Builder // where retain packs short strings
+	unescaped []byte          // where quoted gathers a string that has escapes
+	shapes    *shapeCache
+
+	// inMarshaler is set for JSON that a Go value gave to ValueOf. Its numbers may
+	// not be rounded, and its strings are mended afterwards.
+	inMarshaler bool
 }
 
 // parseWith runs a grammar over the whole of text, and gives any error its line and column.
 func parseWith[T any](text []byte, opts *Options, grammar func(*parser) (T, *Error)) (T, error) {
 	var zero T
 	src := string(text)
-	p := &parser{opts: opts.withDefaults(), src: src}
+	p := &parser{opts: opts.withDefaults(), src: src, textLen: len(src)}
 	if err := p.checkEncoding(); err != nil {
 		return zero, err.locate(src)
 	}
@@ -129,14 +136,6 @@ func (p *parser) skipSpace() bool {
 	return p.pos > start
 }
 
-// retain returns s, a part of src, in a form that a value may store.
-func (p *parser) retain(s string) string {
-	if p.copyText {
-		return strings.Clone(s)
-	}
-	return s
-}
-
 // countValue counts one more value against Options.MaxValues.
 func (p *parser) countValue() *Error {
 	p.values++
@@ -162,26 +161,13 @@ func (p *parser) leave() {
 
 // popList makes a list of the top n items.
 func (p *parser) popList(n int) Value {
-	return listOf(pop(&p.items, n))
+	return listOf(p.items.pop(n))
 }
 
 // popMap makes a map of the top n keys and items.
 func (p *parser) popMap(n int) Value {
-	keys := pop(&p.keys, n)
-	items := pop(&p.items, n)
-	return mapOf(keys, items)
-}
-
-// pop removes the top n elements of a stack, and returns a copy of them.
-func pop[T any](stack *[]T, n int) []T {
-	if n == 0 {
-		// An empty clone would keep the whole stack alive.
-		return nil
-	}
-	below := len(*stack) - n
-	top := slices.Clone((*stack)[below:])
-	*stack = (*stack)[:below]
-	return top
+	s := p.popShape(n)
+	return sortedMapOf(s.keys, p.items.popInOrder(n, s.order))
 }
 
 // errorf returns an error at the parser's position.

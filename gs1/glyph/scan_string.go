@@ -1,6 +1,7 @@
 package glyph
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf16"
@@ -32,13 +33,21 @@ var (
 	}
 )
 
-// quoted reads a string from its opening quote, and returns its content.
+// quoted reads a string from its opening quote, and returns its content, for a value to store.
 func (p *parser) quoted(syntax *stringSyntax) (string, *Error) {
+	s, inText, err := p.quotedInPlace(syntax)
+	if inText {
+		s = p.retain(s)
+	}
+	return s, err
+}
+
+// quotedInPlace is like quoted, but returns a part of the text if there are no escapes, and reports that.
+func (p *parser) quotedInPlace(syntax *stringSyntax) (s string, inText bool, err *Error) {
 	open := p.pos
 	p.pos++
 
-	// The content so far is unescaped, followed by src[start:pos]. A string with
-	// no escapes leaves unescaped nil, and so needs no copy.
+	// The content so far is unescaped, followed by src[start:pos].
 	var unescaped []byte
 	start := p.pos
 	for !p.atEnd() {
@@ -47,28 +56,61 @@ func (p *parser) quoted(syntax *stringSyntax) (string, *Error) {
 			tail := p.src[start:p.pos]
 			p.pos++
 			if unescaped == nil {
-				return p.retain(tail), nil
+				return tail, true, nil
 			}
-			return string(append(unescaped, tail...)), nil
+			return string(append(unescaped, tail...)), false, nil
 		case c == '\\':
+			if unescaped == nil {
+				p.unescaped = slices.Grow(p.unescaped, quotedLen(p.src[start:]))
+				unescaped = p.unescaped
+			}
 			unescaped = append(unescaped, p.src[start:p.pos]...)
 			r, err := p.escape(syntax)
 			if err != nil {
-				return "", err
+				return "", false, err
 			}
 			unescaped = utf8.AppendRune(unescaped, r)
 			start = p.pos
 		case c < ' ' && syntax.refuseControls:
-			return "", p.errorf("a JSON string cannot hold a raw %q", c)
+			return "", false, p.errorf("a JSON string cannot hold a raw %q", c)
 		default:
 			p.pos++
 		}
 	}
-	return "", errorf("the string is never closed").at(open)
+	return "", false, errorf("the string is never closed").at(open)
+}
+
+// quotedLen returns the distance to the first quote that is not escaped, or to the end of s.
+func quotedLen(s string) int {
+	for i := 0; ; i++ {
+		n := strings.IndexByte(s[i:], '"')
+		if n < 0 {
+			return len(s)
+		}
+		i += n
+		if trailingBackslashes(s[:i])%2 == 0 {
+			return i
+		}
+	}
+}
+
+func trailingBackslashes(s string) int {
+	return len(s) - len(strings.TrimRight(s, `\`))
 }
 
 // escape reads an escape from its backslash. A surrogate pair counts as one escape.
 func (p *parser) escape(syntax *stringSyntax) (rune, *Error) {
+	if p.cellDepth > 0 {
+		if p.acceptPipe() {
+			return '|', nil
+		}
+		if startsWithPipe(p.rest()[1:], p.cellDepth) {
+			// One backslash is left once the cells have taken theirs.
+			p.pos++
+			return 0, p.badEscape(syntax)
+		}
+	}
+
 	start := p.pos
 	first, ok := p.codeUnit()
 	if !ok {
@@ -95,10 +137,14 @@ func (p *parser) letterEscape(syntax *stringSyntax) (rune, *Error) {
 	p.pos++
 	i := strings.IndexByte(syntax.escapeLetters, p.peek())
 	if i < 0 {
-		return 0, p.expected("u and four hex digits, or one of " + syntax.escapeLetters + ", after a backslash")
+		return 0, p.badEscape(syntax)
 	}
 	p.pos++
 	return rune(syntax.escapeValues[i]), nil
+}
+
+func (p *parser) badEscape(syntax *stringSyntax) *Error {
+	return p.expected("u and four hex digits, or one of " + syntax.escapeLetters + ", after a backslash")
 }
 
 // codeUnit reads \uXXXX if that comes next, and reports whether it did.

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"reflect"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -13,7 +12,10 @@ import (
 
 // Decode stores v in the Go value that target points to. It is the reverse of
 // [ValueOf], and follows encoding/json: unknown keys are ignored, and what v
-// does not mention is left as it is.
+// does not mention is left as it is, so a target that is used again keeps the
+// keys that have since been deleted. [As] gives a fresh value for each state.
+// The items of a list always start from zero, unless an interface holds a
+// pointer to decode into.
 //
 // A number that the target cannot hold is an error. An empty interface gets
 // nil, bool, int64, float64, string, []byte, [time.Time], []any or
@@ -29,10 +31,29 @@ func (v Value) Decode(target any) error {
 	return nil
 }
 
+// As returns v as a new T, by the rules of [Value.Decode]. After an error, it returns the zero T.
+func As[T any](v Value) (T, error) {
+	var target T
+	if err := v.Decode(&target); err != nil {
+		var zero T
+		return zero, err
+	}
+	return target, nil
+}
+
 // store sets x, a Go value of any type, to v.
 func (v Value) store(x reflect.Value) *Error {
+	for hops := 0; v.goesThrough(x); hops++ {
+		if hops > stackSafeDepth {
+			return pointerCycle()
+		}
+		if x.Kind() == reflect.Interface {
+			x = x.Elem()
+		}
+		allocateIfNil(x)
+		x = x.Elem()
+	}
 	if isIndirect(x) {
-		// Any unmarshaler is found later, on the value that x points to.
 		return v.storeByKind(x)
 	}
 
@@ -40,9 +61,8 @@ func (v Value) store(x reflect.Value) *Error {
 		x.Set(reflect.ValueOf(v))
 		return nil
 	}
-	if x.Type() == numberType && v.isNumber() {
-		x.SetString(v.String())
-		return nil
+	if x.Type() == numberType && v.kind != KindNull {
+		return v.storeNumber(x)
 	}
 
 	if u, ok := asInterface[json.Unmarshaler](x); ok {
@@ -52,6 +72,43 @@ func (v Value) store(x reflect.Value) *Error {
 		return v.storeAsText(x, u)
 	}
 	return v.storeByKind(x)
+}
+
+// goesThrough reports whether v is stored in what x points to, and not in x itself.
+// As in encoding/json, null stops at the first pointer that it can set to nil.
+func (v Value) goesThrough(x reflect.Value) bool {
+	if !holdsPointer(x) {
+		return x.Kind() == reflect.Pointer && v.kind != KindNull
+	}
+	pointee := x.Elem().Elem()
+	if pointee.Kind() == reflect.Interface && pointee.Elem().Equal(x.Elem()) {
+		// The pointer leads to an interface that holds that same pointer.
+		return false
+	}
+	return v.kind != KindNull || pointee.Kind() == reflect.Pointer
+}
+
+// holdsPointer reports whether x is an interface with a pointer in it that is not nil.
+func holdsPointer(x reflect.Value) bool {
+	return x.Kind() == reflect.Interface && x.Elem().Kind() == reflect.Pointer && !x.Elem().IsNil()
+}
+
+// storeNumber sets x, a json.Number, to a number or to a string that spells one.
+func (v Value) storeNumber(x reflect.Value) *Error {
+	numeral := v.Text()
+	if v.isNumber() {
+		numeral = v.String()
+	}
+	if v.kind == KindRef || !isJSONNumber(numeral) {
+		return v.mismatch(x)
+	}
+	if v.kind == KindFloat && strings.Contains(numeral, "e") {
+		// encoding/json writes far fewer floats with an exponent.
+		text, _ := json.Marshal(v.Float()) // The float is finite.
+		numeral = string(text)
+	}
+	x.SetString(numeral)
+	return nil
 }
 
 // storeAsJSON gives v to u, the unmarshaler of x.
@@ -87,9 +144,6 @@ func (v Value) storeByKind(x reflect.Value) *Error {
 			x.SetZero()
 		}
 		return nil
-	case kind == reflect.Pointer:
-		allocateIfNil(x)
-		return v.store(x.Elem())
 	case kind == reflect.Interface && x.NumMethod() == 0:
 		x.Set(reflect.ValueOf(v.toAny()))
 		return nil
@@ -155,10 +209,7 @@ func (v Value) storeScalar(x reflect.Value) bool {
 	case x.CanUint():
 		return v.storeUint(x)
 	case x.CanFloat():
-		if !v.isNumber() || x.OverflowFloat(v.Float()) {
-			return false
-		}
-		x.SetFloat(v.Float())
+		return v.storeFloat(x)
 	case x.Kind() == reflect.String:
 		text, ok := v.jsonText()
 		if !ok {
@@ -170,6 +221,19 @@ func (v Value) storeScalar(x reflect.Value) bool {
 	default:
 		return false
 	}
+	return true
+}
+
+// storeFloat is storeScalar for a float.
+func (v Value) storeFloat(x reflect.Value) bool {
+	if !v.isNumber() {
+		return false
+	}
+	if x.Kind() == reflect.Float32 {
+		// A float32 is rounded from the digits. Those of the largest one are a larger float64.
+		return storeDigits(v.String(), x)
+	}
+	x.SetFloat(v.Float())
 	return true
 }
 
@@ -204,8 +268,8 @@ func (v Value) storeBytes(x reflect.Value) bool {
 	return false
 }
 
-// storeDigits sets x to a decimal number if x is an integer that can hold the
-// number, and reports whether it did.
+// storeDigits sets x to a decimal number if x is an integer or float that can hold
+// the number, and reports whether it did.
 func storeDigits(digits string, x reflect.Value) bool {
 	switch {
 	case x.CanInt():
@@ -222,6 +286,13 @@ func storeDigits(digits string, x reflect.Value) bool {
 		}
 		x.SetUint(n)
 		return true
+	case x.CanFloat():
+		n, err := strconv.ParseFloat(digits, x.Type().Bits())
+		if err != nil {
+			return false
+		}
+		x.SetFloat(n)
+		return true
 	}
 	return false
 }
@@ -229,12 +300,20 @@ func storeDigits(digits string, x reflect.Value) bool {
 // storeList replaces the contents of a slice or an array with the list v.
 func (v Value) storeList(x reflect.Value) *Error {
 	if x.Kind() == reflect.Slice {
-		x.Set(reflect.MakeSlice(x.Type(), v.Len(), v.Len()))
+		fresh := reflect.MakeSlice(x.Type(), v.Len(), v.Len())
+		if x.Type().Elem().Kind() == reflect.Interface {
+			reflect.Copy(fresh, x)
+		}
+		x.Set(fresh)
 	} else {
 		if v.Len() > x.Len() {
 			return errorf("a list of %d does not fit %s", v.Len(), x.Type())
 		}
-		x.SetZero()
+		for i := range x.Len() {
+			if element := x.Index(i); i >= v.Len() || !holdsPointer(element) {
+				element.SetZero()
+			}
+		}
 	}
 
 	for i, item := range v.items() {
@@ -284,71 +363,10 @@ func storeKey(text string, k reflect.Value) *Error {
 		k.SetString(text)
 		return nil
 	}
-	if !storeDigits(text, k) {
+	if k.CanFloat() || !storeDigits(text, k) {
 		return errorf("the key does not fit %s", k.Type())
 	}
 	return nil
-}
-
-// storeFields sets those fields of a Go struct for which v has an entry.
-func (v Value) storeFields(x reflect.Value) *Error {
-	fields := fieldsOf(x.Type())
-	for i, k := range v.keys() {
-		f := v.fieldFor(k, fields)
-		if f == nil {
-			continue
-		}
-		if err := v.box.item(i).storeField(x, f); err != nil {
-			return err.prependStep(step{kind: stepField, key: k.text})
-		}
-	}
-	return nil
-}
-
-// fieldFor returns the field that takes v's entry under k, or nil. A field whose
-// name differs in case will do, unless v has another entry with exactly that name.
-func (v Value) fieldFor(k key, fields []field) *field {
-	i, found := slices.BinarySearchFunc(fields, k, func(f field, k key) int {
-		return compareKeys(f.key, k)
-	})
-	if found {
-		return &fields[i]
-	}
-
-	i = slices.IndexFunc(fields, func(f field) bool {
-		return strings.EqualFold(f.key.text, k.text)
-	})
-	if i < 0 {
-		return nil
-	}
-	if _, hasExact := v.Lookup(fields[i].key.text); hasExact {
-		return nil
-	}
-	return &fields[i]
-}
-
-// storeField sets the field f of the Go struct x to v, and allocates any embedded struct on the way.
-func (v Value) storeField(x reflect.Value, f *field) *Error {
-	for _, i := range f.index {
-		x = reflect.Indirect(x).Field(i)
-		if x.Kind() != reflect.Pointer {
-			continue
-		}
-		needsSetting := x.IsNil() || v.kind == KindNull
-		if needsSetting && !x.CanSet() {
-			return errorf("the embedded %s is not exported, and cannot be set", x.Type())
-		}
-		allocateIfNil(x)
-	}
-
-	if f.quoted && v.kind == KindString {
-		// A string that holds no JSON is stored as it is.
-		unquoted, err := ParseJSON([]byte(v.text), &Options{ExactIntegers: true})
-		if err == nil {
-			return unquoted.store(x)
-		}
-	}
-	return v.store(x)
 }
 
 // toAny returns v as the Go value for an empty interface.

@@ -29,7 +29,7 @@ func (v Value) MarshalText() ([]byte, error) {
 func (v Value) String() string {
 	w := writer{form: formWire}
 	w.value(&v)
-	return string(w.buf)
+	return w.string()
 }
 
 // Canonical returns the Loose canonical form of v. It is for hashing and
@@ -59,9 +59,6 @@ const (
 	formWire             // as the fingerprint, but with type names, and quotes where other readers need them
 )
 
-// hashChunk is how much text is gathered for each write to a hash.
-const hashChunk = 16 << 10
-
 // A float has no exponent if its size is at least minPlainFloat and below maxPlainFloat.
 const (
 	minPlainFloat = 1e-4
@@ -76,6 +73,10 @@ type writer struct {
 	cellDepth int       // how many table cells enclose what is being written
 	hash      hash.Hash // if set, takes the text out of buf as that fills
 	err       *Error
+
+	// filled has the text before buf, unless all of it has to be contiguous.
+	filled     [][]byte
+	contiguous bool
 }
 
 // appendForm appends v to b in the given form.
@@ -87,8 +88,8 @@ func (v Value) appendForm(b []byte, f form) ([]byte, error) {
 
 // hashForm returns the SHA-256 of v in the given form, without holding all of the text.
 func (v Value) hashForm(f form) ([sha256.Size]byte, error) {
-	// The buffer is emptied only between values, so it needs room beyond one chunk.
-	scratch := bufpool.Get(2 * hashChunk)
+	// The buffer is emptied only between values and parts, so it needs room beyond flushLen.
+	scratch := bufpool.Get(2 * flushLen)
 	defer scratch.Release()
 
 	w := writer{buf: scratch.B[:0], form: f, hash: sha256.New()}
@@ -96,13 +97,8 @@ func (v Value) hashForm(f form) ([sha256.Size]byte, error) {
 	if w.err != nil {
 		return [sha256.Size]byte{}, w.err
 	}
-	w.flushToHash()
+	w.flush()
 	return [sha256.Size]byte(w.hash.Sum(w.buf)), nil
-}
-
-func (w *writer) flushToHash() {
-	w.hash.Write(w.buf)
-	w.buf = w.buf[:0]
 }
 
 // result returns the text, or after a fault the bytes that the writer began with.
@@ -110,7 +106,7 @@ func (w *writer) result(original []byte) ([]byte, error) {
 	if w.err != nil {
 		return original, w.err
 	}
-	return w.buf, nil
+	return w.bytes(), nil
 }
 
 // setError records err, which may be nil, unless there has been a fault already.
@@ -135,9 +131,7 @@ func (w *writer) int(n int64) {
 
 // value writes a value of any kind. It takes a pointer to save copying each item of a container.
 func (w *writer) value(v *Value) {
-	if len(w.buf) >= hashChunk && w.hash != nil {
-		w.flushToHash()
-	}
+	w.flushIfFull()
 
 	switch v.kind {
 	case KindNull:
@@ -195,7 +189,11 @@ func appendFloat(b []byte, x float64) []byte {
 
 func (w *writer) quotedBase64(content string) {
 	w.byte('"')
-	w.buf = base64.StdEncoding.AppendEncode(w.buf, []byte(content))
+	for content != "" {
+		part, rest := w.nextPart(content)
+		w.buf = base64.StdEncoding.AppendEncode(w.buf, []byte(part))
+		content = rest
+	}
 	w.byte('"')
 }
 
@@ -207,7 +205,7 @@ func (w *writer) time(t time.Time) {
 func (w *writer) ref(id string) {
 	w.byte('^')
 	if isBareRef(id) {
-		w.raw(id)
+		w.unquoted(id)
 	} else {
 		w.quote(id)
 	}
@@ -221,6 +219,8 @@ func (w *writer) key(k key) {
 	case w.form == formWire && k.text[0] == '_':
 		// Some readers take a leading underscore for null.
 		w.quote(k.text)
+	case len(k.text) > partLen:
+		w.unquoted(k.text)
 	default:
 		w.raw(k.text)
 	}
@@ -230,6 +230,25 @@ func (w *writer) key(k key) {
 func (w *writer) quote(s string) {
 	w.setError(checkText(s))
 	w.byte('"')
+	if len(s) > partLen {
+		w.unquoted(s)
+	} else {
+		w.escaped(s)
+	}
+	w.byte('"')
+}
+
+// unquoted writes text of any length, with escapes but without quotes.
+func (w *writer) unquoted(s string) {
+	for s != "" {
+		part, rest := w.nextPart(s)
+		w.escaped(part)
+		s = rest
+	}
+}
+
+// escaped writes all of s to the buffer, with escapes.
+func (w *writer) escaped(s string) {
 	written := 0 // s[:written] is in the buffer
 	for i := range len(s) {
 		c := s[i]
@@ -245,7 +264,6 @@ func (w *writer) quote(s string) {
 		}
 	}
 	w.raw(s[written:])
-	w.byte('"')
 }
 
 // pipe writes a pipe, after a backslash for each table cell that encloses it.

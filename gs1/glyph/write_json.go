@@ -17,6 +17,8 @@ func (v Value) MarshalJSON() ([]byte, error) {
 
 // json writes a value of any kind as JSON.
 func (w *writer) json(v Value) {
+	w.flushIfFull()
+
 	switch v.kind {
 	case KindNull:
 		w.raw("null")

@@ -7,14 +7,14 @@ import (
 
 // MarshalText returns the patch with the one-character verbs that other implementations read.
 func (p Patch) MarshalText() ([]byte, error) {
-	w := writer{form: formWire}
+	w := writer{form: formWire, contiguous: true}
 	w.patch(p)
 	return w.result(nil)
 }
 
 // String is like [Patch.MarshalText], for display. It never fails.
 func (p Patch) String() string {
-	w := writer{form: formWire}
+	w := writer{form: formWire, contiguous: true}
 	w.patch(p)
 	return string(w.buf)
 }
