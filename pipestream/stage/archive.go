@@ -23,7 +23,8 @@ type ArchiveOptions struct {
 	MaxRatio int64
 	// KeepNested yields an archive inside another as a file.
 	KeepNested bool
-	// OnSkip, if set, is told of each link or device, which is left out.
+	// OnSkip, if set, is told of each link, device or AppleDouble file, which is left out.
+	// [Parse] and [Scatter] tell the sender of those too.
 	OnSkip func(path string)
 }
 
@@ -50,12 +51,20 @@ func (o *ArchiveOptions) maxUnpacked(size int64) (limit int64, optionName string
 	return o.MaxBytes, "MaxBytes"
 }
 
-// Archive yields the regular files of a tar, gzipped tar or zip. A member whose
-// name ends in .tar, .tar.gz, .tgz or .zip is unpacked in turn.
+// Archive yields the regular files of a zip, or of a tar that is plain or compressed
+// with gzip or bzip2. Any other compressed file is an archive of one, if it has a name.
+// A member whose name ends in .tar, .tar.gz, .tgz or .zip is unpacked in turn.
 //
 // Each part's [KeyPath] is that of its archive, if it has one, and then its own
 // name. A name that would lead out of its archive is refused, a leading slash is
-// dropped, and bytes that are not UTF-8 become %XX. Every error names the member.
+// dropped, and a backslash separates folders. A name in a zip from Windows may be in
+// code page 437, and other bytes that are not UTF-8 become %XX. If that makes two
+// names one, the later is numbered, as in "report~2.pdf". Every error names the member.
+//
+// A member that is encrypted or damaged is a part whose Body fails, and the others
+// follow. [Parse] and [Scatter] leave such a part to their policy. For any other loop,
+// the first such error is yielded again after the last part. The archive itself fails
+// if it is cut short, if it is past a limit, or if none of its files can be read.
 func Archive(opts *ArchiveOptions) Splitter {
 	o := opts.withDefaults()
 	return func(ctx context.Context, e *entity) iter.Seq2[*entity, error] {
@@ -63,10 +72,7 @@ func Archive(opts *ArchiveOptions) Splitter {
 			u := &unpacker{ctx: ctx, opts: o, pool: poolOf(ctx), yield: yield}
 			u.maxUnpacked, u.limitOption = o.maxUnpacked(e.Size)
 			name, _ := e.Lookup(KeyPath)
-			err := u.unpack(archive{name: name, depth: 1}, e.Body)
-			if err != nil && err != errStopped {
-				yield(nil, err)
-			}
+			u.run(name, e.Body)
 		}
 	}
 }

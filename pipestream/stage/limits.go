@@ -31,6 +31,9 @@ func splitWithinLimits(ctx context.Context, split Splitter, e *entity, opts *Par
 
 		var parts int64
 		for part, err := range split(ctx, &input) {
+			if isRepeat(part, err) {
+				continue
+			}
 			if err != nil {
 				yield(nil, err)
 				return

@@ -17,7 +17,7 @@ func isUnreadable(err error) bool {
 }
 
 // An unreadableBody is the Body of a file that cannot even be opened.
-type unreadableBody struct{ err unreadableError }
+type unreadableBody struct{ err error }
 
 func (b unreadableBody) Read([]byte) (int, error) { return 0, b.err }
 
@@ -27,6 +27,22 @@ func unreadableErr(part *entity) error {
 		return body.err
 	}
 	return nil
+}
+
+// unreadableFile returns the part for such a file. isUnreadable holds for err.
+func unreadableFile(name string, err error) *entity {
+	return fileEntity(name, unreadableBody{err}, -1)
+}
+
+// repeatFailure yields, after the last part, the error of the first file that could not be
+// read. It is for a loop that watches only the errors, and would take the parts for all sound.
+func repeatFailure(yield func(*entity, error) bool, err error) {
+	yield(&entity{Body: unreadableBody{err}}, err)
+}
+
+// isRepeat reports whether repeatFailure has yielded the pair. A loop that counts unreadable parts knows of that failure.
+func isRepeat(part *entity, err error) bool {
+	return err != nil && part != nil && unreadableErr(part) != nil
 }
 
 type skipReportKey struct{}
