@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"sync"
@@ -16,8 +17,11 @@ import (
 // AppendFile returns a Conn that adds frames to a file, which it creates if need be.
 //
 // It reads the file first. Half a frame at the end, as a crash leaves it, is
-// removed. A file with any other fault in its framing is refused and left as it
-// is. The file keeps its format, and a [Session] on the Conn numbers each SID on
+// removed and logged. A file with any other fault in its framing is refused with a
+// [*FrameError] and left as it is. So is one whose end may be either, as when frames
+// follow a len that is too large. In the last frame, only [Options.CRC] shows a wrong len.
+//
+// The file keeps its format, and a [Session] on the Conn numbers each SID on
 // from where the file has it, even if the Conn is wrapped. On Unix, a second
 // writer is refused.
 //
@@ -60,20 +64,20 @@ type appendConn struct {
 func (c *appendConn) scan(file *os.File, opts *Options) error {
 	frames := NewReader(file, opts.reader())
 	sids := newSender(opts)
+	end := scanEnd{lastCorrupt: -1, lastWhole: -1, tear: -1}
 	for f, err := range frames.All() {
 		if errors.Is(err, io.ErrUnexpectedEOF) {
-			opts.Logger.Warn("gs1: removing half a frame", "file", file.Name(), "offset", c.out.size)
-			if err := file.Truncate(c.out.size); err != nil {
-				return err
-			}
+			end.tear = c.out.size
 			break
 		}
 		if fault, corrupt := asCRCError(err); corrupt {
+			end.lastCorrupt = c.out.size
 			f = Frame{SID: fault.SID, Seq: fault.Seq} // it has used its seq all the same
 		} else if err != nil {
 			return err
 		}
 
+		end.lastWhole = c.out.size
 		c.out.size = frames.Offset()
 		if f.Kind != KindAck && f.SID != ControlSID {
 			sids.commit(&f, nil)
@@ -83,6 +87,58 @@ func (c *appendConn) scan(file *os.File, opts *Options) error {
 	c.sids = sids.table
 	if c.out.size > 0 {
 		c.opts.Format = frames.opts.Format
+	}
+	return c.repairEnd(file, frames, end, opts.Logger)
+}
+
+// A scanEnd has the offsets in a file at which damage may hide. Each is -1 if there is no such frame.
+type scanEnd struct {
+	lastCorrupt int64 // of the last frame that failed its CRC
+	lastWhole   int64
+	tear        int64 // of the frame that the file ends inside
+}
+
+// findDamage returns the fault of a file whose frames have been read, if a len has misled that reading.
+func (e scanEnd) findDamage(file *os.File, size int64, opts *ReaderOptions) error {
+	examine := func(offset int64, examination func(*suspectFrame) damage) error {
+		if offset < 0 {
+			return nil
+		}
+		suspect, err := readSuspect(file, offset, size, opts)
+		if err != nil {
+			return err
+		}
+		if found := examination(suspect); found.evidence != noEvidence {
+			return found.fault
+		}
+		return nil
+	}
+
+	if err := examine(e.lastCorrupt, (*suspectFrame).examineCRC); err != nil {
+		return err
+	}
+	if e.tear < 0 {
+		return nil
+	}
+	if err := examine(e.tear, (*suspectFrame).examineTear); err != nil {
+		return err
+	}
+	return examine(e.lastWhole, func(s *suspectFrame) damage { return s.examineBeforeTear(e.tear) })
+}
+
+// repairEnd makes the file end after a whole frame, unless it is damaged. frames has read all that it can.
+func (c *appendConn) repairEnd(file *os.File, frames *Reader, end scanEnd, logger *slog.Logger) error {
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	if err := end.findDamage(file, info.Size(), &frames.opts); err != nil {
+		return err
+	}
+
+	if end.tear >= 0 {
+		logger.Warn("gs1: removing half a frame", "file", file.Name(), "offset", end.tear, "bytes", info.Size()-end.tear)
+		return file.Truncate(end.tear)
 	}
 	if !frames.unterminated {
 		return nil

@@ -13,8 +13,12 @@ import (
 // pollInterval is how often a followed file is looked at while it has nothing new.
 const pollInterval = 50 * time.Millisecond
 
+// settleTime is how long a writer has to finish a frame that looks like damage while it is half written.
+const settleTime = time.Second
+
 // FollowFile returns a Conn that reads a file from its start, and then waits for
 // it to grow. Half a frame at the end is waited out, even if [AppendFile] replaces it.
+// A wrong len is not: where AppendFile would refuse the file, Recv returns a [*FrameError].
 //
 // If the file is rewritten, or another takes its name, reading starts over
 // after a Reset on the control SID, which a [Session] reports as [ErrGap].
@@ -54,6 +58,9 @@ type followConn struct {
 	passStart   int64       // the offset of the pass in the file
 	passIsFresh bool        // the pass has brought no new frame yet
 	passInfo    os.FileInfo // the file when the pass began, or nil to force a new pass
+
+	doubt      damage    // what speaks against the half frame that ended the last pass
+	doubtSince time.Time // when the writer's time to finish that frame began
 }
 
 // A landmark is a frame that has been read. Each pass starts by finding it
@@ -102,13 +109,20 @@ func (c *followConn) poll() (Frame, bool, error) {
 				return reset[0], true, nil
 			}
 			if c.pass == nil {
-				return Frame{}, false, nil
+				return Frame{}, false, c.settledDamageLocked()
 			}
 		}
 
 		f, mark, err := c.readLocked()
-		if err == io.EOF || errors.Is(err, io.ErrUnexpectedEOF) {
+		if err == io.EOF {
 			c.pass = nil
+			c.doubt = damage{}
+			continue
+		}
+		if errors.Is(err, io.ErrUnexpectedEOF) {
+			if err := c.endInsideFrameLocked(mark.offset); err != nil {
+				return Frame{}, false, err
+			}
 			continue
 		}
 		if err != nil && !c.passIsFresh {
@@ -125,6 +139,37 @@ func (c *followConn) poll() (Frame, bool, error) {
 		c.passIsFresh = false
 		return f, true, err
 	}
+}
+
+// endInsideFrameLocked ends a pass whose last frame, at offset, is not whole.
+// It returns an error if waiting for the rest would be in vain.
+func (c *followConn) endInsideFrameLocked(offset int64) error {
+	opts := c.pass.opts
+	c.pass = nil
+	suspect, err := readSuspect(c.file, offset, c.passInfo.Size(), &opts)
+	if err != nil {
+		return err
+	}
+
+	// Growth shows a writer at work on this frame, unless what it adds are the SID's next frames.
+	found := suspect.examineTear()
+	stillGoesOn := found.evidence == sidGoesOn && c.doubt.evidence == sidGoesOn && c.doubt.fault.Offset == offset
+	if !stillGoesOn {
+		c.doubtSince = time.Now()
+	}
+	c.doubt = found
+	return c.settledDamageLocked()
+}
+
+// settledDamageLocked returns the fault of the frame that reading waits behind, once that is beyond doubt.
+func (c *followConn) settledDamageLocked() error {
+	if c.doubt.evidence == noEvidence {
+		return nil
+	}
+	if c.doubt.evidence != proven && time.Since(c.doubtSince) < settleTime {
+		return nil
+	}
+	return c.doubt.fault
 }
 
 // readLocked returns the next frame of the pass. One that fails its CRC has a landmark too.
@@ -177,6 +222,7 @@ func (c *followConn) startOverLocked() {
 	c.pass = nil
 	c.passInfo = nil
 	c.last = nil
+	c.doubt = damage{}
 }
 
 // reopenLocked turns to another file if one has taken the name, and reports whether it did.
