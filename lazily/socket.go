@@ -15,6 +15,7 @@ import (
 
 	"github.com/triwire/triwire/internal/backoff"
 	"github.com/triwire/triwire/internal/filelock"
+	"github.com/triwire/triwire/internal/redact"
 )
 
 const (
@@ -30,12 +31,17 @@ func splitURL(url string) (scheme, address string, err error) {
 	scheme, address, _ = strings.Cut(url, "://")
 	isKnown := scheme == "unix" || scheme == "tcp" || scheme == "tls"
 	if !isKnown || address == "" {
-		return "", "", fmt.Errorf("lazily: %q is not unix://PATH, tcp://HOST:PORT or tls://HOST:PORT", url)
+		return "", "", fmt.Errorf("lazily: %q is not unix://PATH, tcp://HOST:PORT or tls://HOST:PORT", redact.URL(url))
 	}
-	if scheme != "unix" {
-		address = strings.TrimSuffix(address, "/")
+	if scheme == "unix" {
+		return scheme, address, nil
 	}
-	return scheme, address, nil
+
+	// Package net would refuse these too, and quote them.
+	if strings.ContainsAny(address, "@?#") {
+		return "", "", fmt.Errorf("lazily: the URL of %s has a user, a query or a fragment, which a socket cannot take", redact.URL(url))
+	}
+	return scheme, strings.TrimSuffix(address, "/"), nil
 }
 
 // Dial is [Connect] to unix://PATH, tcp://HOST:PORT or tls://HOST:PORT.

@@ -14,6 +14,9 @@ const omitted = "..."
 
 var (
 	schemePattern = regexp.MustCompile(`^[a-zA-Z][a-zA-Z0-9+.-]*://`)
+	// badPortPattern finds a port that is no number. It may be the start of a password, since
+	// url.Parse drops all from a "#" on before it reports a URL.
+	badPortPattern = regexp.MustCompile(`^([^/:\[]*):[0-9]*[^/0-9].*`)
 	// urlPattern finds a whole URL in a message, or a path with a query.
 	urlPattern    = regexp.MustCompile(`[a-zA-Z][a-zA-Z0-9+.-]*://[^\s"]*[^\s":,]|/[^\s"?]*\?[^\s"]*[^\s":,]`)
 	quotedPattern = regexp.MustCompile(` ?"(\\.|[^"\\])*"`)
@@ -43,7 +46,7 @@ func URL(address string) string {
 	if start > end {
 		return scheme + omitted
 	}
-	return scheme + rest[start:end]
+	return scheme + badPortPattern.ReplaceAllString(rest[start:end], "$1")
 }
 
 // Text returns a message with each URL in it cut down as by [URL].

@@ -18,6 +18,7 @@ import (
 	"github.com/triwire/triwire/cmd/triwire/internal/webclient"
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/gs1/gs1http"
+	"github.com/triwire/triwire/internal/redact"
 )
 
 // A tailer is "gs1 tail".
@@ -122,7 +123,7 @@ func (t *tailer) open(ctx context.Context, address string) (frameSource, error) 
 
 	u, err := url.Parse(address)
 	if err != nil {
-		return nil, cli.UsageError("%w", err)
+		return nil, cli.UsageError("%w", redact.Error(err))
 	}
 	tlsConf, err := t.web.TLSConfig()
 	if err != nil {

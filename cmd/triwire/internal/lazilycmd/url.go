@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/triwire/triwire/cmd/triwire/internal/cli"
+	"github.com/triwire/triwire/internal/redact"
 )
 
 var schemes = []string{"unix", "tcp", "tls", "ws", "wss"}
@@ -18,7 +19,7 @@ type endpoint struct {
 func parseEndpoint(url string) (endpoint, error) {
 	scheme, rest, _ := strings.Cut(url, "://")
 	if !slices.Contains(schemes, scheme) || rest == "" {
-		return endpoint{}, cli.UsageError("%q is not unix://PATH, or tcp://, tls://, ws:// or wss:// and HOST:PORT", url)
+		return endpoint{}, cli.UsageError("%q is not unix://PATH, or tcp://, tls://, ws:// or wss:// and HOST:PORT", redact.URL(url))
 	}
 	return endpoint{scheme: scheme, rest: rest}, nil
 }
