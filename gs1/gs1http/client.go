@@ -21,7 +21,7 @@ func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, erro
 	o := option.Copy(opts)
 	memory := newSSEMemory(option.Copy(o.GS1).RetryFor)
 	dialer := func(ctx context.Context, from gs1.Resume) (gs1.Conn, error) {
-		conn, err := dial(ctx, url, memory.resume(from), &o)
+		conn, err := dial(ctx, url, streamWish{from: memory.resume(from), caughtUp: true}, &o)
 		if err != nil {
 			return nil, memory.withWait(err)
 		}
@@ -37,17 +37,17 @@ func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, erro
 // receives. ctx bounds the dialing alone.
 func Dial(ctx context.Context, url string, opts *Options) (gs1.Conn, error) {
 	o := option.Copy(opts)
-	return dial(ctx, url, gs1.Resume{}, &o)
+	return dial(ctx, url, streamWish{}, &o)
 }
 
-func dial(ctx context.Context, address string, from gs1.Resume, opts *Options) (gs1.Conn, error) {
+func dial(ctx context.Context, address string, wish streamWish, opts *Options) (gs1.Conn, error) {
 	u, err := url.Parse(address)
 	if err != nil {
 		return nil, redact.Error(err)
 	}
 	switch u.Scheme {
 	case "http", "https":
-		return dialSSE(ctx, *u, from, opts)
+		return dialSSE(ctx, *u, wish, opts)
 	case "ws", "wss":
 		return dialWebSocket(ctx, address, opts)
 	}

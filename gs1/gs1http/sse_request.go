@@ -34,14 +34,20 @@ type sseEndpoint struct {
 	opts *Options
 }
 
-func dialSSE(ctx context.Context, u url.URL, from gs1.Resume, opts *Options) (gs1.Conn, error) {
+// A streamWish is what a client asks for in its request, since it cannot say so on the stream.
+type streamWish struct {
+	from     gs1.Resume
+	caughtUp bool // the client wants to be told when it has caught up
+}
+
+func dialSSE(ctx context.Context, u url.URL, wish streamWish, opts *Options) (gs1.Conn, error) {
 	endpoint := &sseEndpoint{url: u, opts: opts}
 	client := redirect.Client(opts.client())
 	client.Transport = newProbingTransport(ctx, client.Transport, opts.patience())
 
 	// The response has to outlive ctx. Ending its own context closes its body.
 	responseCtx, endResponse := context.WithCancel(context.WithoutCancel(ctx))
-	req, err := endpoint.newStreamRequest(responseCtx, from)
+	req, err := endpoint.newStreamRequest(responseCtx, wish)
 	if err != nil {
 		endResponse()
 		return nil, err
@@ -59,7 +65,7 @@ func dialSSE(ctx context.Context, u url.URL, from gs1.Resume, opts *Options) (gs
 		endResponse()
 		return nil, err
 	}
-	return newSSEReader(endpoint, resp.Body, endResponse, from.Cursor), nil
+	return newSSEReader(endpoint, resp.Body, endResponse, wish.from.Cursor), nil
 }
 
 // newRequest returns a request with the caller's headers, and query in place of the URL's own.
@@ -76,10 +82,10 @@ func (e *sseEndpoint) newRequest(ctx context.Context, method, query string, body
 }
 
 // newStreamRequest returns the request for a stream that goes on from a client's place.
-func (e *sseEndpoint) newStreamRequest(ctx context.Context, from gs1.Resume) (*http.Request, error) {
+func (e *sseEndpoint) newStreamRequest(ctx context.Context, wish streamWish) (*http.Request, error) {
 	// The caller's own query stays as it was written.
 	query := e.url.RawQuery
-	for _, sid := range from.Resync {
+	for _, sid := range wish.from.Resync {
 		if query != "" {
 			query += "&"
 		}
@@ -92,8 +98,11 @@ func (e *sseEndpoint) newStreamRequest(ctx context.Context, from gs1.Resume) (*h
 
 	req.Header.Set("Accept", eventStream)
 	req.Header.Set("Cache-Control", "no-cache")
-	if from.Cursor != "" {
-		req.Header.Set(cursorHeader, from.Cursor)
+	if wish.from.Cursor != "" {
+		req.Header.Set(cursorHeader, wish.from.Cursor)
+	}
+	if wish.caughtUp {
+		req.Header.Set(caughtUpHeader, "1")
 	}
 	return req, nil
 }

@@ -20,6 +20,7 @@ var publicHeaders = map[string]bool{
 	"Cache-Control":            true,
 	"Connection":               true,
 	"Content-Type":             true,
+	"Gs1-Caught-Up":            true,
 	"Last-Event-Id":            true,
 	"Origin":                   true,
 	"Sec-Websocket-Extensions": true,

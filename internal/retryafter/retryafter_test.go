@@ -12,6 +12,11 @@ import (
 	"github.com/triwire/triwire/internal/retryafter"
 )
 
+func TestDateIsByTheServersClock(t *testing.T) {
+	header := http.Header{"Date": {"Sun, 06 Nov 1994 08:49:37 GMT"}, "Retry-After": {"Sun, 06 Nov 1994 08:50:07 GMT"}}
+	require.Equal(t, 30*time.Second, retryafter.Wait(header))
+}
+
 func TestWait(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		in := func(d time.Duration) string { return time.Now().Add(d).UTC().Format(http.TimeFormat) }
