@@ -17,7 +17,7 @@ SO := $(if $(filter darwin,$(shell go env GOOS)),dylib,so)
 
 FUZZTIME ?= 2m
 
-.PHONY: test capi conformance integration bench lint apicheck apirecord apibreaks cross generate fuzz clean
+.PHONY: test capi conformance integration bench lint jscheck apicheck apirecord apibreaks cross generate fuzz clean
 
 test:
 	go test -race ./...
@@ -32,9 +32,14 @@ capi:
 	cp lazily/capi/lazily.h build/lazily.h
 
 # Screenshots go to build/screenshots. TESTFLAGS go to go test. The tests that run in parallel mostly wait.
-integration: capi
+integration: capi jscheck
 	integration/tools.sh "$(TOOLS)" chromium nginx nats seaweedfs opensearch crate python eventsource
 	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 -parallel 8 -timeout 20m $(TESTFLAGS) ./...
+
+# The JavaScript that we ship has its types in JSDoc comments.
+jscheck:
+	integration/tools.sh "$(TOOLS)" typescript
+	"$(TOOLS)/node/node_modules/.bin/tsc" --strict --checkJs --noEmit --project integration/tsconfig.json
 
 # ROWS chooses some, as in ROWS="G L2", and may have flags first. A row whose peer cannot be installed is skipped.
 bench:

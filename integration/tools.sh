@@ -81,11 +81,16 @@ get_python() {
 	touch "$tools/python/ready"
 }
 
-# Version 4 is the last for Node.js 20.
-get_eventsource() {
-	[ ! -d "$tools/node/node_modules/eventsource" ] || return 0
+# It takes a package's name and version.
+npm_package() {
 	if missing npm; then install nodejs npm; fi
-	npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$tools/node" eventsource@4.1.0
+	[ ! -d "$tools/node/node_modules/$1" ] || return 0
+	npm install --silent --no-audit --no-fund --ignore-scripts --save-exact --prefix "$tools/node" "$1@$2"
 }
+
+# Version 4 is the last for Node.js 20.
+get_eventsource() { npm_package eventsource 4.1.0; }
+
+get_typescript() { npm_package typescript 5.9.3; }
 
 for tool; do "get_$tool"; done

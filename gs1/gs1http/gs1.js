@@ -53,6 +53,7 @@
  * @property {string | number | undefined} kind The kind's name, or its number if it has none.
  * @property {boolean} final Whether the SID has ended with this frame.
  * @property {any} state The SID's last good state as frozen JSON values, or null if it has had none.
+ * @property {string} stateText That state as one line of GLYPH, which is exact where JSON is not.
  * @property {boolean} changed Whether the frame is a doc, or a patch that was applied.
  * @property {string | undefined} type The type of a ui or err frame's event, such as "Progress".
  * @property {any} value A row, or an event's fields, as frozen JSON values. It is undefined
@@ -72,17 +73,17 @@ export class GS1Error extends Error {
   /**
    * @param {string} code
    * @param {string} reason
-   * @param {number} [status]
+   * @param {{status?: number, cause?: string}} [details] The cause of a gap is the feed's word for it.
    */
-  constructor(code, reason, status) {
-    super(`gs1: ${reason}`);
+  constructor(code, reason, details = {}) {
+    super(`gs1: ${reason}`, details);
     this.name = "GS1Error";
     /** The class of the fault, such as "SEQ_GAP". */
     this.code = code;
     /** What is wrong. After a refused send, these are the server's words. */
     this.reason = reason;
     /** The HTTP status, if the fault is a response. */
-    this.status = status;
+    this.status = details.status;
   }
 }
 
@@ -722,14 +723,17 @@ function mendSurrogates(text) {
 
 /**
  * A Form is a way to spell values.
- * @typedef {{nullSign: string, hasTables: boolean}} Form
+ * @typedef {{nullSign: string, hasTables: boolean, isExact: boolean}} Form
  */
 
 /** @type {Form} The form whose SHA-256 is the state hash. */
-const CANONICAL = { nullSign: "_", hasTables: true };
+const CANONICAL = { nullSign: "_", hasTables: true, isExact: false };
 
-/** @type {Form} The form whose SHA-256 is the fingerprint. It reads back as the same JSON. */
-const FLAT = { nullSign: "∅", hasTables: false };
+/** @type {Form} The form whose SHA-256 is the fingerprint. */
+const FINGERPRINT = { nullSign: "∅", hasTables: false, isExact: false };
+
+/** @type {Form} The form that reads back as the same value. */
+const EXACT = { nullSign: "∅", hasTables: false, isExact: true };
 
 const MIN_TABLE_ROWS = 3;
 const MAX_TABLE_COLUMNS = 20;
@@ -750,7 +754,7 @@ function spell(value, form) {
     case "bigint":
       return String(value);
     case "number":
-      return spellFloat(value);
+      return spellFloat(value, form);
     case "boolean":
       return value ? "t" : "f";
   }
@@ -763,18 +767,36 @@ function spell(value, form) {
   if (value instanceof List) {
     return spellList(value.items.toArray(), form);
   }
-  const entries = value.entries.toArray().map((entry) => `${entry.spelling}=${spell(entry.value, form)}`);
-  return `{${entries.join(" ")}}`;
+  return spellDict(value, form);
+}
+
+/**
+ * @param {Dict} dict
+ * @param {Form} form
+ * @returns {string}
+ */
+function spellDict(dict, form) {
+  if (form.isExact && dict.isSum) {
+    const { key, value } = dict.entries.at(0);
+    return `${key}(${spell(value, form)})`;
+  }
+  const entries = dict.entries.toArray().map((entry) => `${entry.spelling}=${spell(entry.value, form)}`);
+  return `${form.isExact ? dict.name : ""}{${entries.join(" ")}}`;
 }
 
 /**
  * @param {number} float
+ * @param {Form} form
  * @returns {string}
  */
-function spellFloat(float) {
+function spellFloat(float, form) {
   if (!Number.isFinite(float)) {
-    throw new GS1Error("PAYLOAD_INVALID", `the float ${float} cannot be written`);
+    if (!form.isExact) {
+      throw new GS1Error("PAYLOAD_INVALID", `the float ${float} has no canonical form`);
+    }
+    return String(float).replace("Infinity", "Inf");
   }
+
   const size = Math.abs(float);
   const isPlain = size === 0 || (MIN_PLAIN_FLOAT <= size && size < MAX_PLAIN_FLOAT);
   if (isPlain) {
@@ -1406,7 +1428,8 @@ const END = Symbol("[+]");
  * @property {string} verb One of "=", "+", "-" and "~".
  * @property {Step[]} path
  * @property {Value} value
- * @property {number} [insertAt] The @idx of an append.
+ * @property {number} [insertAt] The index that an append gives for its item.
+ * @property {boolean} [fitsOnlyText] Whether a list in the place of an append would be nested too deep.
  */
 
 /**
@@ -1563,9 +1586,12 @@ class PatchParser extends Parser {
     /** @type {Step[]} */
     const path = [];
     do {
-      this.enter();
+      const step = this.accept("[") ? this.bracketStep() : this.nameStep(path.length === 0);
+      path.push(step);
       this.spend(VALUE_BYTES);
-      path.push(this.accept("[") ? this.bracketStep() : this.nameStep(path.length === 0));
+      if (step !== END) {
+        this.enter();
+      }
     } while (!this.match(PATH_END));
 
     const end = path.indexOf(END);
@@ -1607,13 +1633,16 @@ class PatchParser extends Parser {
   }
 
   /**
-   * Reads the value of a set or an append into the operation, and any @idx after it.
+   * Reads the value of a set or an append into the operation, and any index after it.
    * @param {Operation} operation
    */
   operand(operation) {
-    const appendsToKey = operation.verb === "+" && typeof operation.path.at(-1) === "string";
-    if (appendsToKey) {
-      this.enter(); // The list under that key is one more level.
+    const last = operation.path.at(-1);
+    const appendsToKey = operation.verb === "+" && typeof last === "string";
+    if (appendsToKey || last === END) {
+      // A list there is one more level. A string is not, and only the state shows which it is.
+      this.depth++;
+      operation.fitsOnlyText = this.depth > this.limits.maxDepth;
     }
     operation.value = this.value();
 
@@ -1755,6 +1784,9 @@ function applyToIndex(list, index, operation, depth) {
 function append(target, operation) {
   const { value, insertAt } = operation;
   if (target instanceof List) {
+    if (operation.fitsOnlyText) {
+      throw doesNotApply(operation, "too many containers would be nested (maxDepth)");
+    }
     const index = Math.min(insertAt ?? Infinity, target.items.length);
     return new List(target.items.spliced(index, 0, [value]));
   }
@@ -1804,7 +1836,7 @@ export const glyph = Object.freeze({
   /** @type {(value: Value) => string} */
   hash: (value) => sha256(spell(value, CANONICAL)),
   /** @type {(value: Value) => string} */
-  fingerprint: (value) => sha256(spell(value, FLAT)),
+  fingerprint: (value) => sha256(spell(value, FINGERPRINT)),
   fromJSON,
   toJSON,
 });
@@ -1825,6 +1857,7 @@ export const glyph = Object.freeze({
 const CONTROL_SID = Number.MAX_SAFE_INTEGER;
 const KINDS = ["doc", "patch", "row", "ui", "ack", "err", "ping", "pong"];
 const MAX_KIND = 255;
+const MAX_UINT32 = 2 ** 32 - 1;
 const MAX_UINT64 = 2n ** 64n - 1n;
 const FLAG_FINAL = 0x04;
 const FLAG_COMPRESSED = 0x08;
@@ -1893,6 +1926,9 @@ function parseFrame(bytes, limits) {
     throw invalidFrame("the payload is compressed, which GS1 1.0 reserves");
   }
   const length = Number(requiredID(header, "len"));
+  if (length > MAX_UINT32) {
+    throw invalidFrame("the header has no len below 2^32");
+  }
   if (length > limits.maxPayloadBytes) {
     throw payloadTooLarge(limits);
   }
@@ -2017,7 +2053,7 @@ function spellEventFrame(sid, type, fields) {
     throw new TypeError("gs1: an event's fields have to be an object");
   }
 
-  const payload = type + spell(value, FLAT);
+  const payload = type + spell(value, EXACT);
   const bytes = utf8Encoder.encode(payload);
   return `@frame{v=1 sid=${id} seq=0 kind=ui len=${bytes.length} crc=${crc32(bytes)}}\n${payload}\n`;
 }
@@ -2215,7 +2251,6 @@ const RESET_CAUSES = new Map([
   ["CURSOR_EXPIRED", "the feed's log no longer reaches back to the cursor"],
   ["NEW_RUN", "the source has started anew"],
   ["LATE_JOIN", "the feed's log no longer reaches back to its first frame"],
-  ["NO_STATE", "the feed has no state to send"],
 ]);
 
 // This many requests for a doc keep a URL short enough.
@@ -2527,7 +2562,7 @@ class Tracker {
     this.#wanted.clear();
     this.#asked.clear();
     this.#stateBytes = 0;
-    return [{ error: new GS1Error("SEQ_GAP", `frames may be missing, and every SID starts afresh: ${resetCause(reason)}`) }];
+    return [{ error: gapError("frames may be missing, and every SID starts afresh", reason) }];
   }
 
   /**
@@ -2541,7 +2576,7 @@ class Tracker {
       if (this.#hasRoomFor(sid)) {
         this.#ensureOpen(sid).listed = true;
       }
-      return [{ sid, error: new GS1Error("SEQ_GAP", `frames may be missing: ${resetCause(reason)}`) }];
+      return [{ sid, error: gapError("frames may be missing", reason) }];
     }
 
     const stream = this.#open.get(sid);
@@ -2556,7 +2591,7 @@ class Tracker {
     // The stream goes on waiting, for its sender's next doc.
     this.#wanted.delete(sid);
     this.#asked.delete(sid);
-    return [{ sid, state: stream?.state, error: new GS1Error("NO_STATE", resetCause(reason)) }];
+    return [{ sid, state: stream?.state, error: new GS1Error("NO_STATE", "the feed has no state to send") }];
   }
 
   /**
@@ -2599,12 +2634,13 @@ class Tracker {
 }
 
 /**
- * @param {string} reason
- * @returns {string}
+ * @param {string} consequence
+ * @param {string} reason That of a Reset.
+ * @returns {GS1Error}
  */
-function resetCause(reason) {
-  const cause = RESET_CAUSES.get(reason);
-  return cause ? `${cause} (${reason})` : `the peer reset the stream (${excerpt(reason)})`;
+function gapError(consequence, reason) {
+  const explanation = RESET_CAUSES.get(reason) ?? `the peer reset the stream (${excerpt(reason)})`;
+  return new GS1Error("SEQ_GAP", `${consequence}: ${explanation}`, { cause: printable(reason) });
 }
 
 /**
@@ -2858,7 +2894,7 @@ function describe(caught) {
  */
 function statusError(status, reason) {
   const isTemporary = status === STATUS_REQUEST_TIMEOUT || status === STATUS_TOO_MANY_REQUESTS || status >= STATUS_SERVER_ERROR;
-  return new GS1Error(isTemporary ? "STREAM_CUT" : "REFUSED", reason || `the server answers ${status}`, status);
+  return new GS1Error(isTemporary ? "STREAM_CUT" : "REFUSED", reason || `the server answers ${status}`, { status });
 }
 
 /**
@@ -2877,7 +2913,13 @@ function mediaTypeOf(response) {
  */
 function retryAfter(response) {
   const value = response.headers.get("Retry-After") ?? "";
-  const wait = /^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now();
+  if (/^\d+$/.test(value)) {
+    return Number(value) * 1000;
+  }
+
+  // A date is by the server's clock, which may differ from ours.
+  const now = Date.parse(response.headers.get("Date") ?? "") || Date.now();
+  const wait = Date.parse(value) - now;
   return wait > 0 ? wait : 0;
 }
 
@@ -2926,24 +2968,18 @@ function resolveURL(given) {
 }
 
 /**
- * Returns a stream's URL with a place in it. The rest of the query stays as it was written.
- * The cursor is not sent as Last-Event-ID, which another origin would have to allow.
+ * Returns a URL without its cursor, and with more parameters. The rest of the query stays as it was written.
  * @param {URL} url
- * @param {string} cursor
- * @param {ID[]} resync
+ * @param {string[]} added
  * @returns {URL}
  */
-function withPlace(url, cursor, resync) {
-  const own = url.search.slice("?".length).split("&");
-  const params = own.filter((param) => param !== "" && !param.startsWith("cursor="));
-  if (cursor !== "") {
-    params.push(`cursor=${encodeURIComponent(cursor)}`);
-  }
-  params.push(...resync.map((sid) => `resync=${sid}`));
+function withParams(url, added) {
+  const given = url.search.slice("?".length).split("&");
+  const kept = given.filter((param) => param !== "" && !param.startsWith("cursor="));
 
-  const placed = new URL(url);
-  placed.search = params.join("&");
-  return placed;
+  const result = new URL(url);
+  result.search = [...kept, ...added].join("&");
+  return result;
 }
 
 // ---- 10. Following ----
@@ -3046,7 +3082,7 @@ class Follower {
     const init = { method: "POST", headers: { "Content-Type": "application/gs1" }, body };
     const exchange = new Exchange(this.#options.signal, this.#limits.timeout);
     try {
-      const response = await exchange.send(withPlace(this.#url, "", []), init, this.#options);
+      const response = await exchange.send(withParams(this.#url, []), init, this.#options);
       if (response.status !== STATUS_NO_CONTENT) {
         throw statusError(response.status, await readReason(exchange, response));
       }
@@ -3102,7 +3138,8 @@ class Follower {
       const asked = Math.min(Math.max(attempt.retryAfter, this.#retry), MAX_ASKED_WAIT_MS);
       const { retryFor } = this.#limits;
       if (now - lastSeen + asked >= retryFor) {
-        throw new GS1Error(error.code, `the feed is not back within ${retryFor} ms (retryFor): ${error.reason}`, error.status);
+        const reason = `the feed is not back within ${retryFor} ms (retryFor): ${error.reason}`;
+        throw new GS1Error(error.code, reason, { status: error.status });
       }
       const delay = pauses.next(asked);
       this.#options.onStatus?.("waiting", { error, delay });
@@ -3154,7 +3191,13 @@ class Follower {
     this.#options.onStatus?.("connecting");
     this.#bookmark.reconnect();
     const resync = this.#tracker.reconnect();
-    const url = withPlace(this.#url, this.#bookmark.cursor, resync);
+
+    // All of this goes in the query, since another origin would have to allow a header such as Last-Event-ID.
+    const params = ["caughtup=1", ...resync.map((sid) => `resync=${sid}`)];
+    if (this.#bookmark.cursor !== "") {
+      params.push(`cursor=${encodeURIComponent(this.#bookmark.cursor)}`);
+    }
+    const url = withParams(this.#url, params);
     const response = await exchange.send(url, { method: "GET", headers: { Accept: EVENT_STREAM } }, this.#options);
 
     if (response.status !== STATUS_OK) {
@@ -3163,7 +3206,7 @@ class Follower {
     }
     const mediaType = mediaTypeOf(response);
     if (mediaType !== EVENT_STREAM) {
-      throw new GS1Error("REFUSED", `the server sends ${excerpt(mediaType)}, and not an event stream`, response.status);
+      throw new GS1Error("REFUSED", `the server sends ${excerpt(mediaType)}, and not an event stream`);
     }
     attempt.openedAt = performance.now();
     this.#options.onStatus?.("catching-up");
@@ -3250,6 +3293,9 @@ class Follower {
       get state() {
         return toJSON(state);
       },
+      get stateText() {
+        return spell(state, EXACT);
+      },
       changed,
       type: content.type,
       value: content.value === undefined ? undefined : toJSON(content.value),
@@ -3258,8 +3304,8 @@ class Follower {
       error: error ?? content.error,
     };
 
-    // The bytes would swamp an update that is logged, or written as JSON.
-    return Object.defineProperty(update, "payload", { enumerable: false });
+    // These would swamp an update that is logged, copied or written as JSON.
+    return Object.defineProperties(update, { stateText: { enumerable: false }, payload: { enumerable: false } });
   }
 }
 
