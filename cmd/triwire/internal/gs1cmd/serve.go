@@ -44,8 +44,9 @@ func serveCommand() *cobra.Command {
 		Use:   "serve [FILE]",
 		Short: "Publish frames to browsers and other programs",
 		Long: `Publishes the frames that it reads, unchanged, and keeps serving after the input
-ends: SSE at /events, WebSocket at /ws, and a live page at /. A new client gets
-all that the log has, and a returning one what it missed.
+ends: SSE at /events, WebSocket at /ws, a live page at /, and the JavaScript
+client at /gs1.js. A new client gets all that the log has, and a returning one
+what it missed.
 
 A fault in the input is reported, and the frames before it are still served. The
 exit status is then 1. SIGINT or SIGTERM lets clients take what they lack.
@@ -205,6 +206,7 @@ func (s *feedServer) routes(feed *gs1.Feed) http.Handler {
 	mux.Handle("GET /ws", gs1http.WebSocket(feed, &gs1http.Options{OriginPatterns: s.origins}))
 	mux.Handle("GET /gs1.js", gs1http.Script())
 	mux.HandleFunc("GET /{$}", servePage)
+	mux.HandleFunc("GET /page.js", servePageScript)
 	mux.Handle("GET /state", stateHandler(feed))
 	return mux
 }
