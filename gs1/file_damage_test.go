@@ -58,6 +58,7 @@ func (l fileLayout) inflate(file []byte, start int) []byte {
 
 // reopen gives AppendFile a file, and returns what it leaves of it.
 func reopen(t *testing.T, path string, file []byte) ([]byte, error) {
+	defer os.Remove(path) // writing over a file makes ext4 wait for the disk
 	require.NoError(t, os.WriteFile(path, file, 0o666))
 	conn, err := gs1.AppendFile(path, nil)
 	if err == nil {
