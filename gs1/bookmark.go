@@ -53,7 +53,7 @@ func (b *bookmark) admit(f *Frame, c control) bool {
 		// Until the next cursor, there is no place to resume from.
 		b.cursor = cursor{}.String()
 		clear(b.since)
-	case c.Type == typeReset:
+	case c.SID != nil && (c.Type == typeReset || c.Type == typeRemoved):
 		delete(b.since, *c.SID)
 	case f.SID != ControlSID:
 		return b.count(f)

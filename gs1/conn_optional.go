@@ -24,7 +24,25 @@ type cursorWriter interface {
 	SendWithCursors(ctx context.Context, frames []Frame, cursorAfter func(i int) string) error
 }
 
-// A cursorReader is the client's end of such a transport. A Follower takes its place from it.
+// A caughtUpAsker is a cursorWriter whose client may have asked for a CaughtUp event.
+type caughtUpAsker interface {
+	WantsCaughtUp() bool
+}
+
+// A connRequest is a client's request for a connection, such as one in HTTP, which can be
+// refused in the transport's own way. A feed that has room accepts it, and serves the result.
+// One that has none only returns its error. It is not looked for under a wrapper.
+type connRequest interface {
+	Accept() (Conn, error)
+}
+
+// A poster is a client's transport that only receives, and has another way to send a frame, as SSE has.
+type poster interface {
+	// Post returns nil once the feed's application has taken the frame. It works after Close too.
+	Post(ctx context.Context, f Frame) error
+}
+
+// A cursorReader is the client's end of a cursorWriter. A Follower takes its place from it.
 type cursorReader interface {
 	// Cursor returns the cursor that came with the last frame, or "" if none did.
 	Cursor() string

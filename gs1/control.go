@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"maps"
 	"strings"
+	"time"
 
 	"github.com/triwire/triwire/gs1/glyph"
 )
@@ -24,10 +25,18 @@ const (
 	typeJoined  = "Joined"        // no Resume came in time, so the client is served as new
 	typeResumed = "Resumed"       // it came after all, and what follows answers it
 	typeResync  = "ResyncRequest" // asks for a doc
+
+	typeCaughtUp   = "CaughtUp"   // the client has all that the feed had when it came
+	typeRemoved    = "Removed"    // the client is to drop a SID
+	typeVisible    = "Visible"    // the client may see a SID, and should have had it up to a seq
+	typeVisibleEnd = "VisibleEnd" // it may see no other
+	typePost       = "Post"       // the first frame of a client that only sends
+	typeEnded      = "Ended"      // in a stored log, says when a SID ended
 )
 
 // The reasons for a Reset.
 const (
+	reasonNone    = "" // there is no gap
 	reasonInvalid = "CURSOR_INVALID"
 	reasonExpired = "CURSOR_EXPIRED"
 	reasonNewRun  = "NEW_RUN"
@@ -54,6 +63,9 @@ type control struct {
 	SID    *uint64 `json:"sid,omitempty"`
 	Seq    *uint64 `json:"seq,omitempty"`
 	Want   string  `json:"want,omitempty"`
+
+	CaughtUp bool      `json:"caughtup,omitempty"` // a Resume asks for that event
+	Time     time.Time `json:"ts,omitzero"`
 }
 
 // cursor returns the cursor of a Resume, which is empty if it has none.
@@ -84,6 +96,16 @@ func resetSIDFrame(reason string, sid uint64) Frame {
 	return control{Type: typeReset, Reason: reason, SID: &sid}.frame()
 }
 
+// removedFrame tells a client to drop a SID.
+func removedFrame(sid uint64) Frame {
+	return control{Type: typeRemoved, SID: &sid}.frame()
+}
+
+// visibleFrame tells a client that it may see a SID. seq is the last that lies before its place, or nil.
+func visibleFrame(sid uint64, seq *uint64) Frame {
+	return control{Type: typeVisible, SID: &sid, Seq: seq}.frame()
+}
+
 // cursorFrame returns a Cursor event. One follows every batch to every client, so
 // it is spelled by hand: a feed's own cursors need no escapes.
 func cursorFrame(c cursor) Frame {
@@ -97,10 +119,28 @@ func cursorFrame(c cursor) Frame {
 
 // errorFrame tells the peer what is wrong with the connection.
 func errorFrame(code Code, msg string) Frame {
-	event := ErrorEvent{Code: code, Msg: strings.ToValidUTF8(msg, "?")}
+	return errorEventFrame(ErrorEvent{Code: code, Msg: msg})
+}
+
+// errorEventFrame returns an event without extra fields as a frame of the control SID.
+func errorEventFrame(event ErrorEvent) Frame {
+	event.Msg = strings.ToValidUTF8(event.Msg, "?")
 	f, _ := eventFrame(event) // valid text always converts
 	f.SID = ControlSID
 	return f
+}
+
+// parseRecord returns the event in a frame of a feed's log, if that is one of the
+// feed's own records, which always name a SID. Otherwise it returns the zero control.
+func parseRecord(f *Frame) control {
+	if f.SID != ControlSID {
+		return control{}
+	}
+	c := parseControl(f)
+	if c.SID == nil {
+		return control{}
+	}
+	return c
 }
 
 // parseControl returns the control event in f, or the zero control if f has none.

@@ -6,6 +6,10 @@ import (
 	"hash/crc32"
 )
 
+// CursorLatest, as [Options.Cursor] or in a URL's cursor parameter, starts a client
+// from the current state of each SID. No earlier frame is replayed, and no gap is reported.
+const CursorLatest = "latest"
+
 // A cursor is a place in a feed's log: the number of frames before it, and the
 // run that wrote the last of them. Each opening of a feed is a new run, so a
 // cursor past what a crash left is refused even once the log has grown again.

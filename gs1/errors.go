@@ -43,6 +43,11 @@ const (
 	ErrFinal Code = "AFTER_FINAL"
 	// ErrLimit is a SID, state or client past a limit of [Options].
 	ErrLimit Code = "LIMIT_EXCEEDED"
+	// ErrRemoved is a SID that a feed has forgotten, or has taken from the client's [View].
+	// The client has dropped it, and the application should too.
+	ErrRemoved Code = "SID_REMOVED"
+	// ErrIncomplete is the code of the event with which [Stream.End] owns up to a call that failed.
+	ErrIncomplete Code = "INCOMPLETE"
 )
 
 // The faults of a connection.
@@ -51,7 +56,8 @@ const (
 	ErrCut Code = "STREAM_CUT"
 	// ErrSilent is a peer that sent nothing, or read nothing, for [Options.Timeout].
 	ErrSilent Code = "PEER_SILENT"
-	// ErrRefused is a server's answer that another attempt would not change.
+	// ErrRefused is a server's answer that another attempt would not change,
+	// to a connection or to a frame that a client sent.
 	ErrRefused Code = "REFUSED"
 )
 

@@ -15,3 +15,11 @@ func (f hookedFile) WriteAt(p []byte, offset int64) (int, error) {
 	f.hook()
 	return f.writableFile.WriteAt(p, offset)
 }
+
+// Remembered counts the SIDs in a feed's index, and the entries that it has for views.
+func Remembered(f *Feed) int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	v := f.views
+	return len(f.log.index.tracks) + len(v.named) + len(v.clients) + len(v.members) + len(v.watchers)
+}

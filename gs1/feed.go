@@ -20,7 +20,9 @@ import (
 // current states. Publishing never waits for a client.
 //
 // Serve it with [Feed.Serve], [Feed.ServeConn] or package gs1http, and read it
-// with a [Follower]. A Feed is safe for concurrent use.
+// with a [Follower]. To let a client see only some SIDs, serve it a [View].
+//
+// A Feed is safe for concurrent use.
 type Feed struct {
 	opts   *Options
 	shared *sharing // nil unless the log is a copy of a SharedLog
@@ -41,7 +43,10 @@ type Feed struct {
 	sids    *sender
 	log     *replayLog
 	logGrew wake.Event // also fires when the log will grow no more
-	stats   FeedStats  // of which Gaps, Dropped and Clients are kept up to date
+	views   *viewTable
+	sending *snapshot // the latest of every SID that clients are being sent, or nil
+	expiry  expiry
+	stats   FeedStats // of which Gaps, Dropped and Clients are kept up to date
 
 	clientLeft    wake.Event // also fires when served falls
 	served        int        // the clients that are not being disconnected
@@ -66,7 +71,9 @@ var errFeedClosed = fmt.Errorf("gs1: the feed is closed: %w", net.ErrClosed)
 // NewFeed returns a Feed whose log is in memory.
 func NewFeed(opts *Options) *Feed {
 	o := opts.withDefaults()
-	return newFeed(o, newReplayLog(o, nil))
+	f := newFeed(o, newReplayLog(o, nil))
+	f.expire(context.Background())
+	return f
 }
 
 // OpenFeed returns a Feed that also keeps its log in a folder, which it creates
@@ -80,6 +87,7 @@ func OpenFeed(dir string, opts *Options) (*Feed, error) {
 	}
 
 	log := newReplayLog(o, stored)
+	j.run = log.run
 	if len(stored) == 0 {
 		if err := j.begin(log.oldest()); err != nil {
 			_ = j.close() // the first error says more
@@ -88,18 +96,21 @@ func OpenFeed(dir string, opts *Options) (*Feed, error) {
 	}
 	f := newFeed(o, log)
 	f.journal = j
+	f.expire(context.Background())
 	return f, nil
 }
 
 // newFeed returns a Feed that has each SID as log leaves it.
 func newFeed(opts *Options, log *replayLog) *Feed {
 	f := &Feed{
-		opts: opts,
-		turn: fifo.NewMutex(),
-		sids: newFeedSender(opts),
-		log:  log,
+		opts:  opts,
+		turn:  fifo.NewMutex(),
+		sids:  newFeedSender(opts),
+		log:   log,
+		views: newViewTable(),
 	}
 	f.sids.restore(log.newest())
+	f.followIndexLocked()
 	f.closing, f.beginClose = context.WithCancel(context.Background())
 	f.stopped, f.stop = context.WithCancel(context.Background())
 	f.close = sync.OnceValue(f.shutDown)
@@ -122,6 +133,24 @@ func (f *Feed) current(sid uint64) *state {
 		}
 	}
 	return f.sids.stateOf(sid)
+}
+
+// withSender implements publisher.
+func (f *Feed) withSender(use func(*sender)) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	use(f.sids)
+}
+
+// isStored implements publisher.
+func (f *Feed) isStored() bool { return f.journal != nil || f.shared != nil }
+
+// OpenSIDs returns the SIDs that have begun and not ended, in order. After a
+// crash, they include those that were left open, for the application to end.
+func (f *Feed) OpenSIDs() []uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.sids.openSIDs()
 }
 
 // Stats returns the figures as they are now.
@@ -147,6 +176,7 @@ func (f *Feed) Close() error { return f.close() }
 // shutDown does the work of Close.
 func (f *Feed) shutDown() error {
 	f.stopPublishing()
+	f.stopExpiry()
 	clientErr := f.waitForClients()
 	if f.journal == nil {
 		return clientErr
@@ -170,6 +200,9 @@ func (f *Feed) stopPublishing() {
 	defer f.mu.Unlock()
 	f.beginClose()
 	f.logGrew.Broadcast()
+	for q := range f.views.clients {
+		q.changed.Broadcast()
+	}
 }
 
 // disconnectWait is longer than any transport's goodbye.

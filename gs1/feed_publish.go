@@ -9,15 +9,34 @@ type stagedFrame struct {
 	counts bool   // the frame moves its SID on, as a relayed ack or duplicate does not
 }
 
+// version returns the version of a stored log that holds the frame.
+func (s *stagedFrame) version() int {
+	appendsText := s.frame.Kind == KindPatch && s.next != nil && s.next.appended
+	if appendsText {
+		return fullVersion
+	}
+	return versionFor(s.frame)
+}
+
 // A stager makes a feed's next frame, and changes nothing. It is called with the feed's mutex held.
 type stager func() (stagedFrame, error)
 
 // publish implements publisher.
 func (f *Feed) publish(ctx context.Context, sid uint64, compose composer) error {
-	return f.append(ctx, func() (stagedFrame, error) {
+	final := false
+	err := f.append(ctx, func() (stagedFrame, error) {
+		// The log remembers an end for longer than the sender keeps the SID's last state.
+		if t := f.log.index.tracks[sid]; t != nil && t.ended && f.sids.get(sid) == nil {
+			return stagedFrame{}, errEnded(sid)
+		}
 		frame, next, err := f.sids.prepare(sid, compose)
+		final = frame.Final
 		return stagedFrame{frame: frame, next: next, counts: true}, err
 	})
+	if err == nil && final {
+		f.storeEnding(ctx, sid)
+	}
+	return err
 }
 
 // Relay publishes a copy of a frame that was numbered elsewhere, unchanged. The
@@ -32,16 +51,20 @@ func (f *Feed) Relay(ctx context.Context, frame Frame) error {
 	}
 
 	frame = frame.Clone()
-	return f.append(ctx, func() (stagedFrame, error) {
+	err := f.append(ctx, func() (stagedFrame, error) {
 		if err := f.sids.admit(frame.SID); err != nil {
 			return stagedFrame{}, err
 		}
-		staged := stagedFrame{frame: frame}
-		if f.shared == nil { // a shared feed examines each frame as it applies its record
-			staged.next, staged.counts = f.sids.examine(&frame)
+		if f.log.index.isForgotten(frame.SID) {
+			return stagedFrame{}, errEnded(frame.SID)
 		}
-		return staged, nil
+		next, counts := f.sids.examine(&frame)
+		return stagedFrame{frame: frame, next: next, counts: counts}, nil
 	})
+	if err == nil && frame.Final {
+		f.storeEnding(ctx, frame.SID)
+	}
+	return err
 }
 
 // append adds the frame that stage makes to the log, and first to wherever that is stored.
@@ -119,20 +142,49 @@ func (f *Feed) stageLocked(stage stager) (stagedFrame, *segmentStart, error) {
 	if f.closing.Err() != nil {
 		return stagedFrame{}, nil, errFeedClosed
 	}
-	if !f.log.needsSegment() {
+
+	outgrowsFile := f.journal != nil && staged.version() > f.log.last().version
+	if !f.log.isFull() && !outgrowsFile {
 		return staged, nil, nil
 	}
-	start := f.log.nextStart(f.sids.snapshot())
+	start := f.log.nextStart(f.snapshotLocked(), staged.version())
 	return staged, &start, nil
 }
 
-// commitLocked adds a frame to the log, and wakes the subscribers that wait for
-// one. It returns the numbers of the segments that the log has dropped.
+// commitLocked adds a staged frame to the feed. It returns the numbers of the segments that the log has dropped.
 func (f *Feed) commitLocked(staged *stagedFrame) (dropped []uint64) {
-	dropped = f.log.push(staged.frame)
-	if staged.counts {
+	switch {
+	case staged.frame.SID == ControlSID:
+		f.sids.replay(&staged.frame)
+	case staged.counts:
 		f.sids.commit(&staged.frame, staged.next)
 	}
+	return f.pushLocked(staged.frame)
+}
+
+// pushLocked adds a frame to the log, and wakes the clients that may see it. It
+// returns the numbers of the segments that the log has dropped.
+func (f *Feed) pushLocked(frame Frame) (dropped []uint64) {
+	position := f.log.last().end()
+	dropped = f.log.push(frame)
+
 	f.logGrew.Broadcast()
+	for q := range f.views.watchers[frame.SID] {
+		q.noteFrame(frame.SID, position)
+	}
+	f.followIndexLocked()
 	return dropped
+}
+
+// followIndexLocked acts on the SIDs that have ended, or that the log has let go of.
+func (f *Feed) followIndexLocked() {
+	index := f.log.index
+	for _, sid := range index.ended {
+		f.scheduleExpiryLocked(sid)
+	}
+	for _, sid := range index.dropped {
+		f.views.removeEverywhere(sid)
+	}
+	index.ended = nil
+	index.dropped = nil
 }

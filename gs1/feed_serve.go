@@ -14,40 +14,51 @@ import (
 // When ctx ends, its clients are disconnected. It returns once they are gone,
 // with nil if ctx ended or the feed was closed, and closes ln.
 func (f *Feed) Serve(ctx context.Context, ln net.Listener) error {
-	// A client has only short control frames to send, and the log has only frames that passed the feed's limit.
-	reading := &ReaderOptions{Format: Detect, MaxPayloadBytes: defaultMaxHeader}
-	writing := &WriterOptions{Format: f.opts.Format, MaxPayloadBytes: framing.MaxLen}
-
 	return accept.Loop(ctx, f.closing, ln, f.opts.Logger, func(socket net.Conn) {
-		conn := newStreamConn(socket, socket, reading, writing)
-		_ = f.ServeConn(ctx, conn) // it logs what is worth knowing
+		_ = f.ServeConn(ctx, f.newClientConn(socket)) // it logs what is worth knowing
 	})
 }
+
+// newClientConn returns the feed's end of a client's socket.
+func (f *Feed) newClientConn(socket net.Conn) Conn {
+	// A client has only short frames to send, and the log has only frames that passed the feed's limit.
+	reading := &ReaderOptions{Format: Detect, MaxPayloadBytes: maxClientPayload}
+	writing := &WriterOptions{Format: f.opts.Format, MaxPayloadBytes: framing.MaxLen}
+	return newStreamConn(socket, socket, reading, writing)
+}
+
+// maxClientPayload is the largest payload that a feed takes from a client.
+const maxClientPayload = 64 << 10
 
 // ServeConn serves the feed to one client, until it leaves, ctx ends or the feed
 // is closed, and then closes conn. It returns nil if the client said goodbye or
 // got every frame of a closed feed, and otherwise what went wrong.
 //
-// A client whose Conn only sends cannot resume, and is served as new.
+// A client whose Conn only sends cannot resume, and is served as new. The frames
+// of a Conn that only receives go to [Options.OnFrame], up to the first that is refused.
 func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
+	return f.serveConn(ctx, conn, nil, f.opts.MaxConns)
+}
+
+// serveConn serves a view, or the whole feed if view is nil, unless the feed has maxConns clients.
+func (f *Feed) serveConn(ctx context.Context, conn Conn, view *View, maxConns int) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	unwatch := context.AfterFunc(f.stopped, func() { cancel(errFeedClosed) })
 	defer unwatch()
 
-	s := newSubscriber(ctx, f, conn)
-	err := f.join()
+	if traits := conn.Traits(); traits.CanRecv && !traits.CanSend {
+		defer conn.Close()
+		return f.takeAll(ctx, view, conn)
+	}
+
+	err := f.join(maxConns)
 	if err == nil {
 		defer f.leave()
-		context.AfterFunc(s.ctx, f.stopServing)
-		err = guard.Call("a client's Conn", s.serve)
-		if s.brokeOff || errors.Is(err, ErrSilent) {
-			f.noteUnserved(err)
-		}
-	} else if errors.Is(err, ErrLimit) {
-		s.refuse(ErrLimit, "the feed has too many clients")
+		err = f.serveJoined(ctx, conn, view)
+	} else {
+		f.turnAway(ctx, conn, err)
 	}
-	s.close()
 
 	if errors.Is(err, ErrSilent) || errors.Is(err, ErrLimit) {
 		f.noteDropped(err)
@@ -58,14 +69,47 @@ func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
 	return err
 }
 
+// serveJoined serves a client that the feed has counted.
+func (f *Feed) serveJoined(ctx context.Context, conn Conn, view *View) error {
+	if request, ok := conn.(connRequest); ok {
+		accepted, err := request.Accept()
+		if err != nil {
+			f.stopServing()
+			return err
+		}
+		conn = accepted
+	}
+
+	s := newSubscriber(ctx, f, conn, view)
+	defer s.close()
+	context.AfterFunc(s.ctx, f.stopServing)
+	err := guard.Call("a client's Conn", s.serve)
+	if s.brokeOff || errors.Is(err, ErrSilent) {
+		f.noteUnserved(err)
+	}
+	return err
+}
+
+// turnAway closes the connection of a client that could not join.
+func (f *Feed) turnAway(ctx context.Context, conn Conn, cause error) {
+	if _, ok := conn.(connRequest); ok {
+		return // the transport has a way of its own to say no
+	}
+	s := newSubscriber(ctx, f, conn, f.View(""))
+	defer s.close()
+	if errors.Is(cause, ErrLimit) {
+		s.refuse(ErrLimit, "the feed has too many clients")
+	}
+}
+
 // join counts a new client, unless the feed is closing or full.
-func (f *Feed) join() error {
+func (f *Feed) join(maxConns int) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closing.Err() != nil {
 		return errFeedClosed
 	}
-	if f.stats.Clients >= f.opts.MaxConns {
+	if f.stats.Clients >= maxConns {
 		return ErrLimit.errorf("the feed has %d clients already (Options.MaxConns)", f.stats.Clients)
 	}
 	f.stats.Clients++

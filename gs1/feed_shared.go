@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,7 +49,8 @@ var errLogReplaced = errors.New("gs1: the shared log has been emptied or replace
 // frame is in the log before a client gets it, so publishing waits while the log is away.
 // If its context ends meanwhile, that frame may still be published.
 func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error) {
-	f := NewFeed(opts)
+	o := opts.withDefaults()
+	f := newFeed(o, newReplayLog(o, nil))
 	f.shared = &sharing{
 		log:   log,
 		trims: make(chan uint64, 1),
@@ -59,7 +59,7 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 
 	// This record starts the log if that is empty. It is made before the
 	// following begins, which replaces the feed's run with the log's.
-	first := sharedRecord{kind: recordSnapshot, at: f.log.head()}
+	first := sharedRecord{version: plainVersion, kind: recordSnapshot, at: f.log.head()}
 	f.shared.running.Go(f.followShared)
 	f.shared.running.Go(f.trimShared)
 
@@ -67,6 +67,7 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 		_ = f.Close() // the feed has had no clients
 		return nil, err
 	}
+	f.expire(ctx)
 	return f, nil
 }
 
@@ -213,116 +214,4 @@ func (f *Feed) catchUpWithClient(ctx context.Context, from string) error {
 	ctx, cancel := context.WithTimeout(ctx, f.opts.patience())
 	defer cancel()
 	return f.catchUp(ctx)
-}
-
-// appendShared appends the frame that stage makes to the shared log. It calls stage
-// again whenever another feed's record, or a snapshot, has gone in first.
-func (f *Feed) appendShared(ctx context.Context, stage stager) error {
-	s := f.shared
-	ctx, release := s.bind(ctx)
-	defer release()
-	if err := f.turn.Lock(ctx); err != nil {
-		return err
-	}
-	defer f.turn.Unlock()
-
-	for {
-		record, after, err := f.nextRecord(stage)
-		if err != nil {
-			return err
-		}
-		number, err := s.log.Append(ctx, after, record.encode())
-		if err != nil {
-			return err
-		}
-
-		if number == 0 { // another feed came first
-			if err := f.catchUp(ctx); err != nil {
-				return err
-			}
-			continue
-		}
-		if err := f.apply(number, record); err != nil {
-			return err
-		}
-		if record.kind == recordFrame {
-			return nil
-		}
-	}
-}
-
-// nextRecord returns the record of the frame that stage makes, or a snapshot if
-// that has to come first. The record is valid only right after record number after.
-func (f *Feed) nextRecord(stage stager) (record sharedRecord, after uint64, err error) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.closing.Err() != nil {
-		return sharedRecord{}, 0, cmp.Or(context.Cause(f.shared.ctx), errFeedClosed)
-	}
-	staged, err := stage()
-	if err != nil {
-		return sharedRecord{}, 0, err
-	}
-
-	record.at = f.log.head()
-	if f.log.needsSegment() {
-		record.kind = recordSnapshot
-		record.frames = f.sids.snapshot()
-		// Only a writer trims, and only what its own log has dropped.
-		f.shared.requestTrim(f.log.oldest().number)
-	} else {
-		record.kind = recordFrame
-		record.frames = []Frame{staged.frame}
-	}
-	return record, f.shared.applied, nil
-}
-
-// decodeAndApply takes a record from [SharedLog.Follow].
-func (f *Feed) decodeAndApply(number uint64, encoded []byte) error {
-	if number <= f.lastApplied() {
-		return nil // this feed wrote the record, and applied it then
-	}
-	record, err := decodeRecord(encoded)
-	if err != nil {
-		return fmt.Errorf("record %d: %w", number, err)
-	}
-	return f.apply(number, record)
-}
-
-// apply adds a record of the shared log to the feed, unless the feed has it already.
-func (f *Feed) apply(number uint64, record sharedRecord) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	s := f.shared
-	if number <= s.applied {
-		return nil
-	}
-	head := f.log.head()
-	if s.started && record.at.run != head.run {
-		return errLogReplaced
-	}
-
-	// A record does not follow if those before it were trimmed before they came. Frames
-	// are then passed over until the next snapshot, and clients are told of the gap.
-	follows := s.started && record.at == head
-	switch {
-	case record.kind == recordSnapshot:
-		start := segmentStart{number: number, at: record.at, snapshot: record.frames}
-		if follows {
-			f.log.begin(start)
-		} else {
-			f.log.restart(start)
-			f.sids = newFeedSender(f.opts)
-			f.sids.restore(start.snapshot, nil)
-		}
-		s.started = true
-	case follows:
-		f.sids.replay(&record.frames[0])
-		f.log.push(record.frames[0])
-	}
-
-	s.applied = number
-	s.catchingUp.reach(number)
-	f.logGrew.Broadcast()
-	return nil
 }

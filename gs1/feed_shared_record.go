@@ -13,16 +13,17 @@ import (
 //
 //	version:1  kind:1  run:8  position:8  frames
 //
-// Every record of a log has the same run.
+// Every record of a log has the same run. Each has the lowest version that can hold it.
 type sharedRecord struct {
-	kind   byte
-	at     cursor // the place in the log before the record
-	frames []Frame
+	version int
+	kind    byte
+	at      cursor // the place in the log before the record
+	frames  []Frame
+
+	staged *stagedFrame // the one frame, if this feed is writing the record
 }
 
 const (
-	recordVersion = 1
-
 	recordSnapshot = 'S' // starts a segment, and stands for all before it
 	recordFrame    = 'F' // has one frame
 
@@ -34,7 +35,7 @@ const (
 
 func (r sharedRecord) encode() []byte {
 	b := make([]byte, 0, recordHeaderLen+weigh(r.frames...))
-	b = append(b, recordVersion, r.kind)
+	b = append(b, byte(r.version), r.kind)
 	b = binary.BigEndian.AppendUint64(b, r.at.run)
 	b = binary.BigEndian.AppendUint64(b, r.at.position)
 
@@ -48,14 +49,16 @@ func (r sharedRecord) encode() []byte {
 
 // decodeRecord returns a record that shares no memory with b.
 func decodeRecord(b []byte) (sharedRecord, error) {
-	if len(b) > 0 && b[0] != recordVersion {
-		return sharedRecord{}, ErrVersion.errorf("its format has version %d, and only %d is supported", b[0], recordVersion)
+	if len(b) > 0 {
+		if err := checkLogVersion(int64(b[0])); err != nil {
+			return sharedRecord{}, err
+		}
 	}
 	if len(b) < recordHeaderLen {
 		return sharedRecord{}, ErrInvalid.errorf("it is cut short")
 	}
 
-	r := sharedRecord{kind: b[recordKindAt]}
+	r := sharedRecord{version: int(b[0]), kind: b[recordKindAt]}
 	r.at.run = binary.BigEndian.Uint64(b[recordRunAt:])
 	r.at.position = binary.BigEndian.Uint64(b[recordPositionAt:])
 	frames := newUnlimitedReader(bytes.NewReader(b[recordHeaderLen:]))

@@ -2,6 +2,8 @@ package gs1_test
 
 import (
 	"context"
+	"errors"
+	"io"
 	"slices"
 	"sync"
 	"testing"
@@ -154,6 +156,56 @@ func TestSharedLogOfVersion1(t *testing.T) {
 	require.NoError(t, feed.Stream(1).Row(t.Context(), 3))
 	require.Equal(t, "\x01F"+run+"\x00\x00\x00\x00\x00\x00\x00\x06@frame{v=1 sid=1 seq=6 kind=row len=1}\n3\n", string(log.all()[2]))
 
-	_, err := gs1.ShareFeed(t.Context(), lagging{&memoryLog{records: [][]byte{{2}}}, time.Second}, nil)
+	_, err := gs1.ShareFeed(t.Context(), lagging{&memoryLog{records: [][]byte{{3}}}, time.Second}, nil)
 	require.ErrorIs(t, err, gs1.ErrVersion)
+}
+
+// The second server is a frame behind, and its copy has the state that it is asked to set.
+func TestACallAfterAHandOverIsJudgedByTheWholeLog(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		log, ctx := new(memoryLog), t.Context()
+		a, b := share(t, log, nil), share(t, log, nil)
+		for sid, call := range []func(*gs1.Stream) error{
+			func(s *gs1.Stream) error { return s.Set(ctx, map[string]any{"a": 1}) },
+			func(s *gs1.Stream) error { return s.SetAt(ctx, 1, "a") },
+			func(s *gs1.Stream) error { return errors.Join(s.Text(ctx, "a").Close(), s.SetAt(ctx, 1, "a")) },
+		} {
+			require.NoError(t, b.Stream(uint64(sid)).Set(ctx, map[string]any{"a": 1}))
+			require.NoError(t, a.Stream(uint64(sid)).Set(ctx, map[string]any{"a": "waiting"}))
+			require.NoError(t, call(b.Stream(uint64(sid))))
+			time.Sleep(time.Minute)
+			state, _ := a.Stream(uint64(sid)).State()
+			require.Equal(t, "{a=1}", state.String())
+		}
+
+		require.NoError(t, a.Stream(9).End(ctx))
+		require.NoError(t, b.Forget(ctx, 9))
+		require.Contains(t, string(log.all()[len(log.all())-1]), "Removed{sid=9}")
+	})
+}
+
+// Every release has to open these records. Only those that need the version have it.
+func TestSharedLogOfVersion2(t *testing.T) {
+	const at = "\x00\x00\x00\x00\x00\x00\x00\x07\x00\x00\x00\x00\x00\x00\x00"
+	const record = "@frame{v=1 sid=9007199254740991 seq=0 kind=ui len="
+	synctest.Test(t, func(t *testing.T) {
+		log := &memoryLog{records: [][]byte{
+			[]byte("\x02S" + at + "\x05@frame{v=1 sid=2 seq=1 kind=doc len=1 final=true}\n2\n@frame{v=1 sid=1 seq=0 kind=doc len=5}\n{a=x}\n" +
+				"@frame{v=1 sid=3 seq=0 kind=doc len=1}\n3\n" + record + "36}\nEnded{sid=2 ts=1999-12-31T23:30:00Z}\n"),
+			[]byte("\x02F" + at + "\x05@frame{v=1 sid=1 seq=1 kind=patch len=17}\n@patch\n+ a y\n@end\n"),
+			[]byte("\x02F" + at + "\x06" + record + "14}\nRemoved{sid=3}\n"),
+		}}
+		feed := share(t, log, &gs1.Options{KeepEnded: time.Hour})
+		require.Equal(t, []string{"2 1 doc", "1 1 doc"}, seenBy(t, feed, gs1.CursorLatest))
+		time.Sleep(30 * time.Minute)
+		require.Equal(t, []string{"1 1 doc"}, seenBy(t, feed, gs1.CursorLatest))
+
+		must(io.WriteString(feed.Stream(1).Text(t.Context(), "a"), "z"))
+		require.NoError(t, feed.Stream(1).Row(t.Context(), 3))
+		state, _ := feed.Stream(1).State()
+		require.Equal(t, "{a=xyz}", state.String())
+		records := log.all()
+		require.Equal(t, "\x02F"+at+"\x08@frame{v=1 sid=1 seq=2 kind=patch len=17}\n@patch\n+ a z\n@end\n", string(records[4]))
+		require.EqualValues(t, 1, records[5][0])
+	})
 }

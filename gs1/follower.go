@@ -27,6 +27,7 @@ type Follower struct {
 	opts       *Options
 	in         *inbox // is filled by one session after another
 	reconnects atomic.Int64
+	poster     poster // of the first connection, or nil
 
 	cancel context.CancelFunc // ends the goroutine that runs the sessions
 	done   chan struct{}      // is closed once that has ended
@@ -78,29 +79,53 @@ func NewFollower(ctx context.Context, dial Dialer, opts *Options) (*Follower, er
 		return nil, err
 	}
 
+	f.poster, _ = find[poster](conn)
+	f.start(ctx, conn, from)
+
+	// What is published once this call has returned has to come after the latest states.
+	if o.Cursor == CursorLatest {
+		ctx, cancel := f.withPatience(ctx)
+		defer cancel()
+		if err := f.in.waitForAnswer(ctx); err != nil {
+			_ = f.Close() // it never fails
+			return nil, err
+		}
+	}
+	return f, nil
+}
+
+// start starts the goroutine that runs the sessions, with the values of ctx.
+func (f *Follower) start(ctx context.Context, first Conn, from Resume) {
 	ctx, f.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	go func() {
 		defer close(f.done)
 		guard.Run("the Dialer or its Conn", func() {
-			err := f.run(ctx, conn, from)
+			err := f.run(ctx, first, from)
 			f.in.finish(err)
 		}, func(crash *guard.PanicError) {
 			f.in.finish(crash)
 		})
 	}()
-	return f, nil
+}
+
+// withPatience bounds a wait for the feed's answer.
+func (f *Follower) withPatience(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, f.opts.patience(), f.opts.silence("answered"))
 }
 
 // connect dials the feed, and returns the connection with what to ask for on it.
 func (f *Follower) connect(ctx context.Context) (Conn, Resume, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, f.opts.patience(), f.opts.silence("answered"))
-	defer cancel()
-
 	from := f.in.reconnect()
-	conn, err := guard.Value("the Dialer", func() (Conn, error) {
+	conn, err := f.dialFrom(ctx, from)
+	return conn, from, err
+}
+
+func (f *Follower) dialFrom(ctx context.Context, from Resume) (Conn, error) {
+	ctx, cancel := f.withPatience(ctx)
+	defer cancel()
+	return guard.Value("the Dialer", func() (Conn, error) {
 		return f.dial(ctx, from.forDialer())
 	})
-	return conn, from, err
 }
 
 // forDialer returns as much of r as a Dialer is given.
@@ -186,7 +211,7 @@ var errResync = errors.New("gs1: a doc is needed")
 // follow runs a session on one connection, and returns why that ended.
 func (f *Follower) follow(ctx context.Context, conn Conn, from Resume) error {
 	s := newSession(conn, f.opts, f.in)
-	resume := control{Type: typeResume, Cursor: &from.Cursor}
+	resume := control{Type: typeResume, Cursor: &from.Cursor, CaughtUp: true}
 	s.out.push(resume.frame())
 	for _, sid := range from.Resync {
 		s.out.request(control{Type: typeResync, Reason: string(ErrNoState), SID: &sid})
@@ -234,6 +259,12 @@ func (f *Follower) Recv(ctx context.Context) (Update, error) {
 // [*StreamError], and stops after yielding any other error.
 func (f *Follower) All(ctx context.Context) iter.Seq2[Update, error] {
 	return updates(ctx, f.Recv)
+}
+
+// CatchUp is like [Follower.All], but stops once the Follower has received all that the
+// feed had when it came. A feed that does not know the CaughtUp event never says so.
+func (f *Follower) CatchUp(ctx context.Context) iter.Seq2[Update, error] {
+	return updates(ctx, f.in.recvBacklog)
 }
 
 // Cursor returns a place from which another Follower, even in another process,

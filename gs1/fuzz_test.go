@@ -41,8 +41,8 @@ func FuzzEventAndControl(f *testing.F) {
 }
 
 func FuzzSharedRecord(f *testing.F) {
-	f.Add(sharedRecord{recordFrame, cursor{1, 2}, []Frame{{SID: 1, Payload: []byte("{a=1}")}}}.encode())
-	f.Add(sharedRecord{recordSnapshot, cursor{1, 2}, []Frame{{Final: true}, {Kind: KindAck, HasCRC: true}}}.encode())
+	f.Add(sharedRecord{plainVersion, recordFrame, cursor{1, 2}, []Frame{{SID: 1, Payload: []byte("{a=1}")}}, nil}.encode())
+	f.Add(sharedRecord{fullVersion, recordSnapshot, cursor{1, 2}, []Frame{{Final: true}, {Kind: KindAck, HasCRC: true}}, nil}.encode())
 	f.Fuzz(func(t *testing.T, b []byte) {
 		if r, err := decodeRecord(b); err == nil {
 			again, err := decodeRecord(r.encode())
@@ -54,7 +54,7 @@ func FuzzSharedRecord(f *testing.F) {
 
 // Beside whole files, it takes any header and frames under right CRCs, which a fuzzer would not find.
 func FuzzSegment(f *testing.F) {
-	files, _ := filepath.Glob("testdata/log-v1/*.gs1")
+	files, _ := filepath.Glob("testdata/log-v*/*.gs1")
 	for _, file := range files {
 		text, err := os.ReadFile(file)
 		require.NoError(f, err)
@@ -70,17 +70,28 @@ func FuzzSegment(f *testing.F) {
 				if err != nil {
 					break
 				}
-				require.NoError(t, writeRecord(file, seq, frame))
+				require.NoError(t, writeRecord(file, 0, seq, frame))
 			}
 			text = file.Bytes()
 		}
-		s, err := decodeSegment(0, text)
+		s, _, err := decodeSegment(0, text)
 		if err != nil {
 			return
 		}
 		opts := (*Options)(nil).withDefaults()
 		feed := newFeed(opts, newReplayLog(opts, []storedSegment{s}))
-		feed.nextBatches(0, map[uint64]bool{1: true})
+		view := feed.View("")
+		view.Add(1, 2)
+		for _, from := range []string{"", CursorLatest, s.at.String()} {
+			for _, view := range []*View{nil, view} {
+				var b batch
+				reader := newLogReader(feed, view)
+				reader.wantDoc(1)
+				reader.seek(&b, from, true)
+				reader.next(&b)
+				reader.close()
+			}
+		}
 		require.NoError(t, feed.Close())
 	})
 }

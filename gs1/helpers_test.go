@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -109,6 +110,7 @@ type switchboard struct {
 	t       *testing.T
 	mu      sync.Mutex
 	feed    *gs1.Feed
+	view    string // is served in place of the whole feed, unless it is empty
 	sockets []net.Conn
 	serving sync.WaitGroup
 }
@@ -128,7 +130,11 @@ func (s *switchboard) dial(context.Context, gs1.Resume) (gs1.Conn, error) {
 	}
 	client, server := net.Pipe()
 	s.sockets = append(s.sockets, server)
-	s.serving.Go(func() { _ = feed.ServeConn(s.t.Context(), gs1.NewConn(server, server, nil)) })
+	serve := feed.ServeConn
+	if s.view != "" {
+		serve = feed.View(s.view).ServeConn
+	}
+	s.serving.Go(func() { _ = serve(s.t.Context(), gs1.NewConn(server, server, nil)) })
 	return gs1.NewConn(client, client, nil), nil
 }
 
@@ -145,4 +151,49 @@ func (s *switchboard) switchTo(feed *gs1.Feed) {
 
 func (s *switchboard) follow(opts *gs1.Options) *gs1.Follower {
 	return closing(s.t, must(gs1.NewFollower(s.t.Context(), s.dial, opts)))
+}
+
+// newViewBoard returns a switchboard that serves the view with a name.
+func newViewBoard(t *testing.T, feed *gs1.Feed, name string) *switchboard {
+	board := newSwitchboard(t, feed)
+	board.view = name
+	return board
+}
+
+// pending returns what a receiver in a synctest bubble gets until ten seconds are quiet: each frame in brief, and each fault's code and SID.
+func pending(t *testing.T, r receiver) (got []string) {
+	for {
+		ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+		u, err := r.Recv(ctx)
+		cancel()
+		fault, isFault := errors.AsType[*gs1.StreamError](err)
+		switch {
+		case isFault && fault.SID == gs1.ControlSID:
+			got = append(got, string(fault.Code))
+		case isFault:
+			got = append(got, fmt.Sprint(string(fault.Code), " ", fault.SID))
+		case err != nil:
+			require.ErrorIs(t, err, context.DeadlineExceeded)
+			return got
+		default:
+			got = append(got, brief(u.Frame))
+		}
+	}
+}
+
+// onEachLog runs test in a bubble, with a function that opens the same feed each time: on disk, or on a shared log.
+func onEachLog(t *testing.T, test func(t *testing.T, open func(*gs1.Options) *gs1.Feed)) {
+	for _, storage := range []string{"disk", "broker"} {
+		t.Run(storage, func(t *testing.T) {
+			dir, log := t.TempDir(), new(memoryLog)
+			synctest.Test(t, func(t *testing.T) {
+				test(t, func(opts *gs1.Options) *gs1.Feed {
+					if storage == "disk" {
+						return closing(t, must(gs1.OpenFeed(dir, opts)))
+					}
+					return share(t, log, opts)
+				})
+			})
+		})
+	}
 }

@@ -40,6 +40,10 @@ type inbox struct {
 	cursor    string // covers all that has been queued
 	err       error  // is returned once the queue is empty
 	stats     Stats
+
+	answered bool       // the feed has answered a Resume
+	heard    wake.Event // fires then, or at the end
+	caughtUp bool       // the application has had all before the first CaughtUp event
 }
 
 func newInbox(opts *Options) *inbox {
@@ -81,14 +85,16 @@ func (in *inbox) put(f *Frame, c control, cursor string, ask func(control)) {
 		case f.SID != ControlSID:
 			in.stats.Received++
 			in.tracker.accept(f)
-		case c.Type == typeReset:
-			in.tracker.reset(c)
 		case c.Type == typeCursor:
 			cursor = c.At
-		case f.Kind == KindErr:
-			in.tracker.peerError(f)
+		default:
+			in.tracker.obey(f, c)
 		}
 		in.collectLocked(ask)
+		if !in.answered && c.Type != typeJoined && c.Type != typeResumed {
+			in.answered = true
+			in.heard.Broadcast()
+		}
 	}
 
 	if cursor != "" && in.followsFeed() && !in.bookmark.awaitingResume {
@@ -148,7 +154,15 @@ func (in *inbox) finish(cause error) {
 	if in.err == nil {
 		in.err = in.tracker.outcome(cause)
 		in.receivers.wakeFirst()
+		in.heard.Broadcast()
 	}
+}
+
+// waitForAnswer waits until the feed has taken the follower's place from its Resume, or never will.
+func (in *inbox) waitForAnswer(ctx context.Context) error {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.heard.WaitUntil(ctx, &in.mu, func() bool { return in.answered || in.err != nil })
 }
 
 // close ends the updates now, and discards any more frames.
@@ -165,6 +179,38 @@ func (in *inbox) close() {
 
 // recv waits for the next update or fault.
 func (in *inbox) recv(ctx context.Context) (Update, error) {
+	for {
+		u, err := in.take(ctx)
+		if err != errCaughtUp {
+			return u, err
+		}
+	}
+}
+
+// recvBacklog is recv that ends with io.EOF once the follower has caught up.
+func (in *inbox) recvBacklog(ctx context.Context) (Update, error) {
+	in.mu.Lock()
+	caughtUp := in.caughtUp
+	in.mu.Unlock()
+	if caughtUp {
+		return Update{}, io.EOF
+	}
+
+	u, err := in.take(ctx)
+	switch err {
+	case errCaughtUp:
+		return u, io.EOF
+	case io.EOF:
+		return u, io.ErrUnexpectedEOF
+	}
+	return u, err
+}
+
+// errCaughtUp stands for the mark of a CaughtUp event in the queue.
+var errCaughtUp = errors.New("caught up")
+
+// take waits for the next delivery.
+func (in *inbox) take(ctx context.Context) (Update, error) {
 	if ctx.Err() != nil {
 		return Update{}, context.Cause(ctx)
 	}
@@ -184,7 +230,11 @@ func (in *inbox) recv(ctx context.Context) (Update, error) {
 		in.room.Broadcast()
 	}
 
-	if d.fault != nil {
+	switch {
+	case d.caughtUp:
+		in.caughtUp = true
+		return Update{}, errCaughtUp
+	case d.fault != nil:
 		return Update{}, d.fault
 	}
 	return d.update, nil
@@ -220,8 +270,10 @@ func (in *inbox) receivedCursor() string {
 }
 
 func (in *inbox) receivedCursorLocked() string {
-	if in.queue.Len() > 0 {
-		return in.queue.At(0).cursorBefore
+	for d := range in.queue.All() {
+		if !d.caughtUp {
+			return d.cursorBefore
+		}
 	}
 	return in.cursor
 }
@@ -243,6 +295,7 @@ func (in *inbox) reconnect() Resume {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.bookmark.reconnect()
+	clear(in.tracker.roster.listed)
 	return Resume{
 		Cursor: in.bookmark.cursor,
 		Resync: slices.Sorted(maps.Keys(in.tracker.wanted)),

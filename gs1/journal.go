@@ -30,8 +30,14 @@ type journal struct {
 	logger   *slog.Logger
 	lock     *os.File // keeps other writers out of dir
 
-	file       *appender // of the segment being written, or nil
-	nextRecord uint64    // the number of that file's next record
+	run uint64 // of the frames that are added
+
+	// The newest segment.
+	number     uint64
+	file       *appender // is nil until this run first writes
+	size       int64     // of its whole records, before this run wrote
+	nextRecord uint64
+	hasRun     bool // the file names this run
 }
 
 // openJournal locks the folder, which it makes if need be, and reads its segments.
@@ -96,10 +102,16 @@ func (j *journal) load() ([]storedSegment, error) {
 		if err != nil {
 			return nil, err
 		}
-		s, err := decodeSegment(number, text)
+		s, size, err := decodeSegment(number, text)
 		if err != nil {
 			return nil, fmt.Errorf("gs1: %s: %w", path, err)
 		}
+		if torn := int64(len(text)) - size; torn > 0 {
+			j.logger.Warn("gs1: the feed's log ends in a frame that a crash cut short", "file", path, "offset", size, "bytes", torn)
+		}
+		j.number = number
+		j.size = size
+		j.nextRecord = uint64(len(s.snapshot)+len(s.frames)) + 1
 
 		// Each segment stands alone. If frames are missing before one, clients from before are told of a gap.
 		if n := len(segments); n > 0 && segments[n-1].end() != s.at.position {
@@ -138,7 +150,29 @@ func (j *journal) begin(start segmentStart) error {
 		_ = j.file.close() // it has been synced
 	}
 	j.file = &appender{file: file, size: int64(len(text)), syncEach: j.syncEach}
+	j.number = start.number
 	j.nextRecord = uint64(len(start.snapshot)) + 1
+	j.hasRun = true
+	return nil
+}
+
+// reopen goes on with the newest segment of an earlier run, after its last whole record.
+func (j *journal) reopen() error {
+	file, err := os.OpenFile(j.path(j.number), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+
+	// What a crash left must be off the disk first, or a second crash could mix it with new records.
+	err = file.Truncate(j.size)
+	if err == nil {
+		err = file.Sync()
+	}
+	if err != nil {
+		_ = file.Close() // the first error says more
+		return err
+	}
+	j.file = &appender{file: file, size: j.size, syncEach: j.syncEach}
 	return nil
 }
 
@@ -161,15 +195,26 @@ func (j *journal) create(name string, text []byte) error {
 	return draft.Commit(name)
 }
 
-// append adds a frame to the segment that was begun last. If that fails, the file is as it was.
+// append adds a frame to the newest segment. If that fails, the segment is as it was.
 func (j *journal) append(f Frame) error {
+	if j.file == nil {
+		if err := j.reopen(); err != nil {
+			return err
+		}
+	}
+
+	var newRun uint64
+	if !j.hasRun {
+		newRun = j.run
+	}
 	err := j.file.append(func(w io.Writer) error {
-		return writeRecord(w, j.nextRecord, f)
+		return writeRecord(w, newRun, j.nextRecord, f)
 	})
 	if err != nil {
 		return err
 	}
 	j.nextRecord++
+	j.hasRun = true
 	return nil
 }
 

@@ -14,10 +14,10 @@ import (
 // with a segmentHeader. Each other is a record: a row that wraps one frame of the
 // feed, which so keeps its own header unchanged. Records are numbered from 1. The
 // snapshot's frames come first, and then the segment's.
-const (
-	journalVersion    = 1
-	segmentHeaderType = "FeedLog"
-)
+//
+// A record's SID is 0, but for the first that a later run adds to the file: that has
+// the run as its SID. A reader that ignores it reads the same frames.
+const segmentHeaderType = "FeedLog"
 
 // A segmentHeader is the payload of the first frame in a segment's file.
 type segmentHeader struct {
@@ -30,7 +30,7 @@ type segmentHeader struct {
 // encodeSegmentStart returns a segment's file up to the end of its snapshot.
 func encodeSegmentStart(start segmentStart) ([]byte, error) {
 	header := segmentHeader{
-		Version:  journalVersion,
+		Version:  start.version,
 		Run:      start.at.run,
 		First:    start.at.position,
 		Snapshot: len(start.snapshot),
@@ -47,36 +47,34 @@ func encodeSegmentStart(start segmentStart) ([]byte, error) {
 		return nil, err
 	}
 	for i, f := range start.snapshot {
-		if err := writeRecord(&text, uint64(i+1), f); err != nil {
+		if err := writeRecord(&text, 0, uint64(i+1), f); err != nil {
 			return nil, err
 		}
 	}
 	return text.Bytes(), nil
 }
 
-// writeRecord writes f as record number seq.
-func writeRecord(w io.Writer, seq uint64, f Frame) error {
+// writeRecord writes f as record number seq. newRun is 0 unless a run begins with it.
+func writeRecord(w io.Writer, newRun, seq uint64, f Frame) error {
 	var wrapped bytes.Buffer
 	if err := newUnlimitedWriter(&wrapped).Write(f); err != nil {
 		return err
 	}
-	record := Frame{Seq: seq, Kind: KindRow, Payload: wrapped.Bytes(), HasCRC: true}
+	record := Frame{SID: newRun, Seq: seq, Kind: KindRow, Payload: wrapped.Bytes(), HasCRC: true}
 	return newUnlimitedWriter(w).Write(record)
 }
 
 // decodeSegment reads the file of the segment with the given number. A crash may have
-// left half a record at its end, or zeros. Those are passed over and left there,
-// since no run writes to the file of another.
-func decodeSegment(number uint64, text []byte) (storedSegment, error) {
+// left half a record at its end, or zeros. size is that of the file without them.
+func decodeSegment(number uint64, text []byte) (s storedSegment, size int64, err error) {
 	text = bytes.TrimRight(text, "\x00")
 	records := newUnlimitedReader(bytes.NewReader(text))
 	header, err := readSegmentHeader(records)
 	if err != nil {
-		return storedSegment{}, err
+		return storedSegment{}, 0, err
 	}
-
-	var s storedSegment
 	s.number = number
+	s.version = header.Version
 	s.at = cursor{run: header.Run, position: header.First}
 
 	var wrapped bytes.Reader
@@ -87,23 +85,49 @@ func decodeSegment(number uint64, text []byte) (storedSegment, error) {
 		record, err := records.Read()
 		if err != nil {
 			atEnd := err == io.EOF || errors.Is(err, io.ErrUnexpectedEOF)
-			if atEnd && !inSnapshot {
-				return s, nil
+			if !atEnd || inSnapshot {
+				return storedSegment{}, 0, framing.NoEOF(err)
 			}
-			return storedSegment{}, framing.NoEOF(err)
+			if !isTornRecord(text[offset:]) {
+				return storedSegment{}, 0, ErrInvalid.errorf("the record at byte %d runs past the end of the file, and its header is damaged", offset)
+			}
+			return s, offset, nil
 		}
 
 		wrapped.Reset(record.Payload)
 		f, err := unwrapper.Read()
 		if err != nil || record.Seq != seq || !record.HasCRC {
-			return storedSegment{}, ErrInvalid.errorf("the record at byte %d is not number %d of a feed's log", offset, seq)
+			return storedSegment{}, 0, ErrInvalid.errorf("the record at byte %d is not number %d of a feed's log", offset, seq)
 		}
 		if inSnapshot {
 			s.snapshot = append(s.snapshot, f.Clone())
-		} else {
-			s.frames = append(s.frames, f.Clone())
+			continue
 		}
+		if record.SID != 0 {
+			s.laterRuns = append(s.laterRuns, cursor{run: record.SID, position: s.end()})
+		}
+		s.frames = append(s.frames, f.Clone())
 	}
+}
+
+// isTornRecord reports whether the rest of a file, which is less than a record, is the start
+// of a sound one. A record's len has to be that of the frame in it, which has a len of its own.
+func isTornRecord(rest []byte) bool {
+	outerLine, wrapped, ok := bytes.Cut(rest, []byte("\n"))
+	if !ok {
+		return true
+	}
+	innerLine, _, ok := bytes.Cut(wrapped, []byte("\n"))
+	if !ok {
+		return true
+	}
+
+	var outer, inner header
+	if outer.parseText(outerLine) != nil || inner.parseText(innerLine) != nil {
+		return false
+	}
+	const newlines = 2 // one follows the wrapped frame's header, and one its payload
+	return int64(outer.len) == int64(len(innerLine))+int64(inner.len)+newlines
 }
 
 func readSegmentHeader(records *Reader) (segmentHeader, error) {
@@ -115,8 +139,8 @@ func readSegmentHeader(records *Reader) (segmentHeader, error) {
 	if err != nil || v.Name() != segmentHeaderType {
 		return segmentHeader{}, ErrInvalid.errorf("it is not a feed's log")
 	}
-	if version := v.Get("version"); version.Int() != journalVersion {
-		return segmentHeader{}, ErrVersion.errorf("its format has version %v, and only %d is supported", version, journalVersion)
+	if err := checkLogVersion(v.Get("version").Int()); err != nil {
+		return segmentHeader{}, err
 	}
 
 	var header segmentHeader

@@ -1,41 +1,58 @@
 package gs1
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"slices"
 )
 
+// segmentsPerLog is how many segments share Options.LogBytes.
+const segmentsPerLog = 8
+
+// The versions of a stored log. It has the first until it holds what a reader of that cannot apply.
 const (
-	// segmentsPerLog is how many segments share Options.LogBytes.
-	segmentsPerLog = 8
-	// maxSegments matters to a feed that is reopened often, since each run starts a segment.
-	maxSegments = 64
-	// batchWeight is about the most that a client is sent between two cursors.
-	batchWeight = 64 << 10
+	plainVersion = 1
+	// fullVersion adds patches that append to a string, and the events Ended and Removed.
+	fullVersion = 2
 )
+
+// checkLogVersion refuses the version of a stored log that a later release wrote.
+func checkLogVersion(version int64) error {
+	if version == plainVersion || version == fullVersion {
+		return nil
+	}
+	return ErrVersion.errorf("its format has version %d, and only %d and %d are supported", version, plainVersion, fullVersion)
+}
 
 // A replayLog holds a feed's latest frames, in segments that are dropped whole.
 // Each segment starts with a snapshot, so a client can start from the oldest.
 //
+// Among the frames are the feed's own records, as events of the control SID:
+// Ended, which no client is sent, and Removed.
+//
 // It does no I/O, and the feed's mutex guards it. No other type touches its segments.
 type replayLog struct {
 	segments []*segment // oldest first, and never none
+	runs     []cursor   // where each run that has frames in the log began, oldest first
 	run      uint64     // of the frames that are added
 	keep     int        // the weight of frames to hold at least
 	weight   int        // of all frames, without the snapshots
+	index    *logIndex
 }
 
 // A segmentStart is what a segment has before its first frame. It never changes.
 type segmentStart struct {
 	number   uint64  // names the segment's file, or is that of its record in a shared log
-	at       cursor  // the run that wrote the segment, and the position of its first frame
+	version  int     // of the segment's file
+	at       cursor  // the run that began the segment, and the position of its first frame
 	snapshot []Frame // stands for every frame before the segment
 }
 
 // A storedSegment is a segment as a journal keeps it.
 type storedSegment struct {
 	segmentStart
-	frames []Frame
+	frames    []Frame
+	laterRuns []cursor // where each further run began to add to the segment
 }
 
 // end returns the position after the segment's last frame.
@@ -43,37 +60,34 @@ func (s *storedSegment) end() uint64 {
 	return s.at.position + uint64(len(s.frames))
 }
 
-// A segment is a part of a replayLog. Frames are only ever added at its end, so
-// a slice of them can be read without the feed's mutex.
+// A segment is a part of a replayLog.
 type segment struct {
 	storedSegment
 	weight         int // of the frames
 	snapshotWeight int
 }
 
+// erased takes the place of a frame whose SID has been forgotten.
+var erased = Frame{SID: ControlSID, Kind: KindAck}
+
 // newReplayLog starts a new run after the stored segments, which may be none.
 func newReplayLog(opts *Options, stored []storedSegment) *replayLog {
 	l := &replayLog{
-		run:  rand.Uint64() | 1, // no run is 0
-		keep: opts.LogBytes,
+		run:   rand.Uint64() | 1, // no run is 0
+		keep:  opts.LogBytes,
+		index: newLogIndex(opts),
 	}
 	for _, s := range stored {
-		l.add(s)
+		l.begin(s.segmentStart)
+		l.runs = append(l.runs, s.laterRuns...)
+		for _, f := range s.frames {
+			l.add(f)
+		}
 	}
 	if len(stored) == 0 {
-		l.begin(segmentStart{at: cursor{run: l.run}})
+		l.begin(segmentStart{version: plainVersion, at: cursor{run: l.run}})
 	}
 	return l
-}
-
-func (l *replayLog) add(stored storedSegment) {
-	s := &segment{
-		storedSegment:  stored,
-		weight:         weigh(stored.frames...),
-		snapshotWeight: weigh(stored.snapshot...),
-	}
-	l.segments = append(l.segments, s)
-	l.weight += s.weight
 }
 
 func (l *replayLog) last() *segment { return l.segments[len(l.segments)-1] }
@@ -88,65 +102,119 @@ func (l *replayLog) newest() (snapshot, since []Frame) {
 }
 
 // head returns the place after the last frame.
-func (l *replayLog) head() cursor {
-	last := l.last()
-	return cursor{run: last.at.run, position: last.end()}
+func (l *replayLog) head() cursor { return l.cursorAt(l.last().end()) }
+
+// cursorAt returns the cursor of a position, which names the run that wrote the frame before it.
+func (l *replayLog) cursorAt(position uint64) cursor {
+	later, _ := slices.BinarySearchFunc(l.runs, position, func(start cursor, position uint64) int {
+		return cmp.Compare(start.position, position)
+	})
+	return cursor{run: l.runs[max(later-1, 0)].run, position: position}
 }
 
-// needsSegment reports whether the next frame has to go in a new segment. A segment
-// is at least as large as its snapshot, so snapshots at most double the work.
-func (l *replayLog) needsSegment() bool {
+// isFull reports whether the next frame has to go in a new segment. A segment is at
+// least as large as its snapshot, so snapshots at most double the work.
+func (l *replayLog) isFull() bool {
 	last := l.last()
-	if last.at.run != l.run {
-		return true
-	}
 	return last.weight > max(l.keep/segmentsPerLog, last.snapshotWeight)
 }
 
-// nextStart returns the start of a segment that would follow the last.
-func (l *replayLog) nextStart(snapshot []Frame) segmentStart {
+// nextStart returns the start of a segment that would follow the last, with at least the given version.
+func (l *replayLog) nextStart(snapshot []Frame, version int) segmentStart {
 	last := l.last()
 	return segmentStart{
 		number:   last.number + 1,
+		version:  max(last.version, version, versionFor(snapshot...)),
 		at:       cursor{run: l.run, position: last.end()},
 		snapshot: snapshot,
 	}
 }
 
+// versionFor returns the version that the feed's own records among the frames call for.
+func versionFor(frames ...Frame) int {
+	for i := range frames {
+		if frames[i].SID == ControlSID {
+			return fullVersion
+		}
+	}
+	return plainVersion
+}
+
 // begin adds an empty segment, which must start at the head.
 func (l *replayLog) begin(start segmentStart) {
-	l.add(storedSegment{segmentStart: start})
+	if len(l.segments) == 0 {
+		l.index.begin(start)
+	}
+	l.index.noteEndings(start.snapshot)
+	l.noteRun(start.at)
+	l.segments = append(l.segments, &segment{
+		storedSegment:  storedSegment{segmentStart: start},
+		snapshotWeight: weigh(start.snapshot...),
+	})
+}
+
+// noteRun records that a run writes from a position on, unless that is known.
+func (l *replayLog) noteRun(at cursor) {
+	if len(l.runs) == 0 || l.runs[len(l.runs)-1].run != at.run {
+		l.runs = append(l.runs, at)
+	}
 }
 
 // restart drops every segment, and goes on from start, in its run.
 func (l *replayLog) restart(start segmentStart) {
 	l.segments = nil
+	l.runs = nil
 	l.weight = 0
 	l.run = start.at.run
 	l.begin(start)
 }
 
-// push adds a frame to the last segment. It drops the segments that the log can
-// then do without, and returns their numbers.
+// push adds a frame of this run. It drops the segments that the log can then do
+// without, and returns their numbers.
 func (l *replayLog) push(f Frame) (dropped []uint64) {
-	weight := weigh(f)
-	last := l.last()
-	last.frames = append(last.frames, f)
-	last.weight += weight
-	l.weight += weight
-
-	for l.canDropOldest() {
-		oldest := l.segments[0]
-		l.segments = slices.Delete(l.segments, 0, 1)
-		l.weight -= oldest.weight
-		dropped = append(dropped, oldest.number)
+	l.noteRun(cursor{run: l.run, position: l.last().end()})
+	l.add(f)
+	for l.weight-l.segments[0].weight >= l.keep {
+		dropped = append(dropped, l.dropOldest())
 	}
 	return dropped
 }
 
-func (l *replayLog) canDropOldest() bool {
-	rest := l.weight - l.segments[0].weight
-	return rest >= l.keep || len(l.segments) > maxSegments
+// add puts a frame at the end of the last segment.
+func (l *replayLog) add(f Frame) {
+	last := l.last()
+	position := last.end()
+	last.frames = append(last.frames, f)
+	last.weight += weigh(f)
+	l.weight += weigh(f)
+
+	if f.SID != ControlSID {
+		l.index.add(&f, position)
+		return
+	}
+	switch c := parseRecord(&f); c.Type {
+	case typeEnded:
+		l.index.noteEnding(&f, c)
+		last.frames[len(last.frames)-1] = erased
+	case typeRemoved:
+		for _, earlier := range l.index.forget(*c.SID, position) {
+			*l.at(earlier) = erased
+		}
+	}
+}
+
+// dropOldest drops a segment that is not the last, and returns its number.
+func (l *replayLog) dropOldest() uint64 {
+	dropped := l.segments[0]
+	l.segments = slices.Delete(l.segments, 0, 1)
+	l.weight -= dropped.weight
+
+	oldest := l.oldest()
+	l.index.advance(&dropped.storedSegment, oldest)
+	for len(l.runs) > 1 && l.runs[1].position < oldest.at.position {
+		l.runs = l.runs[1:]
+	}
+	return dropped.number
 }
 
 // check returns the reason for a Reset if a client cannot resume from c, and otherwise "".
@@ -155,43 +223,43 @@ func (l *replayLog) check(c cursor) (reason string) {
 		return reasonExpired // the client was in the middle of a catch-up
 	}
 
-	knownRun := false
-	for _, s := range l.segments {
-		if s.at.run != c.run {
-			continue
-		}
-		knownRun = true
-		if s.at.position <= c.position && c.position <= s.end() {
+	end := l.last().end()
+	for _, start := range slices.Backward(l.runs) {
+		if start.run == c.run && c.position <= end {
+			if c.position < max(start.position, l.oldest().at.position) {
+				return reasonExpired
+			}
 			return ""
 		}
-	}
-	if knownRun && c.position < l.oldest().at.position {
-		return reasonExpired
+		end = start.position
 	}
 	return reasonNewRun
 }
 
-// read returns a batch of the frames after a position, which may be none, and the
-// place after them. ok is false if the log no longer reaches back to the position.
-func (l *replayLog) read(position uint64) (frames []Frame, after cursor, ok bool) {
+// from returns the frames from a position up to the end of its segment. The log
+// must reach back to the position, and the caller must not keep the frames.
+func (l *replayLog) from(position uint64) []Frame {
 	for _, s := range slices.Backward(l.segments) {
-		if s.at.position > position {
-			continue
+		if s.at.position <= position {
+			return s.frames[position-s.at.position:]
 		}
-		frames = limitBatch(s.frames[position-s.at.position:])
-		after = cursor{run: s.at.run, position: position + uint64(len(frames))}
-		return frames, after, true
 	}
-	return nil, cursor{}, false
+	return nil
 }
 
-// limitBatch returns the first of the frames, up to the one that reaches batchWeight.
-func limitBatch(frames []Frame) []Frame {
-	n := 0
-	weight := 0
-	for n < len(frames) && weight < batchWeight {
-		weight += weigh(frames[n])
-		n++
+// at returns the frame at a position, which the log must have.
+func (l *replayLog) at(position uint64) *Frame { return &l.from(position)[0] }
+
+// seqBefore returns the last seq that a SID had before a position, if it had any.
+func (l *replayLog) seqBefore(t *track, position uint64) (seq uint64, ok bool) {
+	later, _ := slices.BinarySearch(t.positions, position)
+	for _, earlier := range slices.Backward(t.positions[:later]) {
+		if f := l.at(earlier); f.Kind != KindAck { // a relayed ack has no seq of its own
+			return f.Seq, true
+		}
 	}
-	return frames[:n:n]
+	if len(t.start) == 0 {
+		return 0, false
+	}
+	return t.start[len(t.start)-1].Seq, true
 }

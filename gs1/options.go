@@ -1,6 +1,7 @@
 package gs1
 
 import (
+	"context"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -28,6 +29,9 @@ type Options struct {
 	// base. This is how a schema's Strict form plugs in. Both ends need the
 	// same one, and it may be called from several goroutines at once.
 	Canonical func(glyph.Value) ([]byte, error)
+	// CompactPatches has [Stream.Set] send only what was appended to a string, or
+	// changed in the middle of a list. Other implementations refuse such patches.
+	CompactPatches bool
 	// Raw delivers frames as they come, without checking seq or final and
 	// without keeping state. It is for tools that record or forward.
 	Raw bool
@@ -41,15 +45,27 @@ type Options struct {
 	Timeout time.Duration
 	// RetryFor is how long a Follower goes on trying to get its feed back. By default it never gives up.
 	RetryFor time.Duration
-	// Cursor is where a Follower starts, from an earlier [Follower.Cursor]. The
-	// default is the oldest frame that the feed has.
+	// Cursor is where a Follower starts, from an earlier [Follower.Cursor] or
+	// [CursorLatest]. The default is the oldest frame that the feed has.
 	Cursor string
+
+	// OnFrame takes the frames that a Feed's clients send, such as a cancel or an approval.
+	// from is the name of the client's [View], which has the frame's SID, or is empty if it
+	// has none. ctx is the one that the client is served with, such as its request's.
+	//
+	// The client is told whether OnFrame returned nil, and otherwise gets the text of its
+	// error. Those of one connection come one at a time. By default each is refused.
+	OnFrame func(ctx context.Context, from string, f Frame) error
 
 	// LogBytes is how much of its latest frames a Feed keeps for replay. The default is 64 MiB.
 	LogBytes int
 	// EndedBytes is how much a Feed keeps of the last states of ended SIDs, for
-	// clients that missed them. The latest is always kept. The default is 8 MiB.
+	// clients that missed them. The latest is always kept. The default is 8 MiB, or
+	// 256 MiB with KeepEnded.
 	EndedBytes int
+	// KeepEnded is how long after its end a Feed forgets a SID, as [Feed.Forget] does. The
+	// time runs while the feed is closed too. By default a SID stays until its room is needed.
+	KeepEnded time.Duration
 	// Sync makes a feed on disk, or a file, reach the disk before a send
 	// returns. Without it frames outlive the process, but maybe not the machine.
 	Sync bool
@@ -63,8 +79,8 @@ type Options struct {
 	// MaxSIDs is the most SIDs open in one direction. As many ended ones are
 	// remembered by a Session or Follower. The default is 65,536.
 	MaxSIDs int
-	// MaxStateBytes bounds all the states that a receiver holds, measured as
-	// GLYPH text. The default is 256 MiB.
+	// MaxStateBytes bounds all the states that a receiver holds, measured as GLYPH
+	// text without tables, or at 8 bytes a value if that is more. The default is 256 MiB.
 	MaxStateBytes int
 	// MaxConns is the most clients of a Feed. The default is 10,000.
 	MaxConns int
@@ -80,6 +96,7 @@ const (
 	defaultTimeout       = 30 * time.Second
 	defaultLogBytes      = 64 << 20
 	defaultEndedBytes    = 8 << 20
+	defaultKeptBytes     = 256 << 20
 	defaultMaxSIDs       = 1 << 16
 	defaultMaxStateBytes = 256 << 20
 	defaultMaxConns      = 10_000
@@ -93,6 +110,9 @@ func (o *Options) withDefaults() *Options {
 		opts.Timeout = defaultTimeout
 	}
 	option.DefaultLength(&opts.LogBytes, defaultLogBytes)
+	if opts.KeepEnded > 0 {
+		option.DefaultLength(&opts.EndedBytes, defaultKeptBytes)
+	}
 	option.DefaultLength(&opts.EndedBytes, defaultEndedBytes)
 	option.DefaultLength(&opts.MaxPayloadBytes, defaultMaxPayload)
 	option.DefaultLength(&opts.MaxSIDs, defaultMaxSIDs)

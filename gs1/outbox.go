@@ -210,7 +210,7 @@ func (o *outbox) forget(sid uint64) {
 	if e := o.sids.get(sid); e != nil && e.side.acked < e.side.owed {
 		o.forgotUnacknowledged = true
 	}
-	o.sids.forget(sid)
+	o.sids.drop(sid)
 	delete(o.docs, sid)
 
 	// An ack that is due must not merge with one of the SID's next use.

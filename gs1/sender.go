@@ -14,6 +14,8 @@ type sender struct {
 	opts *Options
 	// keepEndings keeps each ended SID's last state and frame, for a feed's late clients.
 	keepEndings bool
+	// unsent has what the receivers of each SID lack because a call failed, for End to tell them.
+	unsent map[uint64]loss
 }
 
 // sent is the sender's part of an entry.
@@ -24,16 +26,22 @@ type sent struct {
 	acked uint64
 	// ending brings a late client to the end of the SID, if keepEndings is set.
 	ending []Frame
+	// unapplied are the patches of a stored log that have yet to be applied to the state.
+	unapplied       []Frame
+	unappliedWeight int
 }
 
 // newSender returns a sender for a session, which remembers MaxSIDs ended SIDs.
 func newSender(opts *Options) *sender {
-	return &sender{table: newTable[sent](opts.MaxSIDs), opts: opts}
+	return &sender{table: newTable[sent](opts.MaxSIDs), opts: opts, unsent: map[uint64]loss{}}
 }
 
 // newFeedSender returns a sender that keeps EndedBytes of the last states of ended SIDs.
 func newFeedSender(opts *Options) *sender {
-	return &sender{table: newTable[sent](opts.EndedBytes), opts: opts, keepEndings: true}
+	s := newSender(opts)
+	s.maxWeight = opts.EndedBytes
+	s.keepEndings = true
+	return s
 }
 
 // A composer makes a SID's next frame from its current state, which may be nil,
@@ -45,10 +53,12 @@ var errUnchanged = errors.New("unchanged")
 
 // stateOf returns the state of an open SID, or nil.
 func (s *sender) stateOf(sid uint64) *state {
-	if e := s.open[sid]; e != nil {
-		return e.state
+	e := s.open[sid]
+	if e == nil {
+		return nil
 	}
-	return nil
+	s.applyPending(e)
+	return e.state
 }
 
 // admit refuses a SID that is not open and cannot be opened.
@@ -69,11 +79,15 @@ func (s *sender) nextSeq(sid uint64) (uint64, error) {
 	case e == nil:
 		return 0, s.admit(sid)
 	case e.ended:
-		return 0, ErrFinal.errorf("sid %d has ended", sid)
+		return 0, errEnded(sid)
 	case e.seq == math.MaxUint64:
 		return 0, ErrLimit.errorf("sid %d has used every seq", sid)
 	}
 	return e.seq + 1, nil
+}
+
+func errEnded(sid uint64) error {
+	return ErrFinal.errorf("sid %d has ended", sid)
 }
 
 // prepare numbers the frame that compose makes, and returns it with the state after it.
@@ -114,7 +128,7 @@ func (s *sender) examine(f *Frame) (next *state, counts bool) {
 		// Any of the missing frames may have changed the state.
 		return s.opts.stateAfter(nil, f), true
 	}
-	return s.opts.stateAfter(e.state, f), true
+	return s.opts.stateAfter(s.stateOf(f.SID), f), true
 }
 
 // commit records that f has been sent and leaves the state next. It returns the SID's entry.
@@ -122,9 +136,12 @@ func (s *sender) commit(f *Frame, next *state) *entry[sent] {
 	e := s.ensureOpen(f.SID)
 	e.seq = f.Seq
 	e.state = next
+	e.side.unapplied = nil
+	e.side.unappliedWeight = 0
 	if !f.Final {
 		return e
 	}
+	delete(s.unsent, f.SID)
 
 	weight := 1 // a session's limit is on the number of ended SIDs
 	if s.keepEndings {
@@ -173,16 +190,14 @@ func (s *sender) summarize(sid uint64) []Frame {
 	if e.ended {
 		return e.side.ending
 	}
-	return []Frame{s.summary(sid, e.seq, e.state)}
+	return []Frame{s.summary(sid, e.seq, s.stateOf(sid))}
 }
 
 // snapshot returns the frames that stand for everything so far.
 func (s *sender) snapshot() []Frame {
 	var frames []Frame
-	for end := range s.endings.All() {
-		if s.isCurrent(end) {
-			frames = append(frames, end.entry.side.ending...)
-		}
+	for sid := range s.endedSIDs() {
+		frames = append(frames, s.summarize(sid)...)
 	}
 	for _, sid := range s.openSIDs() {
 		frames = append(frames, s.summarize(sid)...)
@@ -190,21 +205,12 @@ func (s *sender) snapshot() []Frame {
 	return frames
 }
 
-// restore rebuilds the table from a snapshot and the frames that came after it.
-func (s *sender) restore(snapshot, since []Frame) {
-	for i := range snapshot {
-		f := &snapshot[i]
-		next := s.opts.stateAfter(s.stateOf(f.SID), f)
-		s.commit(f, next)
+// drop forgets all that is known of a SID.
+func (s *sender) drop(sid uint64) {
+	if e := s.ended[sid]; e != nil && s.keepEndings {
+		e.side.ending = nil
+		s.lighten(e, frameOverhead)
 	}
-	for i := range since {
-		s.replay(&since[i])
-	}
-}
-
-// replay follows a frame that is in a log already.
-func (s *sender) replay(f *Frame) {
-	if next, counts := s.examine(f); counts {
-		s.commit(f, next)
-	}
+	s.forget(sid)
+	delete(s.unsent, sid)
 }

@@ -113,6 +113,16 @@ func (s *Session) current(sid uint64) *state {
 	return s.out.sids.stateOf(sid)
 }
 
+// withSender implements publisher.
+func (s *Session) withSender(use func(*sender)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	use(s.out.sids)
+}
+
+// isStored implements publisher.
+func (s *Session) isStored() bool { return false }
+
 // publish implements publisher. It waits for room in the outbox.
 func (s *Session) publish(ctx context.Context, sid uint64, compose composer) error {
 	s.mu.Lock()

@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -64,9 +63,13 @@ func (s *Session) readLoop(afterFrame func() error) error {
 	}
 }
 
-// readError returns why the reading was cancelled if it was, and otherwise err.
+// readError returns why the reading was cancelled if it was, and otherwise err. An
+// err that wraps that cause is kept, since it may say how long to wait before a new attempt.
 func (s *Session) readError(err error) error {
-	return cmp.Or(context.Cause(s.readCtx), err)
+	if cause := context.Cause(s.readCtx); cause != nil && !errors.Is(err, cause) {
+		return cause
+	}
+	return err
 }
 
 // readFrame waits until the inbox has room, and then for the next frame.

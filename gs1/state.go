@@ -15,6 +15,12 @@ type state struct {
 	value func() (glyph.Value, error)
 	doc   func() ([]byte, error) // the wire form
 	hash  func() ([sha256.Size]byte, error)
+
+	// size is that of the last doc and of the patches since. That bounds the
+	// wire form's, unless a peer wrote tables. A receiver does not use it.
+	size int
+	// appended is set if the patch that made the state appends to a string, and onlyAppended if it does nothing else.
+	appended, onlyAppended bool
 }
 
 func (o *Options) stateOfValue(v glyph.Value) *state {
@@ -29,7 +35,9 @@ func (o *Options) stateOfDoc(payload []byte) *state {
 		return glyph.Parse(payload, o.Glyph)
 	})
 	doc := func() ([]byte, error) { return payload, nil }
-	return o.newState(value, doc)
+	s := o.newState(value, doc)
+	s.size = len(payload)
+	return s
 }
 
 func (o *Options) newState(value func() (glyph.Value, error), doc func() ([]byte, error)) *state {
@@ -96,18 +104,40 @@ func (o *Options) applyPatch(s *state, f *Frame) (*state, *StreamError) {
 		}
 	}
 
+	// Apply would check the patch's own base against the Loose form.
+	keepOwnBase := !f.HasBase || o.Canonical == nil
+	return o.applyPayload(s, f, keepOwnBase)
+}
+
+// applyUnchecked is applyPatch without a look at any base.
+func (o *Options) applyUnchecked(s *state, f *Frame) (*state, *StreamError) {
+	return o.applyPayload(s, f, false)
+}
+
+// applyPayload applies the patch in f, and checks a base in its text if keepOwnBase is set.
+func (o *Options) applyPayload(s *state, f *Frame, keepOwnBase bool) (*state, *StreamError) {
+	v, err := s.value()
+	if err != nil {
+		return nil, badPayload(f, err)
+	}
 	patch, err := glyph.ParsePatch(f.Payload, o.Glyph)
 	if err != nil {
 		return nil, badPayload(f, err)
 	}
-	if f.HasBase && o.Canonical != nil {
-		patch.Base = "" // Apply would check the patch's own base against the Loose form
+	if !keepOwnBase {
+		patch.Base = ""
 	}
+
+	appends := patch.AppendsText(v)
 	patched, err := patch.Apply(v)
 	if err != nil {
 		return nil, badPayload(f, err)
 	}
-	return o.stateOfValue(patched), nil
+	next := o.stateOfValue(patched)
+	next.size = s.size + len(f.Payload)
+	next.appended = appends
+	next.onlyAppended = appends && patch.Len() == 1
+	return next, nil
 }
 
 // isFingerprint reports whether base is the fingerprint of v. Senders that follow

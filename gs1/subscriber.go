@@ -16,14 +16,13 @@ const (
 	resumeWait = 250 * time.Millisecond
 	// probeWait follows the first of the pings that find out if a client has gone.
 	probeWait = 200 * time.Millisecond
-	// maxScratchFrames is the most frames that a subscriber keeps room for between writes.
-	maxScratchFrames = 2 * batchWeight / frameOverhead
 )
 
 // A subscriber is a feed's side of one connection. All that it holds is a place
 // in the log and one batch, however far the client is behind.
 type subscriber struct {
 	feed    *Feed
+	view    *View // nil if the client may see every SID
 	conn    Conn
 	traits  Traits
 	cursors cursorWriter // conn or a Conn under it, or nil
@@ -42,18 +41,19 @@ type subscriber struct {
 
 	// Write state, which belongs to the goroutine of ServeConn.
 	writeWatchdog *stall.Watchdog
-	at            cursor // the client's place once it has all that was written
+	reader        *logReader
+	batch         batch  // is empty between writes, and has the client's place
+	toldPlace     cursor // the last that a batch has brought the client
+	onlyPosts     bool   // the client sends frames, and follows nothing
 	assumedNew    bool   // the client is served as new because no Resume came in time
-	resync        sidSet // the SIDs whose docs the client waits for
 	pings         *time.Ticker
 	probeInterval time.Duration // between pings once the client has stopped sending, or 0
 	control       controlCounter
-	scratch       []Frame // is empty, and has room for the next write
-	brokeOff      bool    // the connection failed in the middle of a transfer
+	brokeOff      bool // the connection failed in the middle of a transfer
 }
 
 // newSubscriber starts reading conn. The caller must close the subscriber.
-func newSubscriber(ctx context.Context, f *Feed, conn Conn) *subscriber {
+func newSubscriber(ctx context.Context, f *Feed, conn Conn, view *View) *subscriber {
 	s := &subscriber{
 		feed:     f,
 		conn:     conn,
@@ -61,7 +61,8 @@ func newSubscriber(ctx context.Context, f *Feed, conn Conn) *subscriber {
 		caller:   ctx,
 		pings:    time.NewTicker(f.opts.pingInterval()),
 		draining: make(chan struct{}),
-		resync:   sidSet{},
+		view:     view,
+		reader:   newLogReader(f, view),
 	}
 	s.cursors, _ = find[cursorWriter](conn)
 	ctx, s.cancel = context.WithCancelCause(ctx)
@@ -107,12 +108,13 @@ func (s *subscriber) open() error {
 	if s.cursors != nil {
 		from := s.cursors.Resume()
 		for _, sid := range from.Resync {
-			s.wantDoc(sid)
+			s.reader.wantDoc(sid)
 		}
-		return s.resume(from.Cursor)
+		asker, ok := s.cursors.(caughtUpAsker)
+		return s.resume(from.Cursor, ok && asker.WantsCaughtUp())
 	}
 	if s.requests == nil {
-		return s.resume("") // the client has no way to ask
+		return s.resume("", false) // the client has no way to ask
 	}
 
 	var first request // stays zero, and so needs no answer, if none comes in time
@@ -120,62 +122,47 @@ func (s *subscriber) open() error {
 	case first = <-s.requests:
 	case <-time.After(resumeWait):
 	}
-	if first.control.Type == typeResume {
-		return s.resume(first.control.cursor())
+	switch c := first.control; c.Type {
+	case typeResume:
+		return s.resume(c.cursor(), c.CaughtUp)
+	case typePost:
+		return s.answer(first)
 	}
 
 	s.assumedNew = true
-	if err := s.announceAndResume(typeJoined, ""); err != nil {
+	if err := s.announceAndResume(typeJoined, control{}); err != nil {
 		return err
 	}
 	return s.answer(first)
 }
 
-// announceAndResume sends an event of the given type, which says why the client's place changes, and resumes.
-func (s *subscriber) announceAndResume(eventType, from string) error {
+// announceAndResume sends an event of the given type, which says why the client's place changes, and obeys a Resume.
+func (s *subscriber) announceAndResume(eventType string, resume control) error {
 	event := control{Type: eventType}
-	if err := s.sendControl(event.frame()); err != nil {
+	if err := s.sendInPlace(event.frame()); err != nil {
 		return err
 	}
-	return s.resume(from)
+	return s.resume(resume.cursor(), resume.CaughtUp)
 }
 
 // resume moves the client to the cursor from, or as near as the log allows. It always
 // sends a cursor, so that a client which is cut off at once is not taken for new again.
-func (s *subscriber) resume(from string) error {
+func (s *subscriber) resume(from string, tellCaughtUp bool) error {
 	if err := s.feed.catchUpWithClient(s.ctx, from); err != nil {
 		return err // the client tries again, perhaps elsewhere
 	}
-	b := s.feed.firstBatch(from)
-	if b.kind == batchOfCatchUp && from != "" {
-		clear(s.resync) // the batch has every current doc
-	}
-	return s.send(b)
+	s.reader.seek(&s.batch, from, tellCaughtUp)
+	return s.sendBatch()
 }
 
 // errAllWritten means that every frame of a closed feed has been written.
 var errAllWritten = errors.New("all written")
 
-// alwaysReady is a channel that never blocks a receiver.
-var alwaysReady = func() <-chan struct{} {
-	ch := make(chan struct{})
-	close(ch)
-	return ch
-}()
-
 // step sends what the feed has for the client, and then handles one event.
 func (s *subscriber) step() error {
-	batches, more := s.feed.nextBatches(s.at.position, s.resync)
-	if len(batches) == 0 && more == nil {
-		return errAllWritten
-	}
-	for _, b := range batches {
-		if err := s.send(b); err != nil {
-			return err
-		}
-	}
-	if len(batches) > 0 {
-		more = alwaysReady // the log may have more at once, and the other events get their chance
+	more, err := s.sendNext()
+	if err != nil {
+		return err
 	}
 
 	select {
@@ -197,31 +184,54 @@ func (s *subscriber) step() error {
 	}
 }
 
+// sendNext sends the client's next batch, if there is one. more is closed once there may be another.
+func (s *subscriber) sendNext() (more <-chan struct{}, err error) {
+	if s.onlyPosts {
+		if s.feed.closing.Err() != nil {
+			return nil, errAllWritten
+		}
+		return s.feed.closing.Done(), nil
+	}
+
+	docs, more := s.reader.next(&s.batch)
+	if more == nil {
+		return nil, errAllWritten
+	}
+	if len(s.batch.frames) == 0 {
+		s.batch.clear() // it may have passed over erased frames
+	} else if err := s.sendBatch(); err != nil {
+		return nil, err
+	}
+
+	if len(docs) == 0 {
+		return more, nil
+	}
+	s.batch.addInPlace(docs...)
+	return more, s.sendBatch()
+}
+
 // answer acts on a request of the client.
 func (s *subscriber) answer(r request) error {
 	c := r.control
-	isLateResume := c.Type == typeResume && s.assumedNew && c.cursor() != ""
+	isLateResume := c.Type == typeResume && s.assumedNew
 	switch {
 	case r.err == io.EOF:
 		// The client may have shut only its sending side. If it has gone, one ping draws a
 		// reset, and a later one finds that. It may read the first on its way out.
 		return s.probe(probeWait)
-	case r.pong != nil:
-		return s.sendControl(*r.pong)
+	case r.reply != nil:
+		return s.sendInPlace(*r.reply)
 	case c.Type == typeResync:
-		s.wantDoc(*c.SID)
-	case isLateResume:
+		s.reader.wantDoc(*c.SID)
+	case c.Type == typePost:
+		s.onlyPosts = true
+	case isLateResume && c.cursor() != "":
 		s.assumedNew = false
-		return s.announceAndResume(typeResumed, c.cursor())
+		return s.announceAndResume(typeResumed, c)
+	case isLateResume && c.CaughtUp:
+		s.reader.tellCaughtUp()
 	}
 	return r.err
-}
-
-// wantDoc notes that the client has asked for a SID's doc.
-func (s *subscriber) wantDoc(sid uint64) {
-	if len(s.resync) < s.feed.opts.MaxSIDs && sid != ControlSID {
-		s.resync[sid] = true
-	}
 }
 
 // probe pings a client that has stopped sending, and does so again after interval.
@@ -232,71 +242,14 @@ func (s *subscriber) probe(interval time.Duration) error {
 }
 
 func (s *subscriber) ping() error {
-	return s.sendControl(Frame{SID: ControlSID, Kind: KindPing})
-}
-
-// sendControl sends a frame that leaves the client's place as it is.
-func (s *subscriber) sendControl(f Frame) error {
-	return s.write(batch{frames: []Frame{f}, after: s.at, kind: batchInPlace}, false)
-}
-
-// send sends a batch and, if the client could send it back, the cursor after it.
-func (s *subscriber) send(b batch) error {
-	s.at = b.after
-	_, cursorWithEachFrame := s.conn.(cursorWriter)
-	withCursor := s.traits.CanRecv || (s.cursors != nil && !cursorWithEachFrame)
-	return s.write(b, withCursor)
-}
-
-// write writes a batch, with a Cursor event at its end if withCursor is set.
-func (s *subscriber) write(b batch, withCursor bool) error {
-	// The frames are copied, so that a slow write does not keep a whole segment of the log alive.
-	b.frames = append(s.scratch, b.frames...)
-	if withCursor {
-		b.frames = append(b.frames, cursorFrame(b.after))
+	s.batch.addInPlace(Frame{SID: ControlSID, Kind: KindPing})
+	if !s.onlyPosts {
+		s.reader.passOverOthers(&s.batch)
 	}
-	s.control.number(b.frames)
-
-	size := wireSize(b.frames)
-	s.traffic.Sent(size)
-	s.writeWatchdog.Start()
-	err := s.transmit(b, withCursor)
-	s.writeWatchdog.Stop()
-	s.brokeOff = err != nil && size > graceful.SmallBacklog && s.caller.Err() == nil
-
-	clear(b.frames)
-	if cap(b.frames) <= maxScratchFrames {
-		s.scratch = b.frames[:0]
+	if s.batch.after != s.toldPlace {
+		return s.sendBatch()
 	}
-	return err
-}
-
-// transmit hands a batch to the connection. If endsInCursor is set, its last frame is a Cursor event.
-func (s *subscriber) transmit(b batch, endsInCursor bool) error {
-	if conn, ok := s.conn.(cursorWriter); ok {
-		return sendWithCursors(s.ctx, conn, b)
-	}
-	if s.cursors == nil || !endsInCursor {
-		return s.conn.Send(s.ctx, b.frames...)
-	}
-
-	// The cursorWriter is under a wrapper, which may change or drop frames and so
-	// must see them. Only the Cursor event goes past it, to carry the batch's cursor.
-	last := len(b.frames) - 1
-	if last > 0 {
-		if err := s.conn.Send(s.ctx, b.frames[:last]...); err != nil {
-			return err
-		}
-	}
-	cursorOnly := batch{frames: b.frames[last:], after: b.after, kind: batchInPlace}
-	return sendWithCursors(s.ctx, s.cursors, cursorOnly)
-}
-
-// sendWithCursors sends each frame of a batch with the client's place after it.
-func sendWithCursors(ctx context.Context, conn cursorWriter, b batch) error {
-	return conn.SendWithCursors(ctx, b.frames, func(i int) string {
-		return b.cursorAfter(i).String()
-	})
+	return s.write(false)
 }
 
 // refuse tells the client why it is being disconnected.
@@ -348,5 +301,6 @@ func (s *subscriber) close() {
 	if s.input != nil {
 		<-s.input.Done()
 	}
+	s.reader.close()
 	_ = closeSoon(s.conn)
 }

@@ -11,7 +11,7 @@ import (
 
 // A request is a frame from a client that needs an answer, or the end of its frames.
 type request struct {
-	pong    *Frame // the answer to a ping
+	reply   *Frame // a pong, or what became of a frame for the application
 	control control
 	err     error // io.EOF or a *FrameError
 }
@@ -74,7 +74,7 @@ func (s *subscriber) listen(ctx context.Context, requests chan<- request) error 
 		if f.Kind == KindPing || f.Kind == KindPong {
 			knowsPings = true
 		}
-		if r, ok := requestIn(&f); ok {
+		if r, ok := s.requestIn(ctx, &f); ok {
 			s.passOn(ctx, requests, r)
 		}
 	}
@@ -93,13 +93,18 @@ func (s *subscriber) passOn(ctx context.Context, requests chan<- request, r requ
 	}
 }
 
-// requestIn returns what a client's frame asks for, if anything.
-func requestIn(f *Frame) (request, bool) {
+// requestIn returns what a client's frame asks for, if anything. It gives the application a frame that is for that.
+func (s *subscriber) requestIn(ctx context.Context, f *Frame) (request, bool) {
 	if f.Kind == KindPing {
 		pong := pongFor(f)
 		pong.SID = ControlSID // the seqs of any other SID are shared by all clients
-		return request{pong: &pong}, true
+		return request{reply: &pong}, true
 	}
+
 	c := parseControl(f)
+	if isForApplication(f, c) {
+		refusal := s.feed.take(ctx, s.view, f)
+		return request{reply: new(answerTo(f, refusal))}, true
+	}
 	return request{control: c}, c.Type != ""
 }

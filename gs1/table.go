@@ -1,6 +1,7 @@
 package gs1
 
 import (
+	"iter"
 	"maps"
 	"slices"
 
@@ -22,17 +23,17 @@ type table[T any] struct {
 
 // An entry is what a table knows of one SID.
 type entry[T any] struct {
-	seq   uint64 // of the latest frame
-	state *state // nil if there is none
-	ended bool
-	side  T // what only the sender, or only the receiver, needs
+	seq    uint64 // of the latest frame
+	state  *state // nil if there is none
+	ended  bool
+	weight int // with which it counts among the endings
+	side   T   // what only the sender, or only the receiver, needs
 }
 
 // An ending records that a SID has ended.
 type ending[T any] struct {
-	sid    uint64
-	entry  *entry[T]
-	weight int
+	sid   uint64
+	entry *entry[T]
 }
 
 func newTable[T any](maxWeight int) table[T] {
@@ -68,14 +69,15 @@ func (t *table[T]) end(sid uint64, weight int) {
 	e := t.open[sid]
 	e.state = nil
 	e.ended = true
+	e.weight = weight
 	delete(t.open, sid)
 	t.ended[sid] = e
-	t.endings.Push(ending[T]{sid: sid, entry: e, weight: weight})
+	t.endings.Push(ending[T]{sid: sid, entry: e})
 	t.weight += weight
 
 	for t.weight > t.maxWeight && t.endings.Len() > 1 {
 		oldest := t.endings.Pop()
-		t.weight -= oldest.weight
+		t.weight -= oldest.entry.weight
 		if t.isCurrent(oldest) {
 			delete(t.ended, oldest.sid)
 		}
@@ -92,6 +94,23 @@ func (t *table[T]) forget(sid uint64) {
 	delete(t.ended, sid)
 }
 
+// lighten has an ended entry, which the table has forgotten, count with a lower weight.
+func (t *table[T]) lighten(e *entry[T], weight int) {
+	t.weight -= e.weight - weight
+	e.weight = weight
+}
+
+// endedSIDs iterates over the ended SIDs, oldest first.
+func (t *table[T]) endedSIDs() iter.Seq[uint64] {
+	return func(yield func(uint64) bool) {
+		for end := range t.endings.All() {
+			if t.isCurrent(end) && !yield(end.sid) {
+				return
+			}
+		}
+	}
+}
+
 // openSIDs returns the open SIDs in order.
 func (t *table[T]) openSIDs() []uint64 {
 	return slices.Sorted(maps.Keys(t.open))
@@ -100,12 +119,17 @@ func (t *table[T]) openSIDs() []uint64 {
 // A sidSet is a set of SIDs.
 type sidSet map[uint64]bool
 
+// sorted returns the SIDs in order.
+func (s sidSet) sorted() []uint64 {
+	return slices.Sorted(maps.Keys(s))
+}
+
 // takeAll empties the set, and returns its SIDs in order.
-func (set sidSet) takeAll() []uint64 {
-	if len(set) == 0 {
+func (s sidSet) takeAll() []uint64 {
+	if len(s) == 0 {
 		return nil
 	}
-	sids := slices.Sorted(maps.Keys(set))
-	clear(set)
+	sids := s.sorted()
+	clear(s)
 	return sids
 }

@@ -1,21 +1,18 @@
 package gs1
 
 import (
-	"cmp"
+	"bytes"
 	"encoding/hex"
-	"fmt"
 
 	"github.com/triwire/triwire/gs1/glyph"
 	"github.com/triwire/triwire/internal/framing"
-	"github.com/triwire/triwire/internal/printable"
 )
 
 // An Update is a frame that has been received, with the state of its SID.
 // The payload is the caller's to keep.
 type Update struct {
 	Frame
-	// State is the SID's last good state, or null if it has had none. Decode it into
-	// a new variable each time, since a map that is used again would keep deleted keys.
+	// State is the SID's last good state, or null if it has had none. [glyph.As] makes a Go value of it.
 	State glyph.Value
 	// Changed is set if the frame is a doc, or a patch that was applied.
 	Changed bool
@@ -26,6 +23,8 @@ type delivery struct {
 	update Update
 	fault  *StreamError
 	weight int
+	// caughtUp is set if the delivery is neither, and marks where a follower has caught up.
+	caughtUp bool
 	// cursorBefore is a follower's place once it has received every earlier delivery.
 	cursorBefore string
 }
@@ -36,6 +35,7 @@ type tracker struct {
 	opts       *Options
 	stateBytes int    // the sum of the open entries' sizes
 	wanted     sidSet // SIDs whose doc has been asked for, and has not come
+	roster     roster
 
 	// The tracker's output, which its owner takes after each call.
 	deliveries []delivery
@@ -48,7 +48,7 @@ type received struct {
 	owesFinal bool // the SID has had more than pings
 	behind    bool // a doc or patch was missed, so no patch applies until a doc
 	asked     bool // that has been reported, and a doc asked for
-	size      int  // of the state as text, roughly
+	size      int  // of the state, as sizeOf counts it or more
 	measured  int  // what size was when it was last exact
 }
 
@@ -57,6 +57,7 @@ func newTracker(opts *Options) *tracker {
 		table:  newTable[received](opts.MaxSIDs),
 		opts:   opts,
 		wanted: sidSet{},
+		roster: newRoster(opts),
 	}
 }
 
@@ -102,7 +103,7 @@ func (t *tracker) accept(f *Frame) {
 	}
 	newStateSize := 0
 	if u.Changed {
-		newStateSize = e.side.size
+		newStateSize = unsharedSize(e)
 	}
 	if e.state != nil {
 		u.State, _ = e.state.value() // a receiver's states are parsed on arrival
@@ -238,7 +239,7 @@ func (t *tracker) adoptDoc(e *entry[received], f *Frame) *StreamError {
 	if err != nil {
 		return badPayload(f, err)
 	}
-	size := len(f.Payload)
+	size := max(len(f.Payload), sizeOf(v, t.opts.MaxStateBytes))
 	return t.adopt(e, f, t.opts.stateOfValue(v), size, size)
 }
 
@@ -251,54 +252,15 @@ func (t *tracker) adoptPatch(e *entry[received], f *Frame) *StreamError {
 		return fault
 	}
 
-	// Measuring a state means writing it out. So each patch is taken to add its own
-	// length, until that estimate has doubled or reaches the limit.
-	size := e.side.size + len(f.Payload)
+	// Measuring a state means walking it. So each patch is taken to add the most that
+	// it could, until that estimate has doubled or reaches the limit. A table has no such bound.
+	size := e.side.size + maxSizePerByte*len(f.Payload)
 	measured := e.side.measured
-	if size > 2*measured || !t.fits(e, size) {
-		size = measure(next)
+	if size > 2*measured || !t.fits(e, size) || bytes.Contains(f.Payload, []byte("@tab")) {
+		size = t.measure(next)
 		measured = size
 	}
 	return t.adopt(e, f, next, size, measured)
-}
-
-// adopt makes next the state of e, if there is room for its size.
-func (t *tracker) adopt(e *entry[received], f *Frame, next *state, size, measured int) *StreamError {
-	// The estimates of the other states may be what takes the room.
-	for _, other := range t.open {
-		if t.fits(e, size) {
-			break
-		}
-		if other.state != nil && other.side.size > other.side.measured {
-			exact := min(other.side.size, measure(other.state))
-			t.resize(other, exact, exact)
-		}
-	}
-	if !t.fits(e, size) {
-		return ErrLimit.about(f, "the states would be above the limit of %d bytes (Options.MaxStateBytes)", t.opts.MaxStateBytes)
-	}
-
-	e.state = next
-	t.resize(e, size, measured)
-	return nil
-}
-
-// fits reports whether the states would be within their limit if that of e had the given size.
-func (t *tracker) fits(e *entry[received], size int) bool {
-	return t.stateBytes-e.side.size+size <= t.opts.MaxStateBytes
-}
-
-// resize sets the size of an entry's state, and keeps the total in step.
-func (t *tracker) resize(e *entry[received], size, measured int) {
-	t.stateBytes += size - e.side.size
-	e.side.size = size
-	e.side.measured = measured
-}
-
-// measure returns the length of a state as text.
-func measure(s *state) int {
-	v, _ := s.value() // a receiver's states are parsed on arrival
-	return len(v.String())
 }
 
 // drop forgets all that is known of a SID.
@@ -308,75 +270,7 @@ func (t *tracker) drop(sid uint64) {
 	}
 	t.forget(sid)
 	delete(t.wanted, sid)
-}
-
-// reset obeys a Reset event.
-func (t *tracker) reset(c control) {
-	cause, known := reasonTexts[c.Reason]
-	if !known {
-		cause = fmt.Sprintf("the peer reset the stream (%s)", printable.Excerpt([]byte(c.Reason)))
-	}
-
-	if c.SID == nil {
-		t.table = newTable[received](t.opts.MaxSIDs)
-		t.stateBytes = 0
-		clear(t.wanted)
-		t.reportOfSID(ErrGap, ControlSID, "frames may be missing, and every SID starts afresh: "+cause)
-		return
-	}
-
-	sid := *c.SID
-	switch c.Reason {
-	case reasonResync:
-		// The doc stays wanted, in case the connection breaks before it comes.
-		t.acceptAnySeq(sid)
-	case reasonNoState:
-		// The SID stays behind until its sender's next doc.
-		t.acceptAnySeq(sid)
-		delete(t.wanted, sid)
-		t.reportOfSID(ErrNoState, sid, cause)
-	default:
-		t.drop(sid)
-		if !t.opts.Raw && len(t.open) < t.opts.MaxSIDs {
-			e := t.ensureOpen(sid)
-			e.side.owesFinal = true
-		}
-		t.reportOfSID(ErrGap, sid, "frames may be missing: "+cause)
-	}
-}
-
-// reportOfSID reports a fault that concerns no single frame.
-func (t *tracker) reportOfSID(code Code, sid uint64, reason string) {
-	t.report(&StreamError{
-		Code:     code,
-		SID:      sid,
-		Reason:   reason,
-		wholeSID: sid != ControlSID,
-	})
-}
-
-// acceptAnySeq lets the SID's next frame have any seq, even if the SID has ended.
-func (t *tracker) acceptAnySeq(sid uint64) {
-	e := t.open[sid]
-	if e == nil {
-		t.forget(sid)
-		return
-	}
-	e.side.hasSeq = false
-}
-
-// peerError reports an err frame of the control SID.
-func (t *tracker) peerError(f *Frame) {
-	event := ErrorEvent{Msg: printable.Excerpt(f.Payload)}
-	if len(f.Payload) <= maxControlPayload {
-		parsed, _ := ParseEvent(f.Payload) // the excerpt stands for one that is malformed
-		if errorEvent, ok := parsed.(ErrorEvent); ok {
-			event = errorEvent
-		}
-	}
-
-	text := cmp.Or(event.Msg, string(event.Code))
-	t.reportOfSID(event.Code, ControlSID, "the peer reports: "+printable.String(text))
+	delete(t.roster.passed, sid)
 }
 
 // outcome returns the error for a connection that has ended with cause. That is a

@@ -16,6 +16,11 @@ type Options struct {
 	// The handlers go by their feed's options instead.
 	GS1 *gs1.Options
 
+	// View says which SIDs of a handler's feed a request may see and send frames on. If it
+	// returns nil or an error, the answer is 403, or the status of a [*StatusError]. By
+	// default every client may see them all.
+	View func(r *http.Request) (*gs1.View, error)
+
 	// Header is sent with each request of a client.
 	Header http.Header
 	// Client makes the requests. Its Transport is the place for TLS settings, and
@@ -42,7 +47,7 @@ type limits struct {
 	header   int // the longest header line that is received
 }
 
-// maxControlPayload is enough for a feed's clients, which have only short control frames to send.
+// maxControlPayload is the most that a feed takes from a client.
 const maxControlPayload = 64 << 10
 
 // feedLimits leave sending to the feed's own limit.

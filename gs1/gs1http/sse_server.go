@@ -25,32 +25,51 @@ const (
 	caughtUpParam = "caughtup"
 )
 
-// SSE returns a handler that serves the feed as Server-Sent Events.
+// SSE returns a handler that serves the feed as Server-Sent Events, or to each
+// client the part of it that [Options.View] gives. The feed's options govern the stream.
 //
 // A client resumes with the header Last-Event-ID or, where it cannot set one,
 // the query parameter cursor. Each parameter resync=SID asks for that SID's doc.
+// While the feed is full or closed, the answer is 503.
 //
-// The feed's options govern the stream, and no field of [Options] applies.
+// A POST of the type application/gs1 has frames for [gs1.Options.OnFrame].
+//
 // Middleware that wraps the ResponseWriter has to offer Unwrap, or deadlines cannot be set.
-func SSE(feed *gs1.Feed, _ *Options) http.Handler {
+func SSE(feed *gs1.Feed, opts *Options) http.Handler {
+	o := option.Copy(opts)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Method != http.MethodGet && r.Method != http.MethodHead {
-			w.Header().Set("Allow", "GET, HEAD")
-			http.Error(w, "an event stream is read with GET", http.StatusMethodNotAllowed)
+		src, ok := o.sourceFor(w, r, feed)
+		if !ok {
 			return
 		}
-		from, err := resumeOf(r)
-		if err != nil {
-			http.Error(w, err.Error(), http.StatusBadRequest)
-			return
+		switch r.Method {
+		case http.MethodGet, http.MethodHead:
+			serveSSE(w, r, src)
+		case http.MethodPost:
+			servePost(w, r, src)
+		default:
+			refuseMethod(w, "an event stream is read with GET")
 		}
+	})
+}
 
-		conn, err := acceptSSE(w, r, feedLimits)
-		if err != nil || r.Method == http.MethodHead {
-			return // the response is complete
-		}
-		conn.from = from
-		_ = feed.ServeConn(r.Context(), conn) // the feed logs what is worth knowing
+func refuseMethod(w http.ResponseWriter, reason string) {
+	w.Header().Set("Allow", "GET, HEAD")
+	http.Error(w, reason, http.StatusMethodNotAllowed)
+}
+
+func serveSSE(w http.ResponseWriter, r *http.Request, src source) {
+	from, err := resumeOf(r)
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+		return
+	}
+	if r.Method == http.MethodHead {
+		_, _ = acceptSSE(w, r, from, feedLimits) // the response is complete either way
+		return
+	}
+	serveStream(w, r, src, func() (gs1.Conn, error) {
+		return acceptSSE(w, r, from, feedLimits)
 	})
 }
 
@@ -70,32 +89,52 @@ func resumeOf(r *http.Request) (gs1.Resume, error) {
 }
 
 // AcceptSSE answers the request with an event stream, as a Conn that only sends.
+// A feed that is served on it resumes the client as [SSE] does.
 // Close it before the handler returns. After an error, a response has been written.
 //
 // Middleware that wraps w has to offer Unwrap, as for [http.ResponseController].
 func AcceptSSE(w http.ResponseWriter, r *http.Request, opts *Options) (gs1.Conn, error) {
 	o := option.Copy(opts)
-	conn, err := acceptSSE(w, r, o.limits())
-	if err != nil {
-		return nil, err
-	}
-	return conn, nil
+	from, _ := resumeOf(r) // the query is the caller's, and may have a resync parameter of its own
+	return acceptSSE(w, r, from, o.limits())
 }
 
 // acceptSSE sends the header of an event stream.
-func acceptSSE(w http.ResponseWriter, r *http.Request, l limits) (*sseWriter, error) {
+func acceptSSE(w http.ResponseWriter, r *http.Request, from gs1.Resume, l limits) (gs1.Conn, error) {
+	if !canFlush(w) {
+		http.Error(w, "the server cannot stream: its ResponseWriter has neither Flush nor Unwrap", http.StatusInternalServerError)
+		return nil, fmt.Errorf("gs1http: cannot flush the response: %w", http.ErrNotSupported)
+	}
 	c := newSSEWriter(w, r, l)
+	c.from = from
+	c.wantsCaughtUp = r.Header.Get(caughtUpHeader) != "" || r.URL.Query().Has(caughtUpParam)
 
 	// The server's deadlines are for whole requests. Each write here is bounded by its context.
 	_ = c.response.SetWriteDeadline(time.Time{})
 	_ = c.response.SetReadDeadline(time.Time{})
 
 	w.Header().Set("Content-Type", eventStream)
-	w.Header().Set("Cache-Control", "no-cache, no-transform")
+	w.Header().Set("Cache-Control", "no-cache, no-store, no-transform")
 	w.Header().Set("X-Accel-Buffering", "no") // or nginx holds events back until its buffer is full
+
+	// Middleware may act in WriteHeader, as compression does, and a bare flush would go past that.
+	w.WriteHeader(http.StatusOK)
 	if err := c.response.Flush(); err != nil {
-		http.Error(w, "the server cannot stream: its ResponseWriter has neither Flush nor Unwrap", http.StatusInternalServerError)
 		return nil, fmt.Errorf("gs1http: cannot flush the response: %w", err)
 	}
 	return c, nil
+}
+
+// canFlush reports whether [http.ResponseController] would find a way to flush w.
+func canFlush(w http.ResponseWriter) bool {
+	for {
+		switch inner := w.(type) {
+		case http.Flusher, interface{ FlushError() error }:
+			return true
+		case interface{ Unwrap() http.ResponseWriter }:
+			w = inner.Unwrap()
+		default:
+			return false
+		}
+	}
 }

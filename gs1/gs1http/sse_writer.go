@@ -20,12 +20,13 @@ import (
 
 // An sseWriter is the server's end of an event stream, as a [gs1.Conn] that only sends.
 type sseWriter struct {
-	request   context.Context
-	response  *http.ResponseController
-	header    http.Header
-	http11    bool // the response has a body, in HTTP/1.1
-	from      gs1.Resume
-	closeOnce sync.Once
+	request       context.Context
+	response      *http.ResponseController
+	header        http.Header
+	http11        bool // the response has a body, in HTTP/1.1
+	from          gs1.Resume
+	wantsCaughtUp bool
+	closeOnce     sync.Once
 
 	// mu is held throughout a send, since the response must not be touched after Close.
 	mu      sync.Mutex
@@ -60,6 +61,9 @@ func (c *sseWriter) Send(ctx context.Context, frames ...gs1.Frame) error {
 
 // Resume returns what the request asked for. It is how a feed learns a cursor that is not a frame.
 func (c *sseWriter) Resume() gs1.Resume { return c.from }
+
+// WantsCaughtUp reports whether the request asked for a CaughtUp event.
+func (c *sseWriter) WantsCaughtUp() bool { return c.wantsCaughtUp }
 
 // SendWithCursors is Send that gives the event of frame i the id cursorAfter(i), unless that is nil.
 func (c *sseWriter) SendWithCursors(ctx context.Context, frames []gs1.Frame, cursorAfter func(i int) string) error {

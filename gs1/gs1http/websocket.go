@@ -8,16 +8,19 @@ import (
 	"github.com/triwire/triwire/internal/wsock"
 )
 
-// WebSocket returns a handler that serves the feed over WebSocket. A page from
-// another origin is refused, unless [Options.OriginPatterns] names it.
+// WebSocket returns a handler that serves the feed over WebSocket, or to each client the
+// part of it that [Options.View] gives. A page from another origin is refused, unless
+// [Options.OriginPatterns] names it. While the feed is full or closed, the answer is 503.
 func WebSocket(feed *gs1.Feed, opts *Options) http.Handler {
 	o := option.Copy(opts)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		conn, err := acceptWebSocket(w, r, &o, feedLimits)
-		if err != nil {
-			return // the request has been answered
+		src, ok := o.sourceFor(w, r, feed)
+		if !ok {
+			return
 		}
-		_ = feed.ServeConn(r.Context(), conn) // the feed logs what is worth knowing
+		serveStream(w, r, src, func() (gs1.Conn, error) {
+			return acceptWebSocket(w, r, &o, feedLimits)
+		})
 	})
 }
 
