@@ -3,6 +3,7 @@
 //
 // A store is a folder. claims.db is a bbolt database with a record for each claim,
 // and payloads has one file for each payload, named and verified by its BLAKE3.
+// claims.stamp tells whether the database is as new as the payloads.
 // A claim is on the disk before its client hears of it, and so is its spending.
 // A lease is only in memory, so a process that dies lets go of all its leases.
 package claimdb
@@ -10,15 +11,11 @@ package claimdb
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
-	"path/filepath"
+	"os"
 	"sync"
 	"time"
-
-	bolt "go.etcd.io/bbolt"
-	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/triwire/triwire/internal/durable"
 	"github.com/triwire/triwire/internal/option"
@@ -50,84 +47,18 @@ var ErrLocked = errors.New("another process has it open")
 type Store struct {
 	// These are set by Open, and do not change.
 	opts        Options
-	db          *bolt.DB
 	payloads    payloadDir
+	stampFile   *os.File // nil if it could not be written
 	stopSweeper context.CancelFunc
 	sweeper     sync.WaitGroup
 
 	// mu guards the fields below. It is held across each transaction on db, which keeps a
 	// payload's file in step with the records that name it.
 	mu          sync.Mutex
+	db          *database
 	usedBytes   int64          // the cost of all records, and of all reservations
 	payloadRefs map[string]int // how many records name each payload
 	leased      map[pipestream.ClaimID]bool
-}
-
-// Open opens the store in a folder, which it creates if need be. It fails at once
-// if another process has it open, or if a newer version wrote it.
-func Open(dir string, opts *Options) (*Store, error) {
-	db, err := openDatabase(dir)
-	if err != nil {
-		return nil, fmt.Errorf("claimdb: %s: %w", dir, err)
-	}
-	s := &Store{
-		opts:        opts.withDefaults(),
-		db:          db,
-		payloadRefs: map[string]int{},
-		leased:      map[pipestream.ClaimID]bool{},
-	}
-	if err := s.load(dir); err != nil {
-		_ = db.Close() // err says more
-		return nil, fmt.Errorf("claimdb: %s: %w", dir, err)
-	}
-
-	ctx, cancel := context.WithCancel(context.Background())
-	s.stopSweeper = cancel
-	s.sweeper.Go(func() { s.sweepLoop(ctx) })
-	return s, nil
-}
-
-// openDatabase opens the folder's database and locks it. Its Close unlocks the file
-// before closing it, so a child process that shares the descriptor does not keep the lock.
-func openDatabase(dir string) (*bolt.DB, error) {
-	if err := durable.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	// A Timeout of zero would wait for the lock for ever.
-	db, err := bolt.Open(filepath.Join(dir, "claims.db"), 0o600, &bolt.Options{Timeout: time.Millisecond})
-	if errors.Is(err, bolterrors.ErrTimeout) {
-		return nil, ErrLocked
-	}
-	return db, err
-}
-
-// load adds up the records in the database, and opens the folder of their payloads.
-func (s *Store) load(dir string) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if err := prepare(s.db); err != nil {
-		return err
-	}
-	if err := eachRecord(s.db, s.chargeLocked); err != nil {
-		return err
-	}
-	if err := durable.SyncFolder(dir); err != nil {
-		return err
-	}
-	payloads, err := openPayloadDir(filepath.Join(dir, "payloads"), s.payloadRefs)
-	if err != nil {
-		return err
-	}
-	s.payloads = payloads
-	return nil
-}
-
-// Close lets go of the store. Close the server that uses it first.
-func (s *Store) Close() error {
-	s.stopSweeper()
-	s.sweeper.Wait()
-	s.payloads.close()
-	return s.db.Close()
 }
 
 // Add implements [pipestream.ClaimStore].

@@ -28,43 +28,31 @@ type payloadDir struct {
 	root *os.Root
 }
 
-// openPayloadDir opens the folder, which it creates if need be, and leaves in it only the payloads in refs.
-func openPayloadDir(path string, refs map[string]int) (payloadDir, error) {
+// openPayloadDir opens the folder, which it creates if need be.
+func openPayloadDir(path string) (payloadDir, error) {
 	if err := durable.MkdirAll(path, 0o700); err != nil {
 		return payloadDir{}, err
 	}
 	root, err := os.OpenRoot(path)
-	if err != nil {
-		return payloadDir{}, err
-	}
-	d := payloadDir{root: root}
-	if err := d.keepOnly(refs); err != nil {
-		d.close()
-		return payloadDir{}, err
-	}
-	return d, nil
+	return payloadDir{root: root}, err
 }
 
 func (d payloadDir) close() {
 	_ = d.root.Close() // every write has been synced already
 }
 
-// keepOnly removes what a crash has left: drafts, and payloads without a record.
-// It goes on after an error, and returns the first.
-func (d payloadDir) keepOnly(refs map[string]int) error {
-	files, firstErr := fs.ReadDir(d.root.FS(), ".")
+// list returns the names of the payloads and of the drafts, in order.
+func (d payloadDir) list() (payloads, drafts []string, _ error) {
+	files, err := fs.ReadDir(d.root.FS(), ".")
 	for _, file := range files {
 		name := file.Name()
-		isOurs := len(name) == payloadNameLen || strings.HasPrefix(name, draftPrefix)
-		if !isOurs || refs[name] > 0 {
-			continue
-		}
-		err := d.remove(name)
-		if firstErr == nil {
-			firstErr = err
+		if strings.HasPrefix(name, draftPrefix) {
+			drafts = append(drafts, name)
+		} else if len(name) == payloadNameLen {
+			payloads = append(payloads, name)
 		}
 	}
-	return firstErr
+	return payloads, drafts, err
 }
 
 func (d payloadDir) newDraft() (*durable.Draft, error) {

@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
+	"hash/crc32"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -16,7 +16,7 @@ import (
 // The database has three buckets. Numbers in keys are 8 bytes, big-endian.
 //
 //	meta    "version" → the version of the format, in decimal
-//	claims  ID → a record, as JSON
+//	claims  ID → a record, as JSON, whose last member may be "crc": see checksumSuffix
 //	due     Unix microseconds, ID → nothing: when that record is next to be swept
 var (
 	metaBucket   = []byte("meta")
@@ -68,26 +68,25 @@ func (r *record) dueKey(id pipestream.ClaimID) []byte {
 	return append(timeKey(due), idKey(id)...)
 }
 
-// prepare sets up a database that is new. Any other it only checks, and leaves unchanged.
-func prepare(db *bolt.DB) error {
-	isNew := false
-	err := db.View(func(tx *bolt.Tx) error {
+// prepare sets up a database that is new, if mayCreate is set. Any other it only checks, and leaves unchanged.
+func prepare(db *database, mayCreate bool) (isNew bool, err error) {
+	err = db.view(func(tx *bolt.Tx) error {
 		if firstBucket, _ := tx.Cursor().First(); firstBucket == nil {
 			isNew = true
 			return nil
 		}
 		return checkFormat(tx)
 	})
-	if err != nil {
-		return err
+	if err != nil || !isNew {
+		return false, err
 	}
-	if isNew {
-		return db.Update(createBuckets)
+	if !mayCreate {
+		return false, errNoRecords
 	}
-	return nil
+	return true, db.update(createBuckets)
 }
 
-var errNotAStore = errors.New("it is not a store of claims")
+var errNotAStore = damagedf("it is not a store of claims")
 
 // checkFormat looks at the version before the other buckets, which a later version may lack.
 func checkFormat(tx *bolt.Tx) error {
@@ -113,20 +112,43 @@ func createBuckets(tx *bolt.Tx) error {
 	return tx.Bucket(metaBucket).Put(versionKey, []byte(formatVersion))
 }
 
+// checksumStart begins the last member of a record's JSON. The first release neither writes nor reads that.
+const checksumStart = `,"crc":"`
+
+// checksumSuffix returns what ends a record's JSON: the CRC-32 of its key and of all the text before, in hex.
+func checksumSuffix(key, before []byte) []byte {
+	sum := crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, before)
+	return fmt.Appendf(nil, `%s%08x"}`, checksumStart, sum)
+}
+
+// encodeRecord returns the value for an entry of the claims bucket.
+func encodeRecord(key []byte, r *record) ([]byte, error) {
+	value, err := json.Marshal(r)
+	if err != nil {
+		return nil, err
+	}
+	value = bytes.TrimSuffix(value, []byte("}"))
+	return append(value, checksumSuffix(key, value)...), nil
+}
+
 // parseRecord decodes one entry of the claims bucket.
 func parseRecord(key, value []byte) (pipestream.ClaimID, *record, error) {
 	var r record
 	err := json.Unmarshal(value, &r)
-	if err != nil || len(key) != idKeyLen {
-		return 0, nil, fmt.Errorf("the record of claim %x is damaged", key)
+	isSound := err == nil && len(key) == idKeyLen
+	if i := bytes.LastIndex(value, []byte(checksumStart)); isSound && i >= 0 {
+		isSound = bytes.Equal(value[i:], checksumSuffix(key, value[:i]))
+	}
+	if !isSound {
+		return 0, nil, damagedf("the record of claim %.16x is damaged", key)
 	}
 	return pipestream.ClaimID(binary.BigEndian.Uint64(key)), &r, nil
 }
 
 // getRecord returns the record of a claim, or nil if there is none.
-func getRecord(db *bolt.DB, id pipestream.ClaimID) (*record, error) {
+func getRecord(db *database, id pipestream.ClaimID) (*record, error) {
 	var r *record
-	err := db.View(func(tx *bolt.Tx) error {
+	err := db.view(func(tx *bolt.Tx) error {
 		key := idKey(id)
 		value := tx.Bucket(claimsBucket).Get(key)
 		if value == nil {
@@ -139,23 +161,37 @@ func getRecord(db *bolt.DB, id pipestream.ClaimID) (*record, error) {
 	return r, err
 }
 
-func eachRecord(db *bolt.DB, visit func(*record)) error {
-	return db.View(func(tx *bolt.Tx) error {
-		return tx.Bucket(claimsBucket).ForEach(func(key, value []byte) error {
-			_, r, err := parseRecord(key, value)
+// eachRecord visits every record, and checks that the due bucket has those and no others.
+// Each bucket so shows what the other has lost.
+func eachRecord(db *database, visit func(*record)) error {
+	errMismatch := damagedf("the records in %s are not those in its index", databaseName)
+	return db.view(func(tx *bolt.Tx) error {
+		due := tx.Bucket(dueBucket)
+		records := 0
+		err := tx.Bucket(claimsBucket).ForEach(func(key, value []byte) error {
+			id, r, err := parseRecord(key, value)
 			if err != nil {
 				return err
 			}
+			want := r.dueKey(id)
+			if got, _ := due.Cursor().Seek(want); !bytes.Equal(got, want) {
+				return errMismatch
+			}
+			records++
 			visit(r)
 			return nil
 		})
+		if err == nil && records != due.Stats().KeyN {
+			return errMismatch
+		}
+		return err
 	})
 }
 
 // eachDue visits the records that are to be swept by now, until visit returns false.
-func eachDue(db *bolt.DB, now time.Time, visit func(pipestream.ClaimID, *record) bool) error {
+func eachDue(db *database, now time.Time, visit func(pipestream.ClaimID, *record) bool) error {
 	nowKey := timeKey(now)
-	return db.View(func(tx *bolt.Tx) error {
+	return db.view(func(tx *bolt.Tx) error {
 		claims := tx.Bucket(claimsBucket)
 		due := tx.Bucket(dueBucket).Cursor()
 		for key, _ := due.First(); len(key) > timeKeyLen; key, _ = due.Next() {
@@ -183,8 +219,8 @@ type change struct {
 }
 
 // applyChanges makes all of the changes or none, and syncs the database.
-func applyChanges(db *bolt.DB, changes []change) error {
-	return db.Update(func(tx *bolt.Tx) error {
+func applyChanges(db *database, changes []change) error {
+	return db.update(func(tx *bolt.Tx) error {
 		for _, c := range changes {
 			if c.old != nil {
 				if err := deleteRecord(tx, c.id, c.old); err != nil {
@@ -215,7 +251,7 @@ func putRecord(tx *bolt.Tx, id pipestream.ClaimID, r *record) error {
 	if claims.Get(key) != nil {
 		return fmt.Errorf("claimdb: claim %v exists already", id)
 	}
-	value, err := json.Marshal(r)
+	value, err := encodeRecord(key, r)
 	if err != nil {
 		return err
 	}
