@@ -4,8 +4,10 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/wait"
@@ -22,14 +24,39 @@ type balancer struct {
 	cancel context.CancelCauseFunc
 	tasks  sync.WaitGroup // has a goroutine for each member and each delivery
 
-	mu        sync.Mutex // guards the fields below, the members and the documents
-	waiters   *wait.Set
-	senders   wait.Queue  // wait for a processor with room
-	starters  wait.Queue  // has DialPool, while it waits for the first members
-	downTimer *time.Timer // wakes the senders once the Pool has been down for too long
-	members   []*member
-	downSince time.Time // is when the last processor was lost, or zero while there is one
-	past      Stats     // of connections that have ended
+	blocked atomic.Int64 // counts the leaves that wait for room
+
+	mu           sync.Mutex // guards the fields below, the members and the documents
+	waiters      *wait.Set
+	senders      wait.Queue  // wait for a processor with room
+	pieceSenders wait.Queue  // wait for room at one that can be told a leaf's place
+	movers       wait.Queue  // wait for room to send a leaf again
+	starters     wait.Queue  // has DialPool, while it waits for the first members
+	wakeTimer    *time.Timer // wakes the senders for a probe, or once the Pool has been down for too long
+	members      []*member
+	downSince    time.Time // is when the last processor was lost, or zero while there is one
+	past         Stats     // of connections that have ended, and of the Pool's own retries
+	notices      []notice  // are logged when the mutex is released
+}
+
+// A notice is a line for the log about a member.
+type notice struct {
+	level   slog.Level
+	message string
+	uri     string
+	err     error
+}
+
+func (b *balancer) noticeLocked(level slog.Level, message string, m *member, err error) {
+	b.notices = append(b.notices, notice{level: level, message: message, uri: m.uri, err: err})
+}
+
+func (b *balancer) log(n notice) {
+	attrs := []slog.Attr{slog.String("uri", n.uri)}
+	if n.err != nil {
+		attrs = append(attrs, slog.Any("error", n.err))
+	}
+	b.opts.Logger.LogAttrs(context.Background(), n.level, n.message, attrs...)
 }
 
 func newBalancer(tlsConf *tls.Config, opts Options) *balancer {
@@ -46,9 +73,17 @@ func (b *balancer) Lock() { b.mu.Lock() }
 // FlushAndUnlock lets the waiters have what the change has freed, and releases the mutex.
 func (b *balancer) FlushAndUnlock() {
 	b.waiters.SignalLocked(&b.senders)
+	b.waiters.SignalLocked(&b.pieceSenders)
+	b.waiters.SignalLocked(&b.movers)
 	b.waiters.SignalLocked(&b.starters)
 	b.waiters.RetryLocked()
+	notices := b.notices
+	b.notices = nil
 	b.mu.Unlock()
+
+	for _, n := range notices {
+		b.log(n)
+	}
 }
 
 // update calls f between Lock and FlushAndUnlock.
@@ -197,6 +232,7 @@ func (b *balancer) stats() Stats {
 	}
 	b.mu.Unlock()
 
+	stats.Blocked = int(b.blocked.Load())
 	for _, conn := range conns {
 		stats = stats.plus(conn.Stats())
 	}
@@ -208,8 +244,8 @@ func (b *balancer) close() {
 	b.update(func() {
 		b.cancel(exportError(errClosed))
 		b.documents.closeLocked(errClosed)
-		if b.downTimer != nil {
-			b.downTimer.Stop()
+		if b.wakeTimer != nil {
+			b.wakeTimer.Stop()
 		}
 	})
 	b.tasks.Wait()

@@ -21,6 +21,18 @@ type member struct {
 	conn *Conn // is nil while the member is down
 	load *load // is that of conn, and nil once conn takes no more parts
 	err  error // is why the member was last down
+
+	health           health
+	inFlight         int   // counts its sendings
+	complete, failed int64 // count those that have ended
+	lastErr          error // is its latest failure of any kind
+	warnedOfPieces   bool  // the log has been told that it cannot tell a piece from a whole
+}
+
+// downLocked notes why the member is down.
+func (m *member) downLocked(cause error) {
+	m.err = cause
+	m.lastErr = cause
 }
 
 // keepConnected dials the member again and again, until ctx ends. No refusal
@@ -39,7 +51,7 @@ func (m *member) keepConnected(ctx context.Context) {
 	_ = loop.Run(ctx, func() (redial.Outcome, error) {
 		conn, err := Dial(ctx, m.uri, b.tlsConf, &b.opts)
 		if err != nil {
-			b.update(func() { m.err = err })
+			b.update(func() { m.downLocked(err) })
 			return redial.Failed, err
 		}
 		return redial.Connected, m.serve(ctx, conn)
@@ -53,6 +65,7 @@ func (m *member) serve(ctx context.Context, conn *Conn) error {
 	b.update(func() {
 		m.conn = conn
 		m.load = l
+		m.health.probeAt = time.Time{} // A restart may have mended it.
 		if slices.Contains(b.members, m) {
 			b.downSince = time.Time{}
 		}
@@ -64,12 +77,12 @@ func (m *member) serve(ctx context.Context, conn *Conn) error {
 		_ = conn.Shutdown(b.ctx) // what that cuts off is sent again, or fails with the Pool
 	}
 
-	stats := conn.Stats()
+	stats := conn.Stats().ended()
 	cause := context.Cause(conn.engine.ctx)
 	b.update(func() {
 		l.retireLocked(cause)
 		m.conn = nil
-		m.err = cause
+		m.downLocked(cause)
 		b.past = b.past.plus(stats)
 	})
 	return cause
@@ -98,9 +111,11 @@ type load struct {
 	member   *member
 	conn     *Conn
 	handlers int
+	revised  bool // the processor can be told places and retries
 
 	// The balancer's mutex guards these.
-	parts   int           // counts the parts that the connection has now
+	parts   int           // counts the parts that the connection has, or that wait for a retry after it had them
+	blamed  bool          // the connection's loss has been counted against the member
 	latency time.Duration // is that of a part, smoothed, or 0 until there has been one
 }
 
@@ -109,7 +124,12 @@ const plainHandlers = 16
 
 func newLoad(m *member, conn *Conn) *load {
 	handlers := cmp.Or(conn.peerHandlers, plainHandlers)
-	return &load{member: m, conn: conn, handlers: min(handlers, conn.engine.opts.MaxInFlight)}
+	return &load{
+		member:   m,
+		conn:     conn,
+		handlers: min(handlers, conn.engine.opts.MaxInFlight),
+		revised:  conn.engine.limits.Revised,
+	}
 }
 
 // limitLocked returns enough parts to keep every handler busy while a result and the next part
@@ -144,6 +164,6 @@ func (l *load) retireLocked(cause error) {
 		return
 	}
 	m.load = nil
-	m.err = cause
+	m.downLocked(cause)
 	m.balancer.noteIfDownLocked()
 }

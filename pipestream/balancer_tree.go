@@ -3,9 +3,7 @@ package pipestream
 import (
 	"cmp"
 	"context"
-	"errors"
 	"maps"
-	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -40,24 +38,23 @@ func (b *balancer) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
 	p.hash.Sum()
 	d := &delivery{balancer: b, leaf: leaf, header: withTrace(ctx, leaf.standaloneHeader()), payload: p}
 
+	b.blocked.Add(1)
+	defer b.blocked.Add(-1)
 	var refusal *wire.Error
 	err := b.waiters.Wait(ctx, leaf.line(), func() *wait.Queue {
 		refusal = leaf.refusalLocked()
 		if refusal != nil {
 			return nil
 		}
-		if queue := leaf.obstacleLocked(); queue != nil {
+		queue := leaf.obstacleLocked()
+		if queue != nil {
 			return queue
 		}
-		d.load, refusal = b.reserveLocked()
-		if refusal != nil {
-			return nil
+		queue, refusal = b.reserveLocked(d)
+		if d.load != nil {
+			d.startLocked()
 		}
-		if d.load == nil {
-			return &b.senders
-		}
-		d.startLocked()
-		return nil
+		return queue
 	})
 	if err == nil {
 		err = exportError(refusal)
@@ -68,71 +65,24 @@ func (b *balancer) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
 	return err
 }
 
-// reserve waits for a processor with room, for a leaf that has been admitted before.
-func (b *balancer) reserve(ctx context.Context) (*load, error) {
-	var l *load
+// move gives up a delivery's place, and waits for the one for its next sending.
+func (b *balancer) move(ctx context.Context, d *delivery) error {
+	b.blocked.Add(1)
+	defer b.blocked.Add(-1)
 	var refusal *wire.Error
 	err := b.waiters.Wait(ctx, nil, func() *wait.Queue {
-		l, refusal = b.reserveLocked()
-		if l == nil && refusal == nil {
-			return &b.senders
+		d.leavePlaceLocked()
+		var queue *wait.Queue
+		queue, refusal = b.reserveLocked(d)
+		if queue != nil {
+			return &b.movers
 		}
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return l, exportError(refusal)
-}
-
-var errNoMembers = errors.New("it has no members")
-
-// reserveLocked takes a place at the processor with the smallest share of its handlers taken.
-// If none has room, it returns nil, and a fault too if there is no point in waiting.
-func (b *balancer) reserveLocked() (*load, *wire.Error) {
-	if fault := b.documents.closed; fault != nil {
-		return nil, fault
-	}
-	if l := b.freestLocked(); l != nil {
-		l.parts++
-		return l, nil
-	}
-	if b.downSince.IsZero() {
-		return nil, nil
-	}
-	if left := b.opts.Timeout - time.Since(b.downSince); left > 0 {
-		b.wakeSendersInLocked(left)
-		return nil, nil
-	}
-	cause := cmp.Or(b.memberErrorsLocked(), errNoMembers)
-	return nil, wire.Errorf(wire.TimedOut, "the pool has had no processor for %v (Options.Timeout): %v", b.opts.Timeout, cause)
-}
-
-// wakeSendersInLocked has the senders tried again after d, even if nothing changes.
-func (b *balancer) wakeSendersInLocked(d time.Duration) {
-	if b.downTimer != nil {
-		b.downTimer.Reset(d)
-		return
-	}
-	b.downTimer = time.AfterFunc(d, func() {
-		b.Lock()
-		b.FlushAndUnlock()
-	})
-}
-
-func (b *balancer) freestLocked() *load {
-	var freest *load
-	for _, m := range b.members {
-		l := m.load
-		if l == nil {
-			continue
-		}
-		lighter := freest == nil || l.lighterLocked(freest)
-		if lighter && l.parts < l.limitLocked() {
-			freest = l
-		}
-	}
-	return freest
+	return exportError(refusal)
 }
 
 // standaloneHeader returns the header that stands for a leaf and the trees above it.

@@ -17,6 +17,8 @@ type Conn struct {
 	peer Peer
 	// peerHandlers is the peer's Options.MaxHandlers, or 0 if it did not say.
 	peerHandlers int
+	// peerMaxRetries is its Options.MaxRetries, or the default of that if it did not say.
+	peerMaxRetries int
 	// done is closed once the connection is closed, and its goroutines have ended.
 	done chan struct{}
 
@@ -38,11 +40,12 @@ func newConn(qc *quic.Conn, agreed agreement, opts Options) *Conn {
 	opts.fitToPeer(agreed.peerHandlers, agreed.frames.Limits)
 	e := newEngine(agreed.frames.Limits, opts, agreed.isServer, log)
 	c := &Conn{
-		quic:         qc,
-		peer:         agreed.peer,
-		peerHandlers: agreed.peerHandlers,
-		done:         make(chan struct{}),
-		engine:       e,
+		quic:           qc,
+		peer:           agreed.peer,
+		peerHandlers:   agreed.peerHandlers,
+		peerMaxRetries: agreed.peerMaxRetries,
+		done:           make(chan struct{}),
+		engine:         e,
 	}
 	c.sender = newSender(e, qc)
 	c.documents = newDocumentSet(c.sender, e, e.waiters, c.sender.payloads, &e.opts, e.limits)

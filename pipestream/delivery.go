@@ -4,19 +4,31 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"math"
 	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
 // A delivery takes one leaf of a Pool to one processor after another, until one has the last word on it.
+//
+// A retry follows an attempt that failed, and is the policy's to allow. A resend follows
+// a sending that says nothing of the leaf, and is bounded by Options.MaxResends.
 type delivery struct {
 	balancer *balancer
 	leaf     *part
 	header   Header
 	payload  *payload
-	load     *load // is where a place is reserved for the next sending
 	cancel   context.CancelCauseFunc
+
+	// These belong to whoever holds the mutex while the delivery waits for a place, and otherwise to its goroutine.
+	load     *load           // is where it has a place, or nil
+	isProbe  bool            // that place is to show whether a member has recovered
+	failedAt map[*member]int // counts the attempts that each member has failed
+	sendings int
+	retries  int
+	resends  int
 }
 
 // startLocked admits the leaf to its tree, and starts the delivery's goroutine.
@@ -41,80 +53,114 @@ func (d *delivery) run(ctx context.Context) {
 		err = exportError(asFault(context.Cause(ctx), wire.Canceled))
 	}
 	d.balancer.update(func() {
+		d.leavePlaceLocked()
 		d.leaf.setOutcomeLocked(err, result)
 		d.leaf.finishLocked()
 	})
 }
 
+// leavePlaceLocked frees the delivery's place at a processor, if it has one.
+func (d *delivery) leavePlaceLocked() {
+	if d.load != nil {
+		d.load.parts--
+		d.load = nil
+	}
+}
+
 func (d *delivery) sendUntilAnswered(ctx context.Context) (*answer, error) {
-	b := d.balancer
-	losses := 0
 	for {
-		l := d.load
-		began := time.Now()
-		result, announced, err := sendAlone(ctx, l.conn, d.header, *d.payload)
-
-		// A connection's errors are shared, so the processor is named in a copy.
-		failure, failed := errors.AsType[*Error](err)
-		if failed {
-			failure = new(*failure)
-			failure.Processor = l.member.uri
-			err = failure
-		}
-		refused := failed && failure.Code == CodeDraining && !failure.Remote
-		lost := failed && lostWith(l.conn, failure)
-
-		b.update(func() {
-			l.parts--
-			if refused || lost {
-				l.retireLocked(err)
-			} else {
-				l.measureLocked(time.Since(began))
-			}
-		})
-		sendAgain := (refused || lost) && ctx.Err() == nil
-		if !sendAgain {
-			return result, err
+		s := d.newSending()
+		result := s.run(ctx)
+		if s.failure == nil {
+			return result, s.err
 		}
 
-		// Only a processor that had the leaf may have died of it.
-		if announced && !refused {
-			losses++
+		var err error
+		switch {
+		case ctx.Err() != nil:
+			err = s.failure
+		case s.interrupted():
+			err = d.prepareResend(s)
+		case s.allowsRetry(s.failure):
+			err = d.prepareRetry(ctx, s)
+		case s.wasted:
+			err = d.prepareResend(s)
+		default:
+			err = s.failure
 		}
-		if losses > b.opts.MaxResends {
-			failure.Reason = fmt.Sprintf("it has lost %d processors (Options.MaxResends), and the last so: %s", losses, failure.Reason)
-			return nil, failure
-		}
-		d.load, err = b.reserve(ctx)
 		if err != nil {
+			return nil, err
+		}
+		if err := d.balancer.move(ctx, d); err != nil {
 			return nil, err
 		}
 	}
 }
 
-// lostWith reports whether a leaf failed because its connection did, and not by its processor's verdict.
-func lostWith(conn *Conn, failure *Error) bool {
-	isVerdict := failure.Status != 0 || failure.Code == CodeHandlerFailed
-	return conn.engine.ctx.Err() != nil && !isVerdict
+// prepareResend reports that the leaf is sent again after s, or returns why it is not.
+func (d *delivery) prepareResend(s *sending) error {
+	// Only a processor that had the leaf may have died of it.
+	if s.announced && !s.refused {
+		d.resends++
+	}
+	if d.resends > d.balancer.opts.MaxResends {
+		s.failure.Reason = fmt.Sprintf("it has lost %d processors (Options.MaxResends), and the last so: %s", d.resends, s.failure.Reason)
+		return s.failure
+	}
+	if !s.announced {
+		return nil
+	}
+
+	about := subjectOfPart(d.leaf)
+	d.log("pipestream: a part is sent again", s.failure)
+	change := StatusChange{ID: s.id, Status: StatusRetrying, Header: d.header, Cause: s.failure}
+	change.name(about)
+	e := s.load.conn.engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.notifier.statusLocked(change)
+	return nil
 }
 
-// sendAlone sends a payload that stays the caller's as a root, and waits for its end.
-// The result is the caller's to close. announced says that the root was given an ID.
-func sendAlone(ctx context.Context, conn *Conn, h Header, p payload) (result *answer, announced bool, err error) {
-	p.borrowed = true
-	t, err := conn.documents.dehydrateUnseen(ctx)
-	if err != nil {
-		return nil, false, err
-	}
-	defer t.Cancel(nil) // That lets go of all but the leaf, once it has been taken.
+// prepareRetry reports the retry that follows s, and waits until it is due. The delivery keeps
+// its place meanwhile, since the places are what bounds the payloads that the Pool holds.
+func (d *delivery) prepareRetry(ctx context.Context, s *sending) error {
+	b := d.balancer
+	wait := s.policy.retryPlan().Wait(d.retries)
+	d.retries++
+	b.update(func() { b.past.Retries++ })
+	d.log("pipestream: attempt failed, and is retried", s.failure, slog.Int("attempt", d.retries), slog.Duration("wait", wait))
 
-	if err := t.sendLeaf(ctx, h, &p); err != nil {
-		return nil, false, err
+	select {
+	case <-time.After(wait):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
-	t.Seal()
-	leaf, err := t.doc.next(ctx)
-	if err != nil {
-		return nil, false, err
+}
+
+// log warns of a sending that failed, and names the leaf.
+func (d *delivery) log(message string, failure *Error, more ...slog.Attr) {
+	attrs := subjectOfPart(d.leaf).attrs()
+	if at := Place(d.leaf.place(nil)); len(at.Index) > 0 {
+		attrs = append(attrs, slog.String("place", at.String()))
 	}
-	return leaf.result, true, leaf.err
+	attrs = append(attrs, more...)
+	attrs = append(attrs, slog.String("uri", failure.Processor), slog.Any("error", failure))
+	d.balancer.opts.Logger.LogAttrs(context.Background(), slog.LevelWarn, message, attrs...)
+}
+
+// policyAt returns the leaf's resolved policy, with the retries that both ends of l allow.
+func (d *delivery) policyAt(l *load) Policy {
+	maxRetries := math.MaxInt
+	if l.revised {
+		maxRetries = l.conn.peerMaxRetries
+	}
+	return d.header.Policy.resolved(maxRetries)
+}
+
+// lostWith reports whether a leaf failed because its connection did, and not by its processor's verdict.
+func lostWith(conn *Conn, failure *Error) bool {
+	isVerdict := failure.Status != 0 || failure.Code == CodeHandlerFailed || errors.Is(failure, ErrPermanent)
+	return conn.engine.ctx.Err() != nil && !isVerdict
 }

@@ -50,7 +50,6 @@ func (d *document) newTree(parent *Tree, h Header) (*Tree, error) {
 		self:   self,
 		header: self.input,
 		done:   make(chan struct{}),
-		open:   make(map[*part]struct{}),
 	}
 	self.tree = t
 	if parent == nil {

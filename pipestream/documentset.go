@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/triwire/triwire/pipestream/internal/freelist"
+	"github.com/triwire/triwire/pipestream/internal/place"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -53,6 +54,7 @@ func (s *documentSet) dehydrate(ctx context.Context, h Header, opts TreeOptions)
 	if err != nil {
 		return nil, err
 	}
+	t.origin = place.Root(ctx)
 	if err := s.carrier.openTree(ctx, t); err != nil {
 		return nil, err
 	}
@@ -68,6 +70,8 @@ func (s *documentSet) dehydrateUnseen(ctx context.Context) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
+	t.unseen = true
+	t.origin = place.Root(ctx)
 	if err := t.openFlattened(ctx); err != nil {
 		return nil, err
 	}

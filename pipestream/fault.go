@@ -9,6 +9,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -35,8 +36,8 @@ func entityError(ref wire.Ref, fault *wire.Error) error {
 	if claim := fault.Claim; claim != nil {
 		e.Claim = &Claim{ID: ClaimID(claim.ID), Expiry: expiryTime(claim.Expiry), Entity: e.Entity}
 	}
-	if fault.Permanent && e.Err == nil {
-		e.Err = ErrPermanent
+	if e.Err == nil {
+		e.Err = retryMark(fault)
 	}
 	// A close without an error is graceful for the connection, but not for what it cut off.
 	if e.Code == CodeNoError {
@@ -50,20 +51,36 @@ func exportError(fault *wire.Error) error {
 	return entityError(wire.Ref{}, fault)
 }
 
+// retryMark returns the error that says why a fault is not to be retried, or nil.
+func retryMark(fault *wire.Error) error {
+	switch {
+	case fault.Permanent:
+		return ErrPermanent
+	case fault.Retried:
+		return family.ErrRetried
+	default:
+		return nil
+	}
+}
+
 // asFault gives err the protocol's code for it, or else fallback.
 func asFault(err error, fallback wire.Code) *wire.Error {
 	fault := codedFault(err, fallback)
-	if fault.Permanent || !errors.Is(err, ErrPermanent) {
+	permanent := errors.Is(err, ErrPermanent)
+	retried := errors.Is(err, family.ErrRetried)
+	if !permanent && !retried {
 		return fault
 	}
-	// The fault may be shared, so the mark goes on a copy.
+
+	// The fault may be shared, so the marks go on a copy.
 	marked := *fault
-	marked.Permanent = true
+	marked.Permanent = permanent
+	marked.Retried = retried
 	marked.Cause = err
 	return &marked
 }
 
-// codedFault is asFault without regard to [ErrPermanent].
+// codedFault is asFault without regard to retries.
 func codedFault(err error, fallback wire.Code) *wire.Error {
 	if crash, ok := errors.AsType[*guard.PanicError](err); ok {
 		return panicFault(crash)

@@ -11,8 +11,8 @@ import (
 // nil and the payload's checksum is right, the entity is complete and its result
 // counts. Otherwise the entity fails alone, and its sender is told the error's
 // text and [Code], which is [CodeHandlerFailed] unless the error wraps another.
-// A panic fails the entity too. The sender's [Policy] may have it retried, and the
-// Handler may return a [*Yield] or a [*Deferral]. Each attempt writes its own result.
+// A panic fails the entity too. The sender's [Policy] may have it retried, unless the error is
+// [Permanent], and the Handler may return a [*Yield] or a [*Deferral]. Each attempt writes its own result.
 //
 // ctx ends when the entity is withdrawn, the attempt times out or the connection closes. Neither w nor
 // e.Body may be used after the Handler returns.
@@ -50,7 +50,7 @@ type Entity struct {
 	// Conn is the connection that it came on. It is nil for a worker behind a gateway.
 	Conn *Conn
 
-	// Retries is how many attempts have failed before this one.
+	// Retries is how many attempts have failed before this one, at any processor of a [Pool].
 	Retries int
 	// Resumed is where the Handler stopped, if it is now going on after a [Yield]
 	// or a [Deferral]. Body starts at the beginning all the same.

@@ -1,6 +1,7 @@
 package pipestream
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -13,6 +14,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/pipestream/internal/retry"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -40,11 +42,12 @@ func (r role) isServer() bool { return r.session == "" }
 
 // An agreement is the outcome of a handshake.
 type agreement struct {
-	isServer     bool
-	stream       *quic.Stream        // stream 0
-	frames       *wire.ControlReader // reads stream, and has the negotiated limits
-	peer         Peer
-	peerHandlers int
+	isServer       bool
+	stream         *quic.Stream        // stream 0
+	frames         *wire.ControlReader // reads stream, and has the negotiated limits
+	peer           Peer
+	peerHandlers   int
+	peerMaxRetries int
 }
 
 // handshake exchanges capabilities on stream 0, and closes qc if that fails.
@@ -81,7 +84,12 @@ func clientHandshake(qc *quic.Conn, opts Options, session string) (agreement, er
 	}
 	stream.SetPriority(controlUrgency, false)
 
-	local := opts.offer().Capabilities(session)
+	offer := opts.offer()
+	offer.Revised = true
+	local := offer.Capabilities(session)
+	if opts.Handler != nil {
+		local.Offer.Handlers = new(uint32(opts.offeredHandlers()))
+	}
 	if _, err := stream.Write(local.Append(nil)); err != nil {
 		return agreement{}, err
 	}
@@ -101,8 +109,9 @@ func serverHandshake(ctx context.Context, qc *quic.Conn, opts Options, as role) 
 	}
 	stream.SetPriority(controlUrgency, false)
 
-	local := opts.offer().Capabilities("")
-	agreed, err := readOffer(qc, stream, local)
+	offer := opts.offer()
+	offer.Revised = true
+	agreed, err := readOffer(qc, stream, offer.Capabilities(""))
 	if err != nil {
 		return agreement{}, err
 	}
@@ -111,8 +120,14 @@ func serverHandshake(ctx context.Context, qc *quic.Conn, opts Options, as role) 
 		return agreement{}, fault
 	}
 
-	if agreed.frames.Limits.Extension {
-		local.Offer.Handlers = new(uint32(min(opts.MaxHandlers, math.MaxInt32)))
+	limits := agreed.frames.Limits
+	offer.Revised = limits.Revised
+	local := offer.Capabilities("")
+	if limits.Extension {
+		local.Offer.Handlers = new(uint32(opts.offeredHandlers()))
+	}
+	if limits.Revised {
+		local.Offer.MaxRetries = new(uint32(min(opts.MaxRetries, math.MaxInt32)))
 	}
 	if _, err := stream.Write(local.Append(nil)); err != nil {
 		return agreement{}, err
@@ -146,6 +161,7 @@ func readOffer(qc *quic.Conn, stream *quic.Stream, local wire.Capabilities) (agr
 	agreed := agreement{stream: stream, frames: frames, peer: peer}
 	if limits.Extension {
 		agreed.peerHandlers = int(min(remote.Offer.GetHandlers(), math.MaxInt32))
+		agreed.peerMaxRetries = int(min(cmp.Or(remote.Offer.GetMaxRetries(), retry.DefaultMaxRetries), math.MaxInt32))
 	}
 	return agreed, nil
 }

@@ -3,6 +3,7 @@ package pipestream
 import (
 	"encoding/base64"
 	"maps"
+	"strconv"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
@@ -10,6 +11,20 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
+
+// encodeExtras returns the fields of the entity's header that are not among the [wire.Basics], or nil.
+func (o *outbound) encodeExtras() *pb.EntityHeader {
+	extras := o.header.encodeExtras(o.claim)
+	if o.header.Policy == nil {
+		return extras
+	}
+	if !o.sender.engine.limits.Revised {
+		wire.SetMaxRetryDelay(extras.CompletionPolicy, 0)
+	} else if s := o.poolSending(); s != nil && s.poolRetries {
+		wire.Header{EntityHeader: extras}.SetMetadata(wire.KeyRetries, strconv.Itoa(s.retries))
+	}
+	return extras
+}
 
 // encodeExtras returns the fields of a checked header that are not among the
 // [wire.Basics], or nil if there are none. claim is the one that the entity redeems, or 0.

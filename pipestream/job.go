@@ -209,6 +209,9 @@ func (j *job) commit(ctx context.Context, w *ResultWriter) *wire.Error {
 // It returns how the leaf ends, or nil if there is to be another attempt.
 func (j *job) afterFailure(ctx context.Context, fault *wire.Error) *wire.Error {
 	policy := j.policy()
+	if _, senderRetries := j.in.header.Retries(); senderRetries {
+		policy.Retries = 0 // A Pool makes them, so that they can reach another processor.
+	}
 	stat := ledger.Decide(j.asked, ledger.Failure{
 		Code:        fault.Code,
 		TimedOut:    fault == errAttemptTimedOut,

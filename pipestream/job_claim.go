@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/triwire/triwire/pipestream/internal/place"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
@@ -73,7 +74,7 @@ func (j *job) headers() []*pb.EntityHeader {
 	defer j.engine.mu.Unlock()
 	var headers []*pb.EntityHeader
 	for in := j.in; in != nil; in = j.conn.receiver.inboundLocked(in.rec.Parent) {
-		headers = append(headers, in.header.Whole())
+		headers = append(headers, in.header.WithPlace(place.Place(in.entity.Place)))
 	}
 	return headers
 }
@@ -143,7 +144,9 @@ func (j *job) restore(id ClaimID, work *ext.DeferredWork) {
 // storedEntity returns the Entity for a stored header. parent may be nil.
 func (j *job) storedEntity(header wire.Header, parent *Entity) *Entity {
 	ref, _ := header.Ref()
+	at, _ := header.Place()
 	entity := &Entity{
+		Place:  Place(at),
 		Header: decodeHeader(header),
 		ID:     exportID(ref),
 		Size:   header.Size(),

@@ -67,7 +67,11 @@ func (o *outbound) encode(b []byte, p *payload) []byte {
 		Size:        p.size,
 		Checksum:    p.hash.Sum(),
 	}
-	return basics.Append(b, o.header.encodeExtras(o.claim))
+	if o.part != nil && o.sender.engine.limits.Revised {
+		var indexes [wire.MaxDepth + 1]int64
+		basics.Place = o.part.place(indexes[:0])
+	}
+	return basics.Append(b, o.encodeExtras())
 }
 
 // tryTransmit sends a small entity if that takes no waiting, and reports whether it did.

@@ -16,16 +16,19 @@ type part struct {
 	parent *Tree // is nil for the outermost tree
 	tree   *Tree // is nil for a leaf
 	input  Header
+	piece  bool // it is one of several that a payload was cut into
 
 	// The mutex guards these until the part is done.
-	ref      wire.Ref // is zero unless the part is an entity of a Conn
-	transfer transfer // is set while a carrier has the part
-	index    int64    // counts the parent's parts from 0
-	charge   int64    // is its share of the document's undelivered bytes
-	resolved bool     // the carrier has had its last word
-	done     bool     // so has every part in it
-	err      error
-	result   *answer
+	ref            wire.Ref // is zero unless the part is an entity of a Conn
+	transfer       transfer // is set while a carrier has the part
+	index          int64    // counts the parent's parts from 0
+	charge         int64    // is its share of the document's undelivered bytes
+	resolved       bool     // the carrier has had its last word
+	done           bool     // so has every part in it
+	err            error
+	result         *answer
+	sameName       bool  // is that of its Place
+	older, younger *part // are its neighbours among the parent's open parts
 }
 
 // refusalLocked returns why the part can never be admitted, or nil.
@@ -77,11 +80,13 @@ func (p *part) admitLocked() {
 		p.doc.set.roots[p.tree] = struct{}{}
 		return
 	}
-	t.open[p] = struct{}{}
+	t.open.push(p)
 	p.index = t.outcome.Parts
 	t.outcome.Parts++
 	if p.tree != nil {
 		t.unclosed++
+	} else if t.flattened() && !t.unseen {
+		p.compareNameLocked()
 	}
 }
 

@@ -55,7 +55,7 @@ func (m Mode) String() string {
 type Action uint8
 
 // The failure actions of section 8.3 of the draft. A payload that is corrupt or
-// incomplete is not retried or deferred, since nothing is sent twice.
+// incomplete is not retried or deferred on a [Conn], which sends nothing twice.
 const (
 	Fail  Action = iota // it is FAILED, or ABANDONED after a timeout
 	Skip                // it is SKIPPED

@@ -17,9 +17,13 @@ import (
 // processor is dialled again. So a Handler may run more than once for a part, whose
 // result is gathered once. A Pool is safe for concurrent use.
 //
-// Trees exist at this end only, where their modes are judged. A processor sees each
-// leaf as a document of its own, with its trees' metadata and failure actions. Stages that
-// need a whole tree so belong in front of the Pool, and there are no digests.
+// A [Policy]'s retry goes to a processor that has not yet failed the part, if there is one.
+// One that fails or hangs where others succeed is benched: it gets a part now and then, which
+// goes to another if it fails there, and has its share again once it has completed one.
+//
+// Trees exist at this end only, where their modes are judged. A processor sees each leaf
+// without its trees, but with their metadata and failure actions, and with its [Place]. Stages
+// that need a whole tree so belong in front of the Pool, and there are no digests.
 // To redeem a claim, [Dial] the [Error]'s Processor.
 type Pool struct {
 	balancer  *balancer

@@ -107,6 +107,9 @@ func (r *receiver) startedLocked(rec *ledger.In) {
 	}
 	if rec.ReplyTo != nil {
 		r.beginReplyLocked(in, parent)
+	} else {
+		in.entity.Place = placeOf(in, in.entity.Parent)
+		in.entity.Retries, _ = in.header.Retries()
 	}
 	r.consumeIfReadyLocked(in)
 }

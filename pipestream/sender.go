@@ -68,7 +68,10 @@ func (s *sender) changedLocked(event ledger.Event) {
 		change.Cause = entityError(rec.Ref, event.Cause)
 		notifier.peerRetriesLocked(about, change.Cause)
 	}
-	if event.Stat.Final() {
+	if event.Stat.Final() && o.isRetriedByPool(rec.Err) {
+		change.Status = StatusRetrying
+		change.Cause = entityError(rec.Ref, rec.Err)
+	} else if event.Stat.Final() {
 		change.Err = entityError(rec.Ref, rec.Err)
 	}
 	notifier.statusLocked(change)

@@ -1,8 +1,10 @@
 package pipestream
 
 import (
+	"container/list"
 	"context"
 
+	"github.com/triwire/triwire/pipestream/internal/place"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -43,21 +45,30 @@ type Tree struct {
 	// entity is what the tree is on the wire, or nil if it is flattened.
 	entity *outbound
 
+	// These are for the outermost tree. An unseen one only holds the document, which is its one part.
+	unseen  bool
+	origin  place.Place // is the document's place in a larger one
+	sending *sending    // is set if the document is a leaf of a Pool's
+
 	// The mutex guards these.
-	senders  wait.Line          // has the parts that wait to be admitted
-	open     map[*part]struct{} // has the parts that have not finished
-	unclosed int                // counts the nested trees that may still get parts
-	sealed   bool               // it gets no more parts
-	closed   bool               // nor does any tree in it
-	stopped  *wire.Error        // is why it was cut short, or nil
+	senders  wait.Line   // has the parts that wait to be admitted
+	open     partList    // has the parts that have not finished
+	unclosed int         // counts the nested trees that may still get parts
+	sealed   bool        // it gets no more parts
+	closed   bool        // nor does any tree in it
+	stopped  *wire.Error // is why it was cut short, or nil
 	// incomplete says that a flattened tree that it hosts was cut short, which the peer cannot know.
 	incomplete bool
 	outcome    Outcome
+	lastName   subject // is that of its latest leaf, if it is flattened
 
 	// A Pool has no peer to keep its barriers and checkpoints, so its trees do.
-	barriers    []*localBarrier
+	barriers    list.List  // has each *localBarrier that has not been reached, oldest first
 	checkpoints int        // counts the barriers that hold back later parts
 	heldBack    wait.Queue // has the first of those parts
+
+	// piecesAccepted is for the outermost tree of a Pool. A processor that knew a leaf for a piece has completed it.
+	piecesAccepted bool
 }
 
 // An Outcome sums up the direct parts of a [Tree].
@@ -90,6 +101,7 @@ func (t *Tree) Dehydrate(ctx context.Context, h Header) (*Tree, error) {
 	if err != nil {
 		return nil, err
 	}
+	nested.self.piece = place.IsPiece(ctx)
 	if err := t.doc.set.carrier.openTree(ctx, nested); err != nil {
 		return nil, err
 	}
@@ -126,10 +138,13 @@ func (t *Tree) Checkpoint(ctx context.Context) error {
 // Wait waits until the tree and all in it have finished. The error is nil if
 // enough parts completed for its policy, and otherwise says why the tree failed.
 func (t *Tree) Wait(ctx context.Context) (Outcome, error) {
+	unblocked := t.doc.set.waiters.Block(ctx)
 	select {
 	case <-t.done:
 	case <-ctx.Done():
 	}
+	unblocked()
+
 	// A tree that has finished wins over a context that has ended.
 	select {
 	case <-t.done:

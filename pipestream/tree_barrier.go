@@ -1,14 +1,14 @@
 package pipestream
 
 import (
+	"container/list"
 	"context"
-	"slices"
 )
 
-// A localBarrier waits for the parts that a tree had when the barrier began.
+// A localBarrier waits for the parts that a tree had when the barrier began. Those are the parts
+// with an index below its own, so a tree's barriers are reached in the order in which they began.
 type localBarrier struct {
 	parts   int64 // is how many the tree had then
-	open    int   // counts those of them that have not finished
 	reached chan struct{}
 }
 
@@ -18,19 +18,17 @@ func (t *Tree) awaitOpenParts(ctx context.Context, holdBack bool) error {
 		return context.Cause(ctx)
 	}
 	b := &localBarrier{reached: make(chan struct{})}
+	var waiting *list.Element
 	t.doc.set.update(func() {
 		b.parts = t.outcome.Parts
-		b.open = len(t.open)
-		if b.open == 0 {
-			close(b.reached)
-		}
-		t.barriers = append(t.barriers, b)
+		waiting = t.barriers.PushBack(b)
+		t.passBarriersLocked()
 		if holdBack {
 			t.checkpoints++
 		}
 	})
 	defer t.doc.set.update(func() {
-		t.barriers = slices.DeleteFunc(t.barriers, func(other *localBarrier) bool { return other == b })
+		t.barriers.Remove(waiting) // That does nothing if it has been reached.
 		if holdBack {
 			t.checkpoints--
 			t.doc.set.waiters.SignalLocked(&t.heldBack)
@@ -45,15 +43,15 @@ func (t *Tree) awaitOpenParts(ctx context.Context, holdBack bool) error {
 	}
 }
 
-// passBarriersLocked counts a part that has finished at each barrier that waits for it.
-func (t *Tree) passBarriersLocked(p *part) {
-	for _, b := range t.barriers {
-		if p.index >= b.parts {
-			continue
+// passBarriersLocked releases the barriers that no open part is older than.
+func (t *Tree) passBarriersLocked() {
+	for t.barriers.Len() > 0 {
+		first := t.barriers.Front()
+		b := first.Value.(*localBarrier)
+		if oldest := t.open.first; oldest != nil && oldest.index < b.parts {
+			return
 		}
-		b.open--
-		if b.open == 0 {
-			close(b.reached)
-		}
+		t.barriers.Remove(first)
+		close(b.reached)
 	}
 }

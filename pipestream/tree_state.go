@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -69,11 +68,6 @@ func (t *Tree) cancelLocked(fault *wire.Error) {
 	t.stopLocked(fault)
 }
 
-// openPartsLocked returns the parts that have not finished, in the order in which they were admitted.
-func (t *Tree) openPartsLocked() []*part {
-	return slices.SortedFunc(maps.Keys(t.open), func(a, b *part) int { return cmp.Compare(a.index, b.index) })
-}
-
 // withdrawLocked has the carrier stop the work on the tree. The peer does not know
 // a flattened one, whose parts are therefore withdrawn one by one.
 func (t *Tree) withdrawLocked(fault *wire.Error) {
@@ -81,7 +75,7 @@ func (t *Tree) withdrawLocked(fault *wire.Error) {
 		t.entity.withdrawLocked(fault)
 		return
 	}
-	for _, p := range t.openPartsLocked() {
+	for _, p := range t.open.snapshot() {
 		if p.tree != nil {
 			p.tree.withdrawLocked(fault)
 		} else {
@@ -101,7 +95,7 @@ func (t *Tree) stopLocked(fault *wire.Error) {
 	if t.flattened() && t.host != nil {
 		t.host.incomplete = true
 	}
-	for _, p := range t.openPartsLocked() {
+	for _, p := range t.open.snapshot() {
 		if p.tree != nil {
 			p.tree.stopLocked(fault)
 		}
@@ -133,7 +127,7 @@ func (t *Tree) advanceLocked() {
 
 // settleLocked finishes a closed tree, or tells the peer what it needs to resolve it.
 func (t *Tree) settleLocked() {
-	allFinished := len(t.open) == 0
+	allFinished := t.open.empty()
 	if t.flattened() || t.self.resolved {
 		if allFinished {
 			t.finishLocked()
@@ -184,12 +178,12 @@ func (t *Tree) finishLocked() {
 
 // partFinishedLocked counts one of the tree's own parts.
 func (t *Tree) partFinishedLocked(p *part) {
-	delete(t.open, p)
+	t.open.remove(p)
 	if p.err == nil {
 		t.outcome.Complete++
 	} else {
 		t.outcome.Failures = append(t.outcome.Failures, Failure{Index: p.index, Input: p.input, Err: p.err})
 	}
-	t.passBarriersLocked(p)
+	t.passBarriersLocked()
 	t.advanceLocked()
 }

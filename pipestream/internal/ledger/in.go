@@ -12,6 +12,8 @@ type In struct {
 	wire.Ref
 	// Parent is nil for a root, and for a child whose parent is in doubt.
 	Parent *In
+	// Index counts the parent's children from 0, in the order in which they were sent.
+	Index int64
 	// ReplyTo is our entity that this one is a result of, or part of a result of.
 	ReplyTo *Out
 	// Status is our final one, or 0 until we give it.

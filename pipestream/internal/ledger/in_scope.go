@@ -9,6 +9,8 @@ type inScope struct {
 	ended  tally  // the final IDs that the cursor has not passed
 	cursor uint32 // 0 until the peer sends one
 
+	lastAnnounced uint32 // is the ID of the latest PENDING, or 0
+
 	// owner is the parent whose header named this scope. Until that header and
 	// the parent's PENDING have both come, the scope's entities are unparented:
 	// they may belong to that parent, or to the scope's previous one.

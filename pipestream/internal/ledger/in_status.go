@@ -23,6 +23,10 @@ func (l *Ledger) receiveInStatus(status wire.Status) {
 		}
 	}
 
+	if status.Stat == wire.Pending {
+		s.lastAnnounced = status.ID
+	}
+
 	e := s.open.get(status.ID)
 	if e == nil && announces {
 		// The entity's stream may have overtaken this frame, and have ended already.
@@ -103,6 +107,6 @@ func (l *Ledger) sendInStatus(e *In, status wire.Status) {
 // sendDetail gives the peer the cause, if any, of the status that is about to be sent for e.
 func (l *Ledger) sendDetail(e *In, cause *wire.Error) {
 	if cause != nil && l.cfg.Extension {
-		l.Send(wire.Detail{Ref: e.Ref, Code: cause.Code, Reason: cause.Reason})
+		l.Send(l.cfg.Detail(e.Ref, cause))
 	}
 }

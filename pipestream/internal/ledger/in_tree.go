@@ -77,6 +77,7 @@ func (l *Ledger) adopt(parent, child *In) {
 	}
 
 	m := parent.children
+	l.indexChild(m, child)
 	m.add(child)
 	if !child.isOpen() {
 		m.finals.add(child.ID, child.Status)

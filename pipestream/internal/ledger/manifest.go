@@ -13,6 +13,7 @@ import (
 type manifest[T any] struct {
 	total    uint64 // the children so far, open or not
 	complete uint64
+	firstID  uint32 // is that of the first child, for indexChild
 	finals   summary
 	open     map[*T]struct{}
 }

@@ -18,7 +18,7 @@ func (l *Ledger) receiveOutStatus(o *Out, status wire.Status, detail wire.Detail
 		before := len(l.events)
 		l.emitOutChanged(o, status)
 		if stat == wire.Retrying && detail.Ref == o.Ref {
-			l.explainEvents(before, &wire.Error{Code: detail.Code, Reason: detail.Reason, Remote: true})
+			l.explainEvents(before, detail.Fault())
 		}
 		return
 	}
@@ -49,7 +49,7 @@ func (o *Out) failureFor(status wire.Status, detail wire.Detail) *wire.Error {
 	err := o.Err
 	failedHere := err != nil && !err.Remote
 	if !failedHere && detail.Ref == o.Ref {
-		err = &wire.Error{Code: detail.Code, Reason: detail.Reason, Remote: true}
+		err = detail.Fault()
 	}
 	if err == nil {
 		reason := "it is " + status.Stat.String() + ", with no cause given"

@@ -4,6 +4,7 @@ import (
 	"strconv"
 
 	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream/internal/place"
@@ -60,6 +61,15 @@ func (h Header) Place() (place.Place, bool) {
 	text, ok := h.Metadata[KeyPlace]
 	p, err := place.Parse(text)
 	return p, ok && err == nil
+}
+
+// WithPlace is like [Header.Whole], but returns a copy that has the place p, unless that is zero.
+func (h Header) WithPlace(p place.Place) *pb.EntityHeader {
+	placed := Header{EntityHeader: proto.CloneOf(h.Whole())}
+	if !p.IsZero() {
+		placed.SetMetadata(KeyPlace, p.Encode())
+	}
+	return placed.EntityHeader
 }
 
 // Retries returns how many attempts at the entity have failed before it was sent,

@@ -1,0 +1,93 @@
+package pipestream
+
+import (
+	"context"
+	"time"
+
+	"github.com/triwire/triwire/pipestream/internal/wire"
+)
+
+// A Handler that ignores its timeout keeps its slot, and a part that waits for a slot has no
+// timeout. So a part that goes to a processor whose handlers all hang would stay there for
+// good. This file takes such a part back, for another member.
+
+var errRecalled = wire.Errorf(wire.TimedOut, "the processor has finished no part for longer than the policy's timeout")
+
+const (
+	// minGrace is the least that a processor gets beyond a timeout, to send its verdict.
+	minGrace = 250 * time.Millisecond
+	// graceTrips is that time in round trips, which leaves room for lost packets.
+	graceTrips = 8
+	// longestPatience is as good as for ever, and leaves room for sums.
+	longestPatience = 100 * 365 * 24 * time.Hour
+
+	// A connection that moves no more than this has only keep-alives and heartbeats on it.
+	idleBytes          = 1 << 10
+	idleBytesPerSecond = 100
+)
+
+// watch returns a context that ends with errRecalled if the member hangs, and a function that stops watching.
+func (s *sending) watch(ctx context.Context) (context.Context, func()) {
+	if s.policy.Timeout <= 0 {
+		return ctx, func() {}
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	b := s.delivery.balancer
+	patience := s.patience()
+	traffic := s.load.traffic()
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	var timer *time.Timer
+	timer = time.AfterFunc(patience, func() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if ctx.Err() != nil {
+			return
+		}
+		before := traffic
+		traffic = s.load.traffic()
+		isTransferring := traffic-before > idleBytes+uint64(idleBytesPerSecond*patience.Seconds())
+		if !isTransferring && s.hangsLocked(patience) {
+			cancel(errRecalled)
+			return
+		}
+		timer.Reset(patience)
+	})
+
+	return ctx, func() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		cancel(nil)
+		timer.Stop()
+	}
+}
+
+// patience returns the time in which a processor with a free slot has to give a verdict on some part.
+func (s *sending) patience() time.Duration {
+	work := float64(s.policy.Timeout)
+	asksForRetries := s.policy.OnFailure == Retry || s.policy.OnTimeout == Retry
+	if asksForRetries && !s.poolRetries {
+		work += float64(s.policy.Retries) * (work + float64(s.policy.RetryDelay))
+	}
+	grace := max(minGrace, graceTrips*s.load.conn.quic.ConnectionStats().SmoothedRTT)
+	return time.Duration(min(work, float64(longestPatience))) + grace
+}
+
+// hangsLocked reports whether the member has given no verdict for so long, and another can take the leaf.
+func (s *sending) hangsLocked(patience time.Duration) bool {
+	d := s.delivery
+	m := s.load.member
+	if time.Since(m.health.lastOutcome) < patience || !d.balancer.hasStandInLocked(m) {
+		return false
+	}
+	// A processor may be busy with other senders, or have stages that time each of their
+	// parts. So one that reports its timeouts has to have ended on one.
+	return m.health.overstays > 0 || !s.load.revised
+}
+
+// traffic returns the bytes that the connection has moved, both ways.
+func (l *load) traffic() uint64 {
+	stats := l.conn.quic.ConnectionStats()
+	return stats.BytesSent + stats.BytesReceived
+}
