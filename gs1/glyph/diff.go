@@ -124,6 +124,11 @@ func (d *differ) editEntries(from, to Value) {
 		switch {
 		case hasOld && hasNew && oldKeys[i] == newKeys[j]:
 			// Both have the key.
+			if identical(&oldItems[i], &newItems[j]) {
+				i++
+				j++
+				continue
+			}
 			d.push(step{kind: kind, key: newKeys[j].text})
 			if !d.editInPlace(oldItems[i], newItems[j]) {
 				d.emit(verbSet, newItems[j])
@@ -143,6 +148,11 @@ func (d *differ) editEntries(from, to Value) {
 		}
 		d.pop()
 	}
+}
+
+// identical reports whether a and b are equal scalars, or share their contents.
+func identical(a, b *Value) bool {
+	return a.box == b.box && a.kind == b.kind && a.num == b.num && a.nsec == b.nsec && a.text == b.text
 }
 
 // A mark is how far a differ had come at some moment.

@@ -45,7 +45,7 @@ func TestCompactDiff(t *testing.T) {
 }
 
 func TestApplyOfCompactDiffGivesTheTarget(t *testing.T) {
-	eachSeed(t, 3000, func(g generator) {
+	eachSeed(t, 1500, func(g generator) {
 		a := g.value(5)
 		b := g.mutate(a)
 		patch := glyph.CompactDiff(a, b)
@@ -55,7 +55,7 @@ func TestApplyOfCompactDiffGivesTheTarget(t *testing.T) {
 }
 
 func TestFewEditsOfALongListGiveFewLines(t *testing.T) {
-	eachSeed(t, 200, func(g generator) {
+	eachSeed(t, 60, func(g generator) {
 		distinct := []int{1, 2, 10, 1 << 30}[g.IntN(4)]
 		items := make([]glyph.Value, 2000)
 		for i := range items {

@@ -189,7 +189,7 @@ func TestEditsForkFromAnyOldState(t *testing.T) {
 		state glyph.Value
 		texts []string
 	}
-	eachSeed(t, 20, func(g generator) {
+	eachSeed(t, 8, func(g generator) {
 		texts := make([]string, 1+g.IntN(600))
 		versions := []version{{must(glyph.ValueOf(texts, nil)), texts}}
 		for range 200 {

@@ -117,11 +117,11 @@ func (c *converter) value(x reflect.Value) (Value, *Error) {
 // isTextOnlyInterface reports whether x holds something in an interface type that
 // has MarshalText and not MarshalJSON. encoding/json goes by that type's methods.
 func isTextOnlyInterface(x reflect.Value) bool {
-	if x.Kind() != reflect.Interface || x.IsNil() || isNil(x.Elem()) {
+	t := x.Type()
+	if t == anyType || x.Kind() != reflect.Interface || x.IsNil() || isNil(x.Elem()) {
 		return false
 	}
-	t := x.Type()
-	return t.NumMethod() > 0 && t.Implements(textMarshalerType) && !t.Implements(jsonMarshalerType)
+	return t.Implements(textMarshalerType) && !t.Implements(jsonMarshalerType)
 }
 
 // byKind converts a Go value whose type has no rules or marshaler of its own.
@@ -264,12 +264,14 @@ func (c *converter) entries(x reflect.Value) (Value, *Error) {
 
 	keys := make([]key, 0, x.Len())
 	items := make([]Value, 0, x.Len())
-	for k, element := range x.Seq2() {
+	k := reflect.New(x.Type().Key()).Elem()
+	for entry := x.MapRange(); entry.Next(); {
+		k.SetIterKey(entry)
 		text, err := keyText(k)
 		if err != nil {
 			return Value{}, err
 		}
-		item, err := c.value(element)
+		item, err := c.value(entry.Value())
 		if err != nil {
 			return Value{}, err.prependStep(step{kind: stepField, key: text})
 		}
@@ -289,7 +291,8 @@ func keyText(k reflect.Value) (string, *Error) {
 	if k.Kind() == reflect.String {
 		return mend(k.String()), nil
 	}
-	if m, ok := asInterface[encoding.TextMarshaler](k); ok {
+	// As in encoding/json, a method that needs the key's address does not count.
+	if m, ok := reflect.TypeAssert[encoding.TextMarshaler](k); ok {
 		if isNil(k) {
 			return "", nil
 		}

@@ -31,6 +31,7 @@ func FuzzParse(f *testing.F) {
 		checkForms(t, a)
 		if b, err := glyph.Parse([]byte(second), nil); err == nil && writable(b) {
 			checkDiff(t, a, b)
+			requireEqual(t, b, must(travel(glyph.CompactDiff(a, b)).Apply(a)))
 		}
 	})
 }

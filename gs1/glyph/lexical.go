@@ -49,8 +49,19 @@ func isSpace(c byte) bool {
 	return c == ' ' || c == '\n' || c == '\t' || c == '\r'
 }
 
+// identBytes says which bytes are letters, digits or the underscore.
+var identBytes = makeIdentBytes()
+
+func makeIdentBytes() [256]bool {
+	var table [256]bool
+	for c := range byte(utf8.RuneSelf) {
+		table[c] = isLetter(c) || isDigit(c) || c == '_'
+	}
+	return table
+}
+
 func isIdentByte(c byte) bool {
-	return isLetter(c) || isDigit(c) || c == '_'
+	return identBytes[c]
 }
 
 // isIdent reports whether s matches [A-Za-z_][A-Za-z0-9_]*.
@@ -91,6 +102,9 @@ func isWord(s string) bool {
 // wordLen returns the length of the word that s starts with. Words are wider
 // than what is written bare, because GLYPH 1.0 wrote more without quotes.
 func wordLen(s string) int {
+	if s != "" && isLetter(s[0]) {
+		return nameLen(s, wordPunctuation)
+	}
 	first, _ := utf8.DecodeRuneInString(s)
 	if first != '_' && !unicode.IsLetter(first) {
 		return 0
@@ -101,16 +115,22 @@ func wordLen(s string) int {
 // nameLen returns the length of the run of letters, digits, underscores and
 // the given punctuation that s starts with.
 func nameLen(s, punctuation string) int {
-	for i, r := range s {
+	// Most names are ASCII, and need no decoding.
+	plain := 0
+	for plain < len(s) && isIdentByte(s[plain]) {
+		plain++
+	}
+
+	for i, r := range s[plain:] {
 		if r >= utf8.RuneSelf {
 			if !unicode.IsLetter(r) && !unicode.IsDigit(r) {
-				return i
+				return plain + i
 			}
 			continue
 		}
 		c := byte(r)
 		if !isIdentByte(c) && strings.IndexByte(punctuation, c) < 0 {
-			return i
+			return plain + i
 		}
 	}
 	return len(s)

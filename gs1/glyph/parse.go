@@ -186,7 +186,7 @@ func (p *parser) pushKey() *Error {
 			return p.expected("a key, which is a word or a quoted string")
 		}
 	}
-	p.keys.push(newKey(text))
+	p.keys.push(text)
 	return nil
 }
 
@@ -212,7 +212,7 @@ func (p *parser) pushPair() *Error {
 	if word == "" {
 		return p.expected("a word as the key (values by position need a schema)")
 	}
-	p.keys.push(newKey(word))
+	p.keys.push(word)
 
 	if !p.skipSeparators() {
 		return p.expected("a space and the value of " + excerpt(word))

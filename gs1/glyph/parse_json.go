@@ -112,7 +112,7 @@ func (p *parser) pushJSONMember() *Error {
 	if err != nil {
 		return err
 	}
-	p.keys.push(newKey(text))
+	p.keys.push(text)
 
 	p.skipSpace()
 	if !p.accept(":") {

@@ -15,6 +15,7 @@ var (
 )
 
 var (
+	anyType           = reflect.TypeFor[any]()
 	jsonMarshalerType = reflect.TypeFor[json.Marshaler]()
 	textMarshalerType = reflect.TypeFor[encoding.TextMarshaler]()
 	zeroerType        = reflect.TypeFor[zeroer]()

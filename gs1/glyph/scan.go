@@ -26,7 +26,7 @@ type parser struct {
 
 	// The open containers gather their contents on these stacks, so that each
 	// container is allocated once, at its final size.
-	keys  stack[key]
+	keys  stack[string]
 	items stack[Value]
 
 	block     strings.Builder // where retain packs short strings
@@ -38,11 +38,19 @@ type parser struct {
 	inMarshaler bool
 }
 
+// A parser's stacks start with room for a value in each bytesPerValue of text, up to maxFirstCap.
+const (
+	bytesPerValue = 8
+	maxFirstCap   = 8
+)
+
 // parseWith runs a grammar over the whole of text, and gives any error its line and column.
 func parseWith[T any](text []byte, opts *Options, grammar func(*parser) (T, *Error)) (T, error) {
 	var zero T
 	src := string(text)
 	p := &parser{opts: opts.withDefaults(), src: src, textLen: len(src)}
+	p.keys.firstCap = min(len(src)/bytesPerValue, maxFirstCap)
+	p.items.firstCap = p.keys.firstCap
 	if err := p.checkEncoding(); err != nil {
 		return zero, err.locate(src)
 	}

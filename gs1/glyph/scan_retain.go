@@ -49,21 +49,21 @@ const minCachedText = 2048
 // popShape removes the top n keys, which point into the text, and returns their shape.
 func (p *parser) popShape(n int) shape {
 	if n == 0 || p.textLen < minCachedText {
-		return p.newShape(p.keys.pop(n))
+		return p.popNewShape(n)
 	}
 	if p.shapes == nil {
 		p.shapes = new(shapeCache)
 	}
 
 	slot := uint64(n)
-	if last := p.keys.at(p.keys.len - 1).text; last != "" {
+	if last := p.keys.at(p.keys.len - 1); last != "" {
 		slot = mix(slot, uint64(len(last))<<16|uint64(last[0])<<8)
 	}
 	cached := &p.shapes[slot%uint64(len(p.shapes))]
 	if len(cached.written) == n && p.keysEndWith(cached.written) {
 		p.keys.len -= n
 	} else {
-		*cached = p.newShape(p.keys.pop(n))
+		*cached = p.popNewShape(n)
 	}
 	return *cached
 }
@@ -72,18 +72,24 @@ func (p *parser) popShape(n int) shape {
 func (p *parser) keysEndWith(keys []key) bool {
 	start := p.keys.len - len(keys)
 	for i, k := range keys {
-		if p.keys.at(start+i).text != k.text {
+		if p.keys.at(start+i) != k.text {
 			return false
 		}
 	}
 	return true
 }
 
-// newShape returns the shape of keys that point into the text. It keeps the slice.
-func (p *parser) newShape(written []key) shape {
-	for i := range written {
-		written[i].text = p.retain(written[i].text)
+// popNewShape is popShape without the cache.
+func (p *parser) popNewShape(n int) shape {
+	if n == 0 {
+		return shape{}
 	}
+	p.keys.len -= n
+	written := make([]key, n)
+	for i := range written {
+		written[i] = newKey(p.retain(p.keys.at(p.keys.len + i)))
+	}
+
 	if strictlyAscending(written) {
 		return shape{written: written, keys: written}
 	}

@@ -5,12 +5,17 @@ type stack[T any] struct {
 	first []T // grows by append, up to segmentLen
 	more  []*[segmentLen]T
 	len   int
+
+	firstCap int // the capacity that first starts with
 }
 
 const segmentLen = 1024
 
 func (s *stack[T]) push(element T) {
 	if s.len < segmentLen {
+		if s.first == nil {
+			s.first = make([]T, 0, s.firstCap)
+		}
 		s.first = append(s.first[:s.len], element)
 		s.len++
 		return

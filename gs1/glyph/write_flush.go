@@ -1,7 +1,7 @@
 package glyph
 
 import (
-	"slices"
+	"bytes"
 	"strings"
 )
 
@@ -51,7 +51,7 @@ func (w *writer) bytes() []byte {
 	if w.filled == nil {
 		return w.buf
 	}
-	return slices.Concat(append(w.filled, w.buf)...)
+	return bytes.Join(append(w.filled, w.buf), nil)
 }
 
 // string returns all that has been written.
