@@ -27,6 +27,14 @@ func TestGlyphWarnsWhenItRounds(t *testing.T) {
 	require.Empty(t, triwire(t, "[9007199254740991, 1e300]", "glyph", "canon", "--json").stderr)
 }
 
+func TestGlyphCompactDiff(t *testing.T) {
+	dir := writeTree(t, map[string]string{"old": "{answer=Hello}", "new": `{answer="Hello there"}`})
+	from := filepath.Join(dir, "old")
+	patch := triwire(t, "", "glyph", "diff", "--compact", "--no-base", from, filepath.Join(dir, "new")).ok(t)
+	require.Equal(t, "@patch\n+ answer \" there\"\n@end\n", patch)
+	require.Equal(t, "{answer=\"Hello there\"}\n", triwire(t, patch, "glyph", "patch", from, "-").ok(t))
+}
+
 func TestGlyphDiffAndPatch(t *testing.T) {
 	dir := writeTree(t, map[string]string{"old": `{"user":"alice","count":5}`, "new": `{"count":6,"user":"alice","x":null}`})
 	from, to := filepath.Join(dir, "old"), filepath.Join(dir, "new")

@@ -135,26 +135,32 @@ func patchedState(r *reader, args []string) ([]byte, error) {
 	return state.MarshalText()
 }
 
+type diffFlags struct {
+	noBase  bool
+	compact bool
+}
+
 func diffCommand() *cobra.Command {
 	r := new(reader)
-	var noBase bool
+	var flags diffFlags
 	cmd := &cobra.Command{
 		Use:     "diff OLD NEW",
 		Short:   "Print the patch from one state to another",
 		Example: "  triwire glyph diff --json old.json new.json",
 		Args:    cobra.ExactArgs(2),
 		RunE: printResult(r, func(args []string) ([]byte, error) {
-			return diff(r, args, noBase)
+			return diff(r, args, flags)
 		}),
 	}
 	r.addJSONFlags(cmd, "read JSON")
 	r.addLimitFlags(cmd)
-	cmd.Flags().BoolVar(&noBase, "no-base", false, "leave out @base, so that the patch applies to other states than OLD")
+	cmd.Flags().BoolVar(&flags.noBase, "no-base", false, "leave out @base, so that the patch applies to other states than OLD")
+	cmd.Flags().BoolVar(&flags.compact, "compact", false, "also append to strings and edit lists by index, which other implementations refuse")
 	return cmd
 }
 
 // diff returns the patch from the state of the first file to that of the second.
-func diff(r *reader, args []string, noBase bool) ([]byte, error) {
+func diff(r *reader, args []string, flags diffFlags) ([]byte, error) {
 	from, err := r.readValue(args)
 	if err != nil {
 		return nil, err
@@ -164,8 +170,12 @@ func diff(r *reader, args []string, noBase bool) ([]byte, error) {
 		return nil, err
 	}
 
-	patch := glyph.Diff(from, to)
-	if !noBase {
+	makePatch := glyph.Diff
+	if flags.compact {
+		makePatch = glyph.CompactDiff
+	}
+	patch := makePatch(from, to)
+	if !flags.noBase {
 		if err := patch.SetBase(from); err != nil {
 			return nil, err
 		}
