@@ -36,6 +36,11 @@ func (s *summary) add(id uint32, stat wire.Stat) {
 	}
 }
 
+// size returns the bytes that the statuses take.
+func (s *summary) size() int64 {
+	return int64(len(s.statuses.runs)) * runSize
+}
+
 // digest sums up the statuses as section 9.4 of the draft says.
 func (s *summary) digest(scope uint16) wire.Digest {
 	d := wire.Digest{Scope: scope}

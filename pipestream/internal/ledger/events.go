@@ -20,6 +20,10 @@ const (
 	Changed
 	// Synced means that Sync is Done. Out is the parent whose children it covered, or nil.
 	Synced
+	// Overdue means that Out's header may be stuck behind other payloads, and should go ahead of them.
+	Overdue
+	// Arrived means that the header of an Out that was Overdue has reached the peer.
+	Arrived
 )
 
 // An Event is about In, Out or Sync.

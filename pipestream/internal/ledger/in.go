@@ -1,8 +1,6 @@
 package ledger
 
 import (
-	"time"
-
 	"github.com/triwire/triwire/pipestream/internal/wire"
 	pb "github.com/triwire/triwire/proto/pipestream/protocol/v1"
 )
@@ -37,6 +35,7 @@ type In struct {
 	// What its header said.
 	hasHeader bool
 	chunked   bool
+	long      bool // its payload takes turns with others
 	links     wire.Links
 	fault     *wire.Error // fails the entity, once its parent is known
 
@@ -53,8 +52,13 @@ type In struct {
 	rehydrating bool // the Gathered event was given
 	pinned      bool // a result points to it, so its record cannot be reused
 
-	results  []*Out    // the roots that the current attempt has sent in answer
-	deadline time.Time // ends the wait for its header, for its parent's header, or for adoption
+	results []*Out    // the roots that the current attempt has sent in answer
+	syncs   []*inSync // the checkpoints and barriers that wait for it
+
+	timer      timer // ends the wait for its header, for its parent's header, or for adoption
+	patience   Patience
+	stray      heapEntry[*In]
+	lateParent heapEntry[*In]
 }
 
 // IsParent reports whether e stands for its children, and so is not for a handler.
@@ -77,10 +81,14 @@ type processor struct {
 	// plainParents has a plain peer's open parents by ID, which is all that their children name.
 	plainParents map[uint32][]*In
 
+	adoption
+	// overtakenAt is the position of the latest announcement whose header has come, long entities aside.
+	overtakenAt uint64
+
 	// Totals over all scopes.
-	unparentedCount int
-	peerCheckpoints int // the peer's checkpoints that are waiting
-	echoBytes       int // the size of the echoes that waiting checkpoints and barriers are owed
+	manifestBytes   int64 // what the final statuses of open parents' children take
+	peerCheckpoints int   // the peer's checkpoints that are waiting
+	echoBytes       int   // what the waiting checkpoints and barriers take, with the echoes that they are owed
 }
 
 func (l *Ledger) initProcessor() {
@@ -112,6 +120,7 @@ func (l *Ledger) openIns() []*In {
 // newIn starts tracking an entity of the peer's. If that entity is more than the
 // peer may have open, newIn closes the connection and returns nil.
 func (l *Ledger) newIn(ref wire.Ref) *In {
+	l.limitStrays()
 	s := l.ensureInScope(ref.Scope)
 	if err := l.checkRoom(s, ref.ID); err != nil {
 		l.Close(err)

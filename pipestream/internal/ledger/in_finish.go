@@ -65,8 +65,9 @@ func (l *Ledger) finish(e *In, err *wire.Error, mode finishMode) {
 	}
 
 	// Whatever waited for e may be able to go on.
-	l.checkInSyncs(s)
+	l.recheckInSyncs(e)
 	if e.Parent != nil {
+		l.noteAdvance(e.ReplyTo)
 		l.childEnded(e)
 	} else if e.ReplyTo != nil {
 		l.tryResolve(e.ReplyTo)
@@ -84,16 +85,18 @@ func finalStat(err *wire.Error) wire.Stat {
 
 // stopWaiting takes an entity that has ended off the lists where it waited.
 func (l *Ledger) stopWaiting(e *In) {
+	l.stopTimer(&e.timer)
 	l.stopExpectingHeader(e)
+	l.stopExpectingParent(e)
 	if e.gated {
 		l.removeGate(e.sealedAt)
 	}
 	if e.hasHeader && !e.started {
-		e.scope.held = deleteEntity(e.scope.held, e)
+		e.scope.held = deleteItem(e.scope.held, e)
 		deleteEntityAt(l.orphans, e.links.Parent, e)
 	}
 	if e.unparented {
-		l.keepUnparented(e)
+		l.keepStray(e)
 	}
 }
 
@@ -111,7 +114,9 @@ func (l *Ledger) endChildren(e *In) {
 	for _, child := range sortByID(e.children.openChildren()) {
 		l.Fail(child, errParentEnded)
 	}
+	l.manifestBytes -= e.children.finals.size()
 	if s := e.childScope; s != nil {
+		s.parents = deleteItem(s.parents, e)
 		if s.owner == e {
 			s.owner = nil
 		}

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"cmp"
-	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -35,8 +34,10 @@ func (l *Ledger) Header(h wire.Header, fault *wire.Error) (*In, *wire.Error) {
 	links, linkFault := h.Links()
 	e.hasHeader = true
 	e.chunked = h.ChunkInfo != nil
+	e.long = h.Size() > LongPayload
 	e.links = links
-	e.deadline = time.Time{}
+	l.stopTimer(&e.timer)
+	l.noteOvertaking(e)
 	e.fault = cmp.Or(fault, linkFault, e.fault)
 	if l.cfg.Layer >= 2 {
 		e.Policy = h.CompletionPolicy
@@ -47,6 +48,7 @@ func (l *Ledger) Header(h wire.Header, fault *wire.Error) (*In, *wire.Error) {
 	}
 
 	l.link(e)
+	l.recheckInSyncs(e) // They may have taken e for the child of another parent.
 	l.stopExpectingHeader(e)
 	l.openGates()
 	if err := cmp.Or(e.fault, e.Err); err != nil {
@@ -89,14 +91,14 @@ func (l *Ledger) link(e *In) {
 	parent, ready, err := l.findParent(e)
 	if !ready {
 		l.orphans[e.links.Parent] = append(l.orphans[e.links.Parent], e)
-		e.deadline = l.deadlineAfter(l.cfg.Timeout)
+		l.startWait(e)
 		return
 	}
 	if err == nil {
 		err = l.attach(e, parent)
 	}
 
-	e.deadline = time.Time{}
+	l.stopTimer(&e.timer)
 	l.clearUnparented(e)
 	if err := cmp.Or(e.fault, err); err != nil {
 		l.Fail(e, err)
@@ -231,6 +233,7 @@ func (l *Ledger) start(e *In) {
 
 	// Children may have overtaken their parent.
 	l.adoptUnparented(e)
+	l.stopExpectingParent(e)
 	for _, child := range l.takeOrphans(e.Ref) {
 		if child.isOpen() {
 			l.link(child)

@@ -14,11 +14,16 @@ type inScope struct {
 	// owner is the parent whose header named this scope. Until that header and
 	// the parent's PENDING have both come, the scope's entities are unparented:
 	// they may belong to that parent, or to the scope's previous one.
-	owner           *In
-	endedUnparented map[uint32]*In
+	owner  *In
+	strays map[uint32]*In
 
-	syncs []*inSync
-	held  []*In // the entities that a checkpoint keeps from starting
+	// parents are the open entities whose children are here, which for a plain peer
+	// may be several. Scope 0 has no digest, and so no use for them.
+	parents []*In
+
+	syncCount   int // the checkpoints and barriers that wait here
+	checkpoints []*inSync
+	held        []*In // the entities that a checkpoint keeps from starting
 }
 
 // ensureInScope returns the peer's scope with that ID, making it if need be.
@@ -80,41 +85,9 @@ func (l *Ledger) resetIfFinished(s *inScope) {
 	if l.cfg.Extension || s.id == 0 || s.owner != nil || s.open.len() > 0 {
 		return
 	}
-	for _, e := range s.endedUnparented {
+	for _, e := range s.strays {
 		l.clearUnparented(e)
 	}
-	s.endedUnparented = nil
 	s.ended = tally{}
 	s.cursor = 0
-}
-
-// expireIn ends the waits in s whose deadlines have passed.
-func (l *Ledger) expireIn(s *inScope) {
-	l.checkInSyncs(s)
-
-	for _, e := range s.open.all() {
-		if !e.isOpen() {
-			continue // It ended along with an earlier one.
-		}
-		if passed := l.checkDeadline(e.deadline); !passed {
-			continue
-		}
-		switch {
-		case !e.hasHeader:
-			l.failUnlinked(e, wire.Errorf(wire.TimedOut,
-				"it was announced, and its header did not come within %v (Options.Timeout)", l.cfg.Timeout))
-		case l.peerCheckpoints > 0:
-			// A checkpoint may be holding the entity's parent back.
-			e.deadline = l.deadlineAfter(l.cfg.Timeout)
-		default:
-			l.Fail(e, wire.Errorf(wire.ScopeInvalid,
-				"the header of its parent %v did not come within %v (Options.Timeout)", e.links.Parent, l.cfg.Timeout))
-		}
-	}
-
-	for _, e := range s.endedUnparented {
-		if l.checkDeadline(e.deadline) {
-			l.clearUnparented(e)
-		}
-	}
 }

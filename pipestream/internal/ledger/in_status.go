@@ -30,7 +30,7 @@ func (l *Ledger) receiveInStatus(status wire.Status) {
 	e := s.open.get(status.ID)
 	if e == nil && announces {
 		// The entity's stream may have overtaken this frame, and have ended already.
-		e = s.endedUnparented[status.ID]
+		e = s.strays[status.ID]
 		if e == nil && !s.ended.has(status.ID) {
 			e = l.newIn(status.Ref)
 		}
@@ -45,6 +45,7 @@ func (l *Ledger) receiveInStatus(status wire.Status) {
 	case wire.Dehydrating:
 		l.markAnnounced(e, status.Depth)
 		l.markParent(e)
+		l.expectParent(e)
 	case wire.Sealed, wire.Rehydrating:
 		l.markSealed(e)
 	case wire.Complete:
@@ -79,13 +80,24 @@ func (l *Ledger) markAnnounced(e *In, depth uint8) {
 		// A peer with the extension has the stream before it announces. A plain
 		// peer may announce long before it sends.
 		if l.cfg.Extension {
-			e.deadline = l.deadlineAfter(l.cfg.Timeout)
+			l.startWait(e)
 		}
+	}
+	if e.hasHeader {
+		l.noteOvertaking(e)
+	}
+	// The peer holds back the DEHYDRATING of an entity that has the name of one of ours.
+	if l.out(e.Ref) != nil {
+		l.expectParent(e)
 	}
 
 	owner := e.scope.owner
 	if e.unparented && owner != nil && owner.announcedAt != 0 {
 		l.adopt(owner, e)
+	}
+	if e.unparented && !e.isOpen() {
+		l.stopTimer(&e.timer)
+		l.keepStray(e)
 	}
 	l.adoptUnparented(e)
 }

@@ -11,19 +11,23 @@ import (
 // defaultCheckpointTimeout is the draft's, for a request that names none.
 const defaultCheckpointTimeout = 30 * time.Second
 
-// maxSyncs bounds the requests that a peer may have waiting in one scope, since
-// each is looked at whenever an entity of that scope ends.
+// maxSyncs bounds the requests that a peer may have waiting in one scope.
 const maxSyncs = 1024
+
+// syncOverhead is about what an inSync takes in memory, besides its echo.
+const syncOverhead = 128
 
 // An inSync is a checkpoint or barrier of the peer's. [Sync] says what the two do.
 type inSync struct {
-	last     uint32    // the last ID that it covers
-	parent   *In       // whose children are covered, or nil for the whole scope
-	echo     []byte    // the frame to send once it is satisfied
-	deadline time.Time // zero for a barrier
-}
+	scope        *inScope
+	last         uint32 // the last ID that it covers
+	parent       *In    // whose children are covered, or nil for the whole scope
+	echo         []byte // the frame to send once it is satisfied
+	isCheckpoint bool
 
-func (sync *inSync) isCheckpoint() bool { return !sync.deadline.IsZero() }
+	blocker *In   // see Sync.blocker
+	timer   timer // of a checkpoint
+}
 
 // waitsFor reports whether e, an open entity with an ID up to sync.last, has to
 // end before sync is satisfied.
@@ -35,9 +39,9 @@ func (sync *inSync) waitsFor(e *In) bool {
 	return !e.hasHeader && e != sync.parent
 }
 
-// holds reports whether sync keeps e, an entity of its scope, from starting.
+// holds reports whether a checkpoint keeps e, an entity of its scope, from starting.
 func (sync *inSync) holds(e *In) bool {
-	if !sync.isCheckpoint() || e.ReplyTo != nil || isBefore(e.ID, sync.last) {
+	if e.ReplyTo != nil || isBefore(e.ID, sync.last) {
 		return false
 	}
 	// A checkpoint that waits for a parent must let the parent's children through.
@@ -50,7 +54,7 @@ func (l *Ledger) receiveCheckpoint(c wire.Checkpoint) {
 	last := c.Last()
 	if c.GetFlags()&wire.CheckpointEcho != 0 {
 		l.receiveEcho(last.Scope, func(sync *Sync) bool {
-			return sync.isCheckpoint() && sync.sequence == c.GetSequenceNumber() && sync.last == last.ID
+			return sync.isCheckpoint && sync.sequence == c.GetSequenceNumber() && sync.last == last.ID
 		})
 		return
 	}
@@ -60,19 +64,19 @@ func (l *Ledger) receiveCheckpoint(c wire.Checkpoint) {
 		timeout = defaultCheckpointTimeout
 	}
 	c.Flags = new(c.GetFlags() | wire.CheckpointEcho)
-	sync := &inSync{last: last.ID, echo: c.Append(nil)}
-	sync.deadline = l.deadlineAfter(timeout)
-
 	s := l.ensureInScope(last.Scope)
+	sync := &inSync{scope: s, last: last.ID, echo: c.Append(nil), isCheckpoint: true}
+	l.setTimer(&sync.timer, timeout, sync)
 	l.peerCheckpoints++
-	l.addInSync(s, sync)
+	s.checkpoints = append(s.checkpoints, sync)
+	l.addInSync(sync)
 }
 
 // receiveBarrier takes the peer's barrier, or its release of one of ours.
 func (l *Ledger) receiveBarrier(b wire.Barrier) {
 	if b.Released {
 		l.receiveEcho(b.ID, func(sync *Sync) bool {
-			return !sync.isCheckpoint() && sync.parent.ID == b.Parent
+			return !sync.isCheckpoint && sync.parent.ID == b.Parent
 		})
 		return
 	}
@@ -84,7 +88,7 @@ func (l *Ledger) receiveBarrier(b wire.Barrier) {
 		l.Send(release)
 		return
 	}
-	l.addInSync(s, &inSync{last: s.open.newest().id, parent: parent, echo: release.Append(nil)})
+	l.addInSync(&inSync{scope: s, last: s.open.newest().id, parent: parent, echo: release.Append(nil)})
 }
 
 // barrierScope returns the scope in which b waits, or nil if there is none. If b
@@ -117,57 +121,70 @@ func (l *Ledger) isScopeOf(s *inScope, parent uint32) bool {
 	return l.cfg.Extension || inUse
 }
 
-// addInSync makes sync wait in s. It may be satisfied at once.
-func (l *Ledger) addInSync(s *inScope, sync *inSync) {
-	if len(s.syncs) == maxSyncs {
+// addInSync makes sync wait in its scope. It may be satisfied at once.
+func (l *Ledger) addInSync(sync *inSync) {
+	s := sync.scope
+	if s.syncCount == maxSyncs {
 		l.Close(wire.Errorf(wire.WindowExceeded,
 			"more than %d checkpoints and barriers are waiting in scope %d", maxSyncs, s.id))
 		return
 	}
-	s.syncs = append(s.syncs, sync)
-	l.echoBytes += len(sync.echo)
-	l.checkInSyncs(s)
+	s.syncCount++
+	l.echoBytes += syncOverhead + len(sync.echo)
+	l.checkInSync(sync)
 }
 
 // holds reports whether a checkpoint in s keeps e from starting.
 func (s *inScope) holds(e *In) bool {
-	return slices.ContainsFunc(s.syncs, func(sync *inSync) bool { return sync.holds(e) })
+	return slices.ContainsFunc(s.checkpoints, func(sync *inSync) bool { return sync.holds(e) })
 }
 
-// checkInSyncs drops the requests in s that are satisfied or have timed out, and
-// starts the entities that only those were holding back.
-func (l *Ledger) checkInSyncs(s *inScope) {
-	checkpoints := l.peerCheckpoints
-	s.syncs = slices.DeleteFunc(s.syncs, func(sync *inSync) bool {
-		return l.tryEndInSync(s, sync)
-	})
-	if l.peerCheckpoints == checkpoints || l.err != nil {
+// recheckInSyncs looks again at the requests that wait for e.
+func (l *Ledger) recheckInSyncs(e *In) {
+	syncs := e.syncs
+	e.syncs = nil
+	for _, sync := range syncs {
+		l.checkInSync(sync)
+	}
+}
+
+// checkInSync finds the entity that sync has to wait for, or else echoes and ends sync.
+func (l *Ledger) checkInSync(sync *inSync) {
+	sync.blocker = sync.scope.open.lastUpTo(sync.last, sync.waitsFor)
+	if e := sync.blocker; e != nil {
+		e.syncs = append(e.syncs, sync)
+		return
+	}
+	if l.err == nil {
+		l.outbox = append(l.outbox, sync.echo...)
+	}
+	l.endInSync(sync)
+}
+
+// expire drops a checkpoint without its echo, as the peer asked.
+func (sync *inSync) expire(l *Ledger) {
+	sync.blocker.syncs = deleteItem(sync.blocker.syncs, sync)
+	l.endInSync(sync)
+}
+
+// endInSync drops sync, and starts the entities that only it was holding back.
+func (l *Ledger) endInSync(sync *inSync) {
+	s := sync.scope
+	s.syncCount--
+	l.echoBytes -= syncOverhead + len(sync.echo)
+	if !sync.isCheckpoint {
 		return
 	}
 
+	l.stopTimer(&sync.timer)
+	l.peerCheckpoints--
+	s.checkpoints = deleteItem(s.checkpoints, sync)
+	if l.err != nil {
+		return
+	}
 	held := s.held
 	s.held = nil
 	for _, e := range held {
 		l.start(e)
 	}
-}
-
-// tryEndInSync ends sync if it is satisfied or has timed out, and reports whether
-// it did. Only a request that is satisfied gets its echo.
-func (l *Ledger) tryEndInSync(s *inScope, sync *inSync) bool {
-	satisfied := !s.open.anyUpTo(sync.last, sync.waitsFor)
-	if !satisfied {
-		if passed := l.checkDeadline(sync.deadline); !passed {
-			return false
-		}
-	}
-
-	if satisfied && l.err == nil {
-		l.outbox = append(l.outbox, sync.echo...)
-	}
-	l.echoBytes -= len(sync.echo)
-	if sync.isCheckpoint() {
-		l.peerCheckpoints--
-	}
-	return true
 }

@@ -55,11 +55,21 @@ func (l *Ledger) bindScope(e *In) *wire.Error {
 		s.owner = e
 	}
 
-	e.childScope = s
+	e.setChildScope(s)
 	if e.children == nil {
 		e.children = new(manifest[In])
 	}
 	return nil
+}
+
+func (e *In) setChildScope(s *inScope) {
+	if earlier := e.childScope; earlier != nil {
+		earlier.parents = deleteItem(earlier.parents, e)
+	}
+	e.childScope = s
+	if s.id != 0 && e.isOpen() {
+		s.parents = append(s.parents, e)
+	}
 }
 
 // adopt enters a child, which may be final already, in its parent's manifest.
@@ -70,7 +80,7 @@ func (l *Ledger) adopt(parent, child *In) {
 	l.clearUnparented(child)
 	child.Parent = parent
 	if parent.childScope == nil {
-		parent.childScope = child.scope
+		parent.setChildScope(child.scope)
 	}
 	if child.Scope != 0 {
 		child.depth = min(parent.depth+1, uint8(l.cfg.Depth))
@@ -80,8 +90,7 @@ func (l *Ledger) adopt(parent, child *In) {
 	l.indexChild(m, child)
 	m.add(child)
 	if !child.isOpen() {
-		m.finals.add(child.ID, child.Status)
-		m.close(child, child.Err == nil)
+		l.recordFinal(child)
 	}
 	if m.total > uint64(l.cfg.Entities) {
 		l.Fail(parent, tooManyEntities(l.cfg.Entities))
@@ -94,9 +103,27 @@ func (l *Ledger) childEnded(child *In) {
 	if _, open := m.open[child]; !open {
 		return // The child was final when it was adopted, and was counted then.
 	}
-	m.finals.add(child.ID, child.Status)
-	m.close(child, child.Err == nil)
+	l.recordFinal(child)
 	l.tryRehydrate(child.Parent)
+}
+
+// recordFinal closes a child in its parent's manifest. If that takes the manifests past their budget, the parent fails.
+func (l *Ledger) recordFinal(child *In) {
+	parent := child.Parent
+	m := parent.children
+	m.close(child, child.Err == nil)
+	if !parent.isOpen() {
+		return // It has no digest to give.
+	}
+
+	before := m.finals.size()
+	m.finals.add(child.ID, child.Status)
+	grown := m.finals.size() - before
+	l.manifestBytes += grown
+	if limit := l.cfg.MaxManifestBytes; grown > 0 && limit > 0 && l.manifestBytes > limit {
+		l.Fail(parent, wire.Errorf(wire.EntityTooLarge,
+			"the manifests of open trees are above %d bytes in all (Options.BufferBytes)", limit))
+	}
 }
 
 // markSealed takes note that the peer has announced the last child of e.
@@ -126,12 +153,11 @@ func (l *Ledger) sealByDigest(id uint16) {
 		return
 	}
 
-	parents := slices.DeleteFunc(l.openIns(), func(e *In) bool { return e.childScope != s })
-	if len(parents) == 0 {
+	if len(s.parents) == 0 {
 		l.resetIfFinished(s)
 		return
 	}
-	for _, parent := range parents {
+	for _, parent := range slices.Clone(s.parents) {
 		l.position++ // Each gate needs a position of its own.
 		l.markSealed(parent)
 	}

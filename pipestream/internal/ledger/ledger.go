@@ -32,6 +32,12 @@ type Config struct {
 	MaxBacklog int
 	// Timeout bounds each wait for something that the peer owes us at once.
 	Timeout time.Duration
+	// OverdueAfter, if not 0, is how long an entity of ours may go without a status before the Overdue event.
+	OverdueAfter time.Duration
+	// Link is nil if every wait is to end at its timeout, whatever the link carries.
+	Link Link
+	// MaxManifestBytes, if not 0, bounds what the manifests of the peer's open parents take.
+	MaxManifestBytes int64
 	// ReportAll asks for a Changed event for every status, and not only for pauses.
 	ReportAll bool
 	// FirstID, if not 0, is where every scope starts. Tests use it to reach the wrap.
@@ -52,7 +58,6 @@ type Ledger struct {
 	// What the caller has yet to take or to act on.
 	outbox []byte
 	events []Event
-	wake   time.Time
 
 	// position counts the statuses that we receive and the entities that we
 	// announce, to say which of two came first. A position of 0 means "not yet".
@@ -67,11 +72,16 @@ type Ledger struct {
 	originator
 	processor
 	gates
+	deadlines
 }
 
 // New returns the Ledger of a connection that has exchanged capabilities.
 func New(cfg Config, now func() time.Time) *Ledger {
+	if cfg.Link == nil {
+		cfg.Link = idleLink{}
+	}
 	l := &Ledger{cfg: cfg, now: now, position: firstPosition}
+	l.began = now()
 	l.initOriginator()
 	l.initProcessor()
 	return l

@@ -12,9 +12,21 @@ func deleteAt[T any](s []T, i int) []T {
 	return s[1:]
 }
 
-// deleteEntity removes e from a list that may not have it.
-func deleteEntity(list []*In, e *In) []*In {
-	if i := slices.Index(list, e); i >= 0 {
+// deleteRange removes s[from:to]. It moves the shorter side, but keeps the room of a short list.
+func deleteRange[T any](s []T, from, to int) []T {
+	const short = 8
+	if after := len(s) - to; after <= max(from, short) {
+		return slices.Delete(s, from, to)
+	}
+	count := to - from
+	copy(s[count:], s[:from])
+	clear(s[:count])
+	return s[count:]
+}
+
+// deleteItem removes an item from a list that may not have it.
+func deleteItem[T comparable](list []T, item T) []T {
+	if i := slices.Index(list, item); i >= 0 {
 		return deleteAt(list, i)
 	}
 	return list
@@ -22,7 +34,7 @@ func deleteEntity(list []*In, e *In) []*In {
 
 // deleteEntityAt removes e from the list under key, and the key if its list is then empty.
 func deleteEntityAt[K comparable](lists map[K][]*In, key K, e *In) {
-	list := deleteEntity(lists[key], e)
+	list := deleteItem(lists[key], e)
 	if len(list) == 0 {
 		delete(lists, key)
 		return

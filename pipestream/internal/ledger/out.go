@@ -43,9 +43,15 @@ type Out struct {
 	gated     bool // it waits at a gate
 	resolved  bool // the Resolved event was given
 	pinned    bool // a result points to it, so its record cannot be reused
+	heard     bool // a status of its processor's has come
+	overdue   bool // the Overdue event was given
 
+	size         int64       // of its payload
 	heldStatuses []wire.Stat // see sendOutStatus
-	deadline     time.Time   // ends the wait to send those, or for the answer to a withdrawal
+	withdrawal   uint64      // its number among our withdrawals, or 0
+	timer        timer
+	syncs        []*Sync       // the checkpoints and barriers that wait for it
+	advancedAt   time.Duration // see noteAdvance
 }
 
 // Resolved reports whether the event of that name has been given.
@@ -63,10 +69,16 @@ type originator struct {
 	freeScopes  []uint16 // the free IDs that were used before, in descending order
 	unusedScope int      // the lowest of our scope IDs that was never used
 
-	inFlight     int         // the unresolved leaves, results aside
-	openResults  int         // the unresolved results, and parts of results
-	lastSequence uint64      // the sequence number of our latest checkpoint
-	detail       wire.Detail // the frame just received, if that was a DETAIL
+	inFlight        int         // the unresolved leaves, results aside
+	openResults     int         // the unresolved results, and parts of results
+	lastSequence    uint64      // the sequence number of our latest checkpoint
+	detail          wire.Detail // the frame just received, if that was a DETAIL
+	unresolvedBytes int64       // the payloads of the unresolved entities
+	withdrawals     withdrawals
+
+	syncs          map[*Sync]struct{} // those that are not Done
+	ownCheckpoints int                // how many of them are checkpoints
+	advancedAt     time.Duration      // of the roots; see noteAdvance
 }
 
 // A status does not say whose entity it is about, so the two ends keep to
@@ -90,6 +102,7 @@ func (l *Ledger) initOriginator() {
 	if l.cfg.FirstID != 0 {
 		firstID = l.cfg.FirstID
 	}
+	l.syncs = make(map[*Sync]struct{})
 	root := &outScope{next: firstID, cursorSent: firstID}
 	l.outScopes = scopeTable[outScope]{root}
 }

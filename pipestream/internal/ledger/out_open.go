@@ -15,6 +15,8 @@ type Plan struct {
 	IsParent bool
 	// Attempt is the attempt at Answers from which the entity comes.
 	Attempt int
+	// Size is that of the entity's payload.
+	Size int64
 	// Policy is that of the entity's header.
 	Policy *pb.CompletionPolicy
 }
@@ -150,6 +152,7 @@ func (l *Ledger) Open(p Plan) *Out {
 	o.answers = p.Answers
 	o.attempt = p.Attempt
 	o.policy = p.Policy
+	o.size = p.Size
 	l.emitOutChanged(o, wire.Status{Stat: wire.Pending})
 
 	s.open.add(o.ID, o)
@@ -157,6 +160,10 @@ func (l *Ledger) Open(p Plan) *Out {
 	s.next = nextID(o.ID)
 	l.Sent.Opened++
 	l.countOpen(o.answers, p.IsParent, +1)
+	l.unresolvedBytes += o.size
+	if l.cfg.OverdueAfter > 0 {
+		l.setTimer(&o.timer, l.cfg.OverdueAfter, o)
+	}
 
 	if parent := p.Parent; parent != nil {
 		o.Links.Parent = parent.Ref

@@ -36,6 +36,7 @@ func (l *Ledger) tryResolve(o *Out) {
 	s.finals.forget(s.cursor())
 	l.Sent.close(o.Err)
 	l.countOpen(o.answers, isParent, -1)
+	l.unresolvedBytes -= o.size
 	l.emitOutChanged(o, wire.Status{Stat: finalStat(o.Err)})
 	l.emit(Event{Kind: Resolved, Out: o})
 
@@ -47,7 +48,8 @@ func (l *Ledger) tryResolve(o *Out) {
 	}
 
 	// Whatever waited for o may be able to go on.
-	l.checkOutSyncs(s)
+	l.noteAdvance(o)
+	l.recheckOutSyncs(o)
 	if o.parent != nil {
 		o.parent.children.close(o, o.Err == nil)
 		l.tryResolve(o.parent)

@@ -17,7 +17,9 @@ type outScope struct {
 	finals     tally  // the final statuses from the cursor on
 	cursorSent uint32 // the cursor as the peer last heard it
 	owner      *Out   // the parent that uses the scope, or nil
-	syncs      []*Sync
+
+	checkpoints []*Sync
+	unechoed    []*Sync // the checkpoints and barriers whose echo is awaited
 }
 
 // cursor returns the oldest unresolved ID, or the next ID if all are resolved.
@@ -107,18 +109,4 @@ func (l *Ledger) freeScope(s *outScope) {
 	descending := func(a, b uint16) int { return cmp.Compare(b, a) }
 	i, _ := slices.BinarySearchFunc(l.freeScopes, s.id, descending)
 	l.freeScopes = slices.Insert(l.freeScopes, i, s.id)
-}
-
-// expireOut ends the waits in s whose deadlines have passed.
-func (l *Ledger) expireOut(s *outScope) {
-	for _, o := range s.open.all() {
-		if o.Status != 0 {
-			continue
-		}
-		if l.checkDeadline(o.deadline) {
-			// An entity that was withdrawn keeps the error that it has.
-			l.failLocally(o, wire.Errorf(wire.TimedOut, "the peer has an open entity of the same name (Options.Timeout)"))
-		}
-	}
-	l.checkOutSyncs(s)
 }

@@ -1,16 +1,13 @@
 package ledger
 
-import (
-	"time"
-
-	"github.com/triwire/triwire/pipestream/internal/wire"
-)
+import "github.com/triwire/triwire/pipestream/internal/wire"
 
 // receiveOutStatus takes a status from o's processor, with the DETAIL that came
 // just before it, if any. Only the final status counts, so the earlier ones may
 // be missing, repeated or out of order.
 func (l *Ledger) receiveOutStatus(o *Out, status wire.Status, detail wire.Detail) {
 	stat := status.Stat
+	l.noteStatus(o, stat)
 	if !stat.Final() {
 		if stat.Pauses() {
 			l.voidResults(o)
@@ -28,7 +25,7 @@ func (l *Ledger) receiveOutStatus(o *Out, status wire.Status, detail wire.Detail
 	}
 
 	o.scope.finals.add(o.ID, stat)
-	o.setFinalStatus(stat)
+	l.setFinalStatus(o, stat)
 	if stat != wire.Complete {
 		o.Err = o.failureFor(status, detail)
 		l.abandon(o)
@@ -73,7 +70,8 @@ func (o *Out) lacksDigest() bool {
 }
 
 // setFinalStatus records o's final status, in its parent's manifest too.
-func (o *Out) setFinalStatus(stat wire.Stat) {
+func (l *Ledger) setFinalStatus(o *Out, stat wire.Stat) {
+	l.stopTimer(&o.timer)
 	o.Status = stat
 	if o.parent != nil {
 		o.parent.children.finals.add(o.ID, stat)
@@ -139,14 +137,16 @@ func (l *Ledger) sendOutStatus(o *Out, stat wire.Stat) {
 	o.heldStatuses = append(o.heldStatuses, stat)
 	if l.cfg.Extension {
 		// Both ends took the name at the same moment, and the peer may be holding a status too.
-		o.deadline = l.deadlineAfter(l.cfg.Timeout)
+		l.setTimer(&o.timer, l.cfg.Timeout, o)
+	} else {
+		l.stopTimer(&o.timer)
 	}
 }
 
 // sendHeldStatuses sends what waited for the peer's entity of that name to end.
 func (l *Ledger) sendHeldStatuses(ref wire.Ref) {
 	o := l.out(ref)
-	if o == nil || o.Status != 0 {
+	if o == nil || o.Status != 0 || len(o.heldStatuses) == 0 {
 		return
 	}
 	for _, stat := range o.heldStatuses {
@@ -154,6 +154,6 @@ func (l *Ledger) sendHeldStatuses(ref wire.Ref) {
 	}
 	o.heldStatuses = nil
 	if !o.withdrawn {
-		o.deadline = time.Time{}
+		l.stopTimer(&o.timer)
 	}
 }

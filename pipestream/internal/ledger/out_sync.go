@@ -23,14 +23,28 @@ type Sync struct {
 	Done bool
 	Err  *wire.Error
 
-	last     uint32    // the last ID that it covers
-	parent   *Out      // whose children are covered, or nil for the whole scope
-	sequence uint64    // of a checkpoint, to match its echo
-	echoed   bool      // the peer's echo has come, or none is expected
-	deadline time.Time // zero for a barrier
+	scope      *outScope
+	last       uint32 // the last ID that it covers
+	parent     *Out   // whose children are covered, or nil for the whole scope
+	sequence   uint64 // of a checkpoint, to match its echo
+	awaitsEcho bool
+	abandoned  bool // nobody waits for it
+
+	// blocker is the newest entity that it waits for, or nil. The Sync is looked at
+	// only when that one ends, which is usually after all the others.
+	blocker *Out
+
+	// The rest is for a checkpoint.
+	isCheckpoint bool
+	timeout      time.Duration
+	timer        timer
+	patience     Patience
+	waited       time.Duration // what the timer was last set to
 }
 
-func (sync *Sync) isCheckpoint() bool { return !sync.deadline.IsZero() }
+// maxUnechoed bounds the requests that we leave with the peer in one scope, far below
+// what the peer allows. Further ones are judged from the statuses, which say as much.
+const maxUnechoed = 64
 
 // waitsFor reports whether o, an open entity with an ID up to sync.last, has to
 // be resolved before sync is satisfied.
@@ -41,37 +55,40 @@ func (sync *Sync) waitsFor(o *Out) bool {
 	return sync.parent == nil || o.parent == sync.parent
 }
 
-// holds reports whether sync, which waits in s, keeps back the next child of
-// parent, or the next root if parent is nil.
-func (sync *Sync) holds(s *outScope, parent *Out) bool {
-	if !sync.isCheckpoint() {
-		return false
-	}
+// holds reports whether a checkpoint keeps back the next child of parent, or the
+// next root if parent is nil.
+func (sync *Sync) holds(parent *Out) bool {
 	if sync.parent != nil {
 		return sync.parent == parent
 	}
 	// A checkpoint that waits for a parent must let the parent's children through.
-	parentCovered := parent != nil && parent.Scope == s.id && isBefore(parent.ID, sync.last)
+	parentCovered := parent != nil && parent.scope == sync.scope && isBefore(parent.ID, sync.last)
 	return !parentCovered
 }
 
 // Checkpoint waits for the children sent so far under parent, or for the roots
-// if parent is nil, and holds back later entities of their scope meanwhile.
+// if parent is nil, and holds back later entities of their scope meanwhile. It
+// fails once they have made no progress for the timeout.
 func (l *Ledger) Checkpoint(parent *Out, timeout time.Duration) *Sync {
-	s, sync := l.newSync(parent)
+	sync := l.newSync(parent)
 	if sync.Done {
 		return sync
 	}
+	s := sync.scope
 	l.lastSequence++
 	sync.sequence = l.lastSequence
-	sync.deadline = l.deadlineAfter(timeout)
+	sync.isCheckpoint = true
+	sync.timeout = timeout
+	sync.waited = timeout
+	sync.patience = l.Patience(BothWays)
+	l.setTimer(&sync.timer, timeout, sync)
+	l.ownCheckpoints++
+	s.checkpoints = append(s.checkpoints, sync)
 
-	if s.id == 0 && parent != nil {
-		// No frame is sent, since it would cover the parent too, which is not sealed yet.
-		sync.echoed = true
-	} else {
+	// In scope 0 a frame would cover the parent too, which is not sealed yet.
+	if s.id != 0 || parent == nil {
 		timeoutMs := min(max(timeout.Milliseconds(), 1), math.MaxUint32)
-		l.Send(wire.Checkpoint{CheckpointFrame: &pb.CheckpointFrame{
+		l.request(sync, wire.Checkpoint{CheckpointFrame: &pb.CheckpointFrame{
 			CheckpointId:       new(strconv.FormatUint(sync.sequence, 10)),
 			SequenceNumber:     new(sync.sequence),
 			CheckpointEntityId: new(sync.last),
@@ -79,96 +96,175 @@ func (l *Ledger) Checkpoint(parent *Out, timeout time.Duration) *Sync {
 			TimeoutMs:          new(uint32(timeoutMs)),
 		}})
 	}
-	l.addOutSync(s, sync)
+	l.checkOutSync(sync)
 	return sync
 }
 
 // Barrier waits for the children sent so far under parent, or for the roots if
 // parent is nil.
 func (l *Ledger) Barrier(parent *Out) *Sync {
-	s, sync := l.newSync(parent)
+	sync := l.newSync(parent)
 	if sync.Done {
 		return sync
 	}
-
-	if s.id == 0 {
-		// No frame is sent, since a BARRIER names a parent's own scope.
-		sync.echoed = true
-	} else {
-		l.Send(wire.Barrier{ID: s.id, Parent: parent.ID})
+	// A BARRIER names a parent's own scope, so scope 0 has none.
+	if s := sync.scope; s.id != 0 {
+		l.request(sync, wire.Barrier{ID: s.id, Parent: parent.ID})
 	}
-	l.addOutSync(s, sync)
+	l.checkOutSync(sync)
 	return sync
 }
 
-// newSync returns the scope of parent's children, and a Sync that covers those
-// sent so far. The Sync is Done already if there is nothing to wait for.
-func (l *Ledger) newSync(parent *Out) (*outScope, *Sync) {
+// Abandon says that nobody waits for sync any more. No frame takes a request back,
+// so one that the peer has stays until the peer is done with it.
+func (l *Ledger) Abandon(sync *Sync) {
+	sync.abandoned = true
+	if !sync.Done && !sync.awaitsEcho {
+		l.endOutSync(sync, wire.Errorf(wire.Canceled, "it was given up"))
+	}
+}
+
+// newSync returns a Sync that covers the children of parent sent so far. It is
+// Done already if there is nothing to wait for.
+func (l *Ledger) newSync(parent *Out) *Sync {
 	s := l.scopeUnder(parent)
 	idle := s.last == 0
 	if parent != nil && (parent.resolved || parent.children.total == 0) {
 		idle = true
 	}
-	return s, &Sync{
-		Done:   idle || l.err != nil,
-		Err:    l.err,
-		last:   s.last,
-		parent: parent,
-		// A plain peer is not known to echo, so its statuses have to do.
-		echoed: !l.cfg.Extension,
+	sync := &Sync{Done: idle || l.err != nil, Err: l.err, scope: s, last: s.last, parent: parent}
+	if !sync.Done {
+		l.syncs[sync] = struct{}{}
+	}
+	return sync
+}
+
+// request sends the frame for sync, unless the peer has enough of them.
+func (l *Ledger) request(sync *Sync, f wire.Frame) {
+	s := sync.scope
+	if len(s.unechoed) >= maxUnechoed {
+		return
+	}
+	l.Send(f)
+	// A plain peer is not known to echo, so its statuses have to do.
+	if l.cfg.Extension {
+		sync.awaitsEcho = true
+		s.unechoed = append(s.unechoed, sync)
 	}
 }
 
-// addOutSync makes sync wait in s. It may be satisfied at once.
-func (l *Ledger) addOutSync(s *outScope, sync *Sync) {
-	s.syncs = append(s.syncs, sync)
-	l.checkOutSyncs(s)
+func (sync *Sync) stopAwaitingEcho() {
+	sync.awaitsEcho = false
+	sync.scope.unechoed = deleteItem(sync.scope.unechoed, sync)
 }
 
 // holds reports whether a checkpoint in s keeps back the next child of parent,
 // or the next root if parent is nil.
 func (s *outScope) holds(parent *Out) bool {
-	return slices.ContainsFunc(s.syncs, func(sync *Sync) bool { return sync.holds(s, parent) })
+	return slices.ContainsFunc(s.checkpoints, func(sync *Sync) bool { return sync.holds(parent) })
 }
 
-// checkOutSyncs ends and drops the requests in s that are satisfied or have timed out.
-func (l *Ledger) checkOutSyncs(s *outScope) {
-	s.syncs = slices.DeleteFunc(s.syncs, func(sync *Sync) bool {
-		return l.tryEndOutSync(s, sync)
-	})
+// recheckOutSyncs looks again at the requests that waited for o, which is resolved.
+func (l *Ledger) recheckOutSyncs(o *Out) {
+	syncs := o.syncs
+	o.syncs = nil
+	for _, sync := range syncs {
+		sync.blocker = nil
+		l.checkOutSync(sync)
+	}
 }
 
-// tryEndOutSync ends sync if it is satisfied or has timed out, and reports whether it did.
-func (l *Ledger) tryEndOutSync(s *outScope, sync *Sync) bool {
-	if sync.echoed && !s.open.anyUpTo(sync.last, sync.waitsFor) {
+// checkOutSync finds the entity that sync has to wait for, or ends sync if it is satisfied.
+func (l *Ledger) checkOutSync(sync *Sync) {
+	if sync.blocker != nil {
+		return
+	}
+	sync.blocker = sync.scope.open.lastUpTo(sync.last, sync.waitsFor)
+	if o := sync.blocker; o != nil {
+		o.syncs = append(o.syncs, sync)
+		return
+	}
+	if !sync.awaitsEcho {
 		l.endOutSync(sync, nil)
-		return true
 	}
-	if l.checkDeadline(sync.deadline) {
-		last := wire.Ref{Scope: s.id, ID: sync.last}
-		l.endOutSync(sync, wire.Errorf(wire.TimedOut, "the checkpoint at entity %v was not reached in time (Options.Timeout)", last))
-		return true
+}
+
+// noteAdvance tells the checkpoints above o, which may be nil, that it or a part of its result has ended.
+func (l *Ledger) noteAdvance(o *Out) {
+	if l.ownCheckpoints == 0 || o == nil || o.answers != nil {
+		return
 	}
-	return false
+	l.advancedAt = l.clock()
+	for parent := o.parent; parent != nil; parent = parent.parent {
+		parent.advancedAt = l.advancedAt
+	}
+}
+
+// expire fails a checkpoint whose entities have made no progress.
+func (sync *Sync) expire(l *Ledger) {
+	if wait := l.furtherWait(sync); wait > 0 {
+		// The peer drops its side at the timeout that the frame named, and then never echoes.
+		sync.stopAwaitingEcho()
+		l.setTimer(&sync.timer, wait, sync)
+		l.checkOutSync(sync)
+		return
+	}
+	last := wire.Ref{Scope: sync.scope.id, ID: sync.last}
+	l.endOutSync(sync, wire.Errorf(wire.TimedOut, "the checkpoint at entity %v was not reached in time (Options.Timeout)", last))
+}
+
+// furtherWait returns how much longer a checkpoint may wait, now that its timer has expired.
+func (l *Ledger) furtherWait(sync *Sync) time.Duration {
+	if sync.abandoned {
+		return 0
+	}
+	advancedAt := l.advancedAt
+	if sync.parent != nil {
+		advancedAt = sync.parent.advancedAt
+	}
+	if left := sync.timeout - (l.clock() - advancedAt); left > 0 {
+		sync.patience = l.Patience(BothWays)
+		sync.waited = left
+		return left
+	}
+
+	isCrossing := func(o *Out) bool { return sync.waitsFor(o) && l.inTransit(o) }
+	if sync.scope.open.lastUpTo(sync.last, isCrossing) == nil {
+		return 0
+	}
+	if !sync.patience.Renew(l.cfg.Link.Traffic(BothWays), sync.waited) {
+		return 0
+	}
+	sync.waited = sync.timeout
+	return sync.timeout
 }
 
 func (l *Ledger) endOutSync(sync *Sync, err *wire.Error) {
 	sync.Done = true
 	sync.Err = err
+	delete(l.syncs, sync)
+	sync.stopAwaitingEcho()
+	if o := sync.blocker; o != nil {
+		o.syncs = deleteItem(o.syncs, sync)
+		sync.blocker = nil
+	}
+	if sync.isCheckpoint {
+		l.stopTimer(&sync.timer)
+		l.ownCheckpoints--
+		sync.scope.checkpoints = deleteItem(sync.scope.checkpoints, sync)
+	}
 	l.emit(Event{Kind: Synced, Out: sync.parent, Sync: sync})
 }
 
-// receiveEcho marks as echoed the first request in a scope that matches and awaits its echo.
+// receiveEcho takes the echo of the first request in a scope that matches.
 func (l *Ledger) receiveEcho(scope uint16, match func(*Sync) bool) {
 	s := l.outScopes.get(scope)
 	if s == nil {
 		return
 	}
-	for _, sync := range s.syncs {
-		if !sync.echoed && match(sync) {
-			sync.echoed = true
-			l.checkOutSyncs(s)
-			return
-		}
+	if i := slices.IndexFunc(s.unechoed, match); i >= 0 {
+		sync := s.unechoed[i]
+		sync.stopAwaitingEcho()
+		l.checkOutSync(sync)
 	}
 }

@@ -38,7 +38,7 @@ func (l *Ledger) failLocally(o *Out, cause *wire.Error) {
 	if o.Status != 0 {
 		return
 	}
-	o.setFinalStatus(wire.Failed)
+	l.setFinalStatus(o, wire.Failed)
 	if o.parent != nil {
 		o.parent.unverifiable = true
 	}
@@ -57,7 +57,7 @@ func (l *Ledger) abandon(o *Out) {
 		}
 		if o.Status == 0 {
 			l.sendOutStatus(o, wire.Failed)
-			o.deadline = l.deadlineAfter(l.cfg.Timeout)
+			l.awaitAnswer(o)
 		}
 	}
 	if !o.wantsResults() {

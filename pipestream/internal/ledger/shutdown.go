@@ -60,11 +60,8 @@ func (l *Ledger) Close(err *wire.Error) {
 		}
 		o.gated = false
 	}
-	for _, s := range l.outScopes.all() {
-		for _, sync := range s.syncs {
-			l.endOutSync(sync, err)
-		}
-		s.syncs = nil
+	for sync := range l.syncs {
+		l.endOutSync(sync, err)
 	}
 
 	for _, e := range l.openIns() {

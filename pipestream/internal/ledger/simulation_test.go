@@ -256,10 +256,13 @@ func (e *end) checkAllIsOver(faults bool) {
 		require.True(t, s.Done)
 		require.Nil(t, s.Err)
 	}
+	require.Zero(t, e.unparentedCount, "without waiting for any timeout")
 	e.now = time.Unix(1000, 0)
 	e.Expire()
 	require.Nil(t, e.Err())
 	require.Zero(t, e.inFlight+e.openResults+e.unparentedCount+e.peerCheckpoints+e.echoBytes)
 	require.Zero(t, len(e.awaitedHeaders)+len(e.waiting)+len(e.orphans)+len(e.plainParents))
+	require.Zero(t, e.timers.len()+e.strays.len()+e.lateParents.len()+len(e.Ledger.syncs)+e.ownCheckpoints)
+	require.Zero(t, e.manifestBytes)
 	require.Len(t, e.freeScopes, len(e.outScopes.all())-1)
 }

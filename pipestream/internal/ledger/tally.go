@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"slices"
+	"sort"
 
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -17,6 +18,9 @@ type run struct {
 	first, last uint32
 	stat        wire.Stat
 }
+
+// runSize is what a run takes in memory.
+const runSize = 12
 
 func (r run) len() uint64 { return uint64(r.last-r.first) + 1 }
 
@@ -70,8 +74,18 @@ func (t *tally) add(id uint32, stat wire.Stat) {
 
 // forget drops the IDs behind a cursor.
 func (t *tally) forget(cursor uint32) {
-	if i, ok := t.search(cursor); ok {
+	i, found := t.search(cursor)
+	if found {
 		t.runs[i].first = cursor
 	}
-	t.runs = slices.DeleteFunc(t.runs, func(r run) bool { return isBehind(r.last, cursor) })
+
+	// On either side of the cursor, the runs that are behind it come last: just below it, and before the wrap.
+	t.runs = t.runs[:i+firstBehind(t.runs[i:], cursor)]
+	from := firstBehind(t.runs[:i], cursor)
+	t.runs = deleteRange(t.runs, from, i)
+}
+
+// firstBehind returns the index from which runs are behind a cursor. They must all be on one side of it.
+func firstBehind(runs []run, cursor uint32) int {
+	return sort.Search(len(runs), func(i int) bool { return isBehind(runs[i].last, cursor) })
 }

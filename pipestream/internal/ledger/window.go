@@ -70,15 +70,16 @@ func (w *window[T]) all() []*T {
 	return entities
 }
 
-// anyUpTo reports whether an entity with an ID up to last matches.
-func (w *window[T]) anyUpTo(last uint32, match func(*T) bool) bool {
-	for _, s := range w.slots {
-		if !isBefore(s.id, last) {
-			break
-		}
+// lastUpTo returns the newest entity that matches and has an ID up to last, or nil.
+func (w *window[T]) lastUpTo(last uint32, match func(*T) bool) *T {
+	end, found := w.search(last)
+	if found {
+		end++
+	}
+	for _, s := range slices.Backward(w.slots[:end]) {
 		if match(s.entity) {
-			return true
+			return s.entity
 		}
 	}
-	return false
+	return nil
 }
