@@ -38,7 +38,7 @@ type Conn struct {
 func newConn(qc *quic.Conn, agreed agreement, opts Options) *Conn {
 	log := opts.Logger.With("peer", agreed.peer.Addr.String())
 	opts.fitToPeer(agreed.peerHandlers, agreed.frames.Limits)
-	e := newEngine(agreed.frames.Limits, opts, agreed.isServer, log)
+	e := newEngine(qc, agreed.frames.Limits, opts, agreed.isServer, log)
 	c := &Conn{
 		quic:           qc,
 		peer:           agreed.peer,

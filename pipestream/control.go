@@ -74,6 +74,9 @@ func (c *controlStream) receiveLocked(frame wire.Frame) {
 		c.requests.answerQueryLocked(frame)
 	case wire.Reply:
 		c.requests.takeReplyLocked(frame)
+	case wire.Skipped:
+		c.engine.link.fillerReceived.Add(int64(frame.Length))
+		c.engine.ledger.Receive(frame)
 	default:
 		c.engine.ledger.Receive(frame)
 	}
@@ -149,7 +152,9 @@ func (c *controlStream) writeLoop() {
 		drained := e.ledger.Drained()
 		e.mu.Unlock()
 		if ticks != nil {
+			unpadded := len(batch)
 			batch = wire.Pad(batch, e.opts.StatusPadding, e.limits.Extension)
+			e.link.fillerSent.Add(int64(len(batch) - unpadded))
 		}
 
 		if _, err := c.stream.Write(batch); err != nil {

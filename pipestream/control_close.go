@@ -53,9 +53,6 @@ func (c *controlStream) lingerAfterPeer() time.Duration {
 	return min(lingerTime, shortLinger+4*c.quic.ConnectionStats().SmoothedRTT)
 }
 
-// bareAckSize is more than a packet takes that has only an acknowledgement or a keep-alive.
-const bareAckSize = 64
-
 // A sendMeter tells from a connection's counters whether anything of ours is
 // on its way, since QUIC does not say when a stream has been acknowledged.
 type sendMeter struct {
@@ -84,7 +81,7 @@ func (m *sendMeter) inTransit() bool {
 	defer m.mu.Unlock()
 	stats := m.quic.ConnectionStats()
 	packetsSent := stats.PacketsSent - m.last.PacketsSent
-	sentData := stats.BytesSent-m.last.BytesSent > packetsSent*bareAckSize
+	sentData := stats.BytesSent-m.last.BytesSent > packetsSent*packetOverhead
 	heard := stats.PacketsReceived > m.last.PacketsReceived
 	m.last = stats
 

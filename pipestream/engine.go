@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/quic-go/quic-go"
+
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -23,6 +25,7 @@ type engine struct {
 	limits wire.Limits
 	log    *slog.Logger
 	began  time.Time
+	link   *linkMeter
 
 	// These are told of the ledger's events.
 	control   *controlStream
@@ -47,20 +50,24 @@ type engine struct {
 	unconfirmed []Unconfirmed // what the close cut off
 }
 
-func newEngine(limits wire.Limits, opts Options, isServer bool, log *slog.Logger) *engine {
+func newEngine(qc *quic.Conn, limits wire.Limits, opts Options, isServer bool, log *slog.Logger) *engine {
 	e := &engine{opts: opts, limits: limits, log: log, began: time.Now()}
 	e.ctx, e.cancel = context.WithCancelCause(context.Background())
+	e.link = &linkMeter{engine: e, quic: qc}
 	e.waiters = wait.NewSet(e)
 	e.ledger = ledger.New(ledger.Config{
-		Limits:      limits,
-		Server:      isServer,
-		Answers:     opts.Handler != nil,
-		MaxInFlight: opts.MaxInFlight,
-		MaxOpen:     opts.MaxOpenEntities,
-		MaxBacklog:  opts.MaxControlBytes,
-		Timeout:     opts.Timeout,
-		ReportAll:   opts.OnStatus != nil,
-		FirstID:     opts.firstID,
+		Limits:           limits,
+		Server:           isServer,
+		Answers:          opts.Handler != nil,
+		MaxInFlight:      opts.MaxInFlight,
+		MaxOpen:          opts.MaxOpenEntities,
+		MaxBacklog:       opts.MaxControlBytes,
+		Timeout:          opts.Timeout,
+		OverdueAfter:     min(overdueAfter, opts.Timeout/4),
+		Link:             e.link,
+		MaxManifestBytes: opts.headerBudget(),
+		ReportAll:        opts.OnStatus != nil,
+		FirstID:          opts.firstID,
 	}, e.now)
 	return e
 }
@@ -144,6 +151,10 @@ func (e *engine) dispatchLocked(event ledger.Event) {
 		e.receiver.endedLocked(event.In)
 	case ledger.Withdrawn:
 		e.sender.withdrawnLocked(event.Out)
+	case ledger.Overdue:
+		e.sender.overdueLocked(event.Out)
+	case ledger.Arrived:
+		e.sender.arrivedLocked(event.Out)
 	case ledger.Resolved:
 		e.sender.resolvedLocked(event.Out)
 	case ledger.Synced:
@@ -172,8 +183,12 @@ func (e *engine) setTimerLocked() {
 	}
 	e.timerDue = due
 	if !due.IsZero() {
-		e.timer = time.AfterFunc(time.Until(due), func() { e.update(e.ledger.Expire) })
+		e.timer = time.AfterFunc(time.Until(due), e.expire)
 	}
+}
+
+func (e *engine) expire() {
+	e.update(e.ledger.Expire)
 }
 
 // fail closes the connection, unless it is closed already.

@@ -14,23 +14,20 @@ import (
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
-const (
-	// smallPayload is the most that is handed to QUIC without waiting for it to be sent.
-	smallPayload = 16 << 10
-	// longPayload is the most that is sent without taking turns with other streams.
-	longPayload = 1 << 20
-)
+// smallPayload is the most that is handed to QUIC without waiting for it to be sent.
+const smallPayload = 16 << 10
 
 // An outbound is an entity of ours, from when it waits to be sent until it is resolved.
 type outbound struct {
 	// These say what is to be sent.
-	sender *sender
-	plan   ledger.Plan
-	header Header
-	parent *outbound // is nil for a root
-	part   *part     // is its place in a tree, or nil for a result or a redemption
-	claim  ClaimID   // is the one that it redeems, or 0
-	unsent int64     // is its share of the sender's unsentBytes
+	sender      *sender
+	plan        ledger.Plan
+	header      Header
+	parent      *outbound // is nil for a root
+	part        *part     // is its place in a tree, or nil for a result or a redemption
+	claim       ClaimID   // is the one that it redeems, or 0
+	unsent      int64     // is its share of the sender's unsentBytes
+	headerBytes int64     // is its share of the sender's headerBytes
 
 	// sender.open sets either the first two, or the third.
 	rec     *ledger.Out
@@ -41,12 +38,13 @@ type outbound struct {
 	released atomic.Bool // the goroutine that sent it is done with it, so it can be used again
 
 	// The engine's mutex guards these.
-	children   wait.Queue // has the children that wait for room in its scope
-	resolution wait.Queue // has whoever waits for it to be resolved
-	replies    []*reply
-	redeemed   bool        // Redeem has returned, and wants no more replies
-	notifying  bool        // OnYield is running for it
-	nextYield  *wire.Yield // waits for that call to end
+	children         wait.Queue // has the children that wait for room in its scope
+	resolution       wait.Queue // has whoever waits for it to be resolved
+	replies          []*reply
+	replyHeaderBytes int64       // is the share of its replies in the receiver's headerBytes
+	redeemed         bool        // Redeem has returned, and wants no more replies
+	notifying        bool        // OnYield is running for it
+	nextYield        *wire.Yield // waits for that call to end
 }
 
 // record returns the ledger's record of an entity that is open, or nil if o is nil.
@@ -101,10 +99,6 @@ func (o *outbound) tryTransmit(p *payload) bool {
 func (o *outbound) transmit(p *payload) error {
 	if o.tryTransmit(p) {
 		return nil
-	}
-	// A long payload takes turns, or the entities behind it would wait for all of it.
-	if p.size > longPayload {
-		o.stream.SetPriority(entityUrgency, true)
 	}
 
 	// QUIC buffers a header of a usual size, so it does not take a packet of its own.

@@ -70,7 +70,7 @@ func (p *part) obstacleLocked() *wait.Queue {
 
 // admitLocked enters the part in its tree and its document.
 func (p *part) admitLocked() {
-	p.chargeLocked(partOverhead + int64(p.input.size()))
+	p.chargeLocked(partOverhead + p.input.memory())
 	if p.tree == nil {
 		p.doc.enqueueLocked(p)
 	}
@@ -116,7 +116,7 @@ func (p *part) setOutcomeLocked(err error, result *answer) {
 	p.err = err
 	p.result = result
 	if result != nil {
-		p.chargeLocked(int64(result.header.size()) + result.size())
+		p.chargeLocked(result.header.memory() + result.size())
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"io"
+	"sync/atomic"
 
 	"github.com/quic-go/quic-go"
 
@@ -28,11 +29,13 @@ type receiver struct {
 	held  *family.Pool // holds the parts that stages keep with their trees
 	// free is the connection's own, so that nothing of one peer's passes to another.
 	free freelist.List[inbound]
+	// newestStream is the ID of the latest stream whose header has come, long payloads aside.
+	newestStream atomic.Int64
 
 	// The engine's mutex guards these.
 	open        map[*ledger.In]*inbound // has each entity from its header to its end
 	families    map[*ledger.In]*node    // by their parents
-	headerBytes int64                   // of the open entities
+	headerBytes int64                   // is the memory of the headers that are held
 	chunks      int                     // of the open entities
 }
 

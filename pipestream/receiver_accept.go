@@ -9,6 +9,7 @@ import (
 
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/pipestream/internal/handoff"
+	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -80,34 +81,70 @@ func (r *receiver) receive(stream *quic.ReceiveStream) *job {
 // readHeader fills in the arrival's header, or as much of a bad one as can be read.
 func (r *receiver) readHeader(arrival *inbound) *wire.Error {
 	e := r.engine
-	_ = arrival.stream.SetReadDeadline(e.now().Add(e.opts.Timeout)) // it never fails
-	header, err := arrival.headerSpace.Read(&arrival.reader, e.opts.MaxHeaderBytes, e.limits)
-	if !arrival.reader.Exhausted() {
-		_ = arrival.stream.SetReadDeadline(time.Time{})
-	}
-	arrival.header = header
-	arrival.headerBytes = arrival.reader.Offset()
-
+	err := r.awaitHeader(arrival)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return wire.Errorf(wire.TimedOut, "the entity header did not come within %v (Options.Timeout)", e.opts.Timeout)
 	}
 	if err != nil {
 		return transportFault(err)
 	}
-	if _, fault := decodeOwner(header); fault != nil {
+
+	header := arrival.header
+	owner, fault := decodeOwner(header)
+	if fault != nil {
 		return fault
 	}
+	arrival.headerBytes = receivedHeaderMemory(header, arrival.reader.Offset(), owner)
+	if header.Size() <= ledger.LongPayload {
+		r.noteHeaderOn(arrival.stream)
+	}
 	return wire.CheckSize(header.Size(), e.opts.MaxEntityBytes)
+}
+
+// awaitHeader reads the arrival's header for as long as that is coming, or is behind earlier
+// streams. QUIC opens a stream as soon as anything arrives on a later one.
+func (r *receiver) awaitHeader(arrival *inbound) error {
+	e := r.engine
+	timeout := e.opts.Timeout
+	link := e.link.patience(ledger.Inbound, 0)
+	own := ledger.NewPatience(0, 0, wire.MaxLength)
+	for {
+		_ = arrival.stream.SetReadDeadline(e.now().Add(timeout)) // it never fails
+		var err error
+		arrival.header, err = arrival.headerSpace.Read(&arrival.reader, e.opts.MaxHeaderBytes, e.limits)
+		if !errors.Is(err, os.ErrDeadlineExceeded) {
+			if !arrival.reader.Exhausted() {
+				_ = arrival.stream.SetReadDeadline(time.Time{})
+			}
+			return err
+		}
+
+		if own.Renew(int64(len(arrival.reader.Buffered())), timeout) {
+			ref, _ := arrival.header.Ref()
+			e.update(func() { e.ledger.HeaderAdvanced(ref) })
+			continue
+		}
+		overtaken := r.newestStream.Load() > int64(arrival.stream.StreamID())
+		if !link.renewInOrder(timeout, overtaken) {
+			return err
+		}
+	}
+}
+
+// noteHeaderOn raises newestStream. Of two that race either may win, which only delays a timeout.
+func (r *receiver) noteHeaderOn(stream *quic.ReceiveStream) {
+	if id := int64(stream.StreamID()); id > r.newestStream.Load() {
+		r.newestStream.Store(id)
+	}
 }
 
 // admitLocked gives the ledger an arrival's header, with the fault that was found in it, if any.
 // It returns the entity's record, which is the arrival itself unless that is a further chunk.
 func (r *receiver) admitLocked(arrival *inbound, headerFault *wire.Error) (*inbound, *wire.Error) {
 	e := r.engine
-	// A header outlives its stream, so the limit on streams does not bound them.
-	budget := max(e.opts.maxStreams()*int64(e.opts.MaxHeaderBytes), e.opts.BufferBytes)
-	if headerFault == nil && r.headerBytes+arrival.headerBytes > budget {
-		headerFault = wire.Errorf(wire.EntityTooLarge, "the headers of open entities are above %d bytes in all (Options.MaxHeaderBytes)", budget)
+	// Any one header that is within MaxHeaderBytes is let in beside the others.
+	if budget := e.opts.headerBudget(); headerFault == nil && r.headerBytes >= budget {
+		headerFault = wire.Errorf(wire.EntityTooLarge, "the headers of open entities take more than %d bytes in all, once decoded (Options.MaxHeaderBytes)", budget)
 	}
 	rec, fault := e.ledger.Header(arrival.header, headerFault)
 	if fault != nil {
@@ -127,6 +164,9 @@ func (r *receiver) admitLocked(arrival *inbound, headerFault *wire.Error) (*inbo
 	if fault := r.beginChunkLocked(in, arrival); fault != nil {
 		e.ledger.Fail(rec, fault)
 		return nil, fault
+	}
+	if arrival != in {
+		r.headerBytes += arrival.headerBytes // until readChunk is done with it
 	}
 	return in, nil
 }

@@ -21,6 +21,7 @@ type assembly struct {
 	streams  map[*quic.ReceiveStream]struct{} // of the chunks being read
 	pieces   map[uint32][]io.Reader           // of each chunk that has begun, by its index
 	stalled  *time.Timer                      // runs while no chunk is being read
+	patience ledger.Patience                  // of that wait
 	complete bool
 
 	appendMu sync.Mutex    // makes taking an offset in bytes and writing there one step
@@ -29,16 +30,29 @@ type assembly struct {
 
 func (r *receiver) newAssembly(rec *ledger.In) *assembly {
 	e := r.engine
-	timeOut := func() {
-		late := wire.Errorf(wire.TimedOut, "its next chunk did not come within %v (Options.Timeout)", e.opts.Timeout)
-		e.update(func() { e.ledger.Fail(rec, late) })
-	}
-	return &assembly{
+	a := &assembly{
 		streams: make(map[*quic.ReceiveStream]struct{}),
 		pieces:  make(map[uint32][]io.Reader),
-		stalled: time.AfterFunc(e.opts.Timeout, timeOut),
 		bytes:   r.spool.NewBuffer(),
 	}
+	a.stalled = time.AfterFunc(e.opts.Timeout, func() {
+		e.update(func() { r.chunkIsLateLocked(rec, a) })
+	})
+	return a
+}
+
+// chunkIsLateLocked fails an entity whose next chunk has not begun, unless that may be behind other payloads.
+func (r *receiver) chunkIsLateLocked(rec *ledger.In, a *assembly) {
+	e := r.engine
+	stillWaiting := rec.Status == 0 && !a.complete && len(a.streams) == 0
+	if !stillWaiting {
+		return
+	}
+	if a.patience.Renew(e.link.Traffic(ledger.Inbound), e.opts.Timeout) {
+		a.stalled.Reset(e.opts.Timeout)
+		return
+	}
+	e.ledger.Fail(rec, wire.Errorf(wire.TimedOut, "its next chunk did not come within %v (Options.Timeout)", e.opts.Timeout))
 }
 
 // beginChunkLocked notes that the stream of chunk belongs to the entity in.
@@ -72,6 +86,9 @@ func (r *receiver) readChunk(in, chunk *inbound) {
 
 	e.Lock()
 	defer e.FlushAndUnlock()
+	if chunk != in {
+		r.headerBytes -= chunk.headerBytes
+	}
 	if err != nil {
 		e.ledger.Fail(in.rec, transportFault(err))
 		return
@@ -91,6 +108,7 @@ func (r *receiver) readChunk(in, chunk *inbound) {
 	case complete:
 		r.consumeIfReadyLocked(in)
 	case len(a.streams) == 0:
+		a.patience = e.ledger.Patience(ledger.Inbound)
 		a.stalled.Reset(e.opts.Timeout)
 	}
 }

@@ -43,6 +43,9 @@ func (r *receiver) beginReplyLocked(in, parent *inbound) {
 	}
 	in.reply.header = in.entity.Header
 	input.replies = append(input.replies, in.reply)
+	// The header is kept until the input is resolved.
+	input.replyHeaderBytes += in.headerBytes
+	in.headerBytes = 0
 }
 
 // endLocked drops a part that turned out empty, since only bytes are counted against the spool.
@@ -51,7 +54,13 @@ func (r *reply) endLocked() {
 		return
 	}
 	r.body.Close()
-	r.parent.parts = slices.DeleteFunc(r.parent.parts, func(part *reply) bool { return part == r })
+	// An open part is among the last, however many the result has.
+	for i, part := range slices.Backward(r.parent.parts) {
+		if part == r {
+			r.parent.parts = slices.Delete(r.parent.parts, i, i+1)
+			return
+		}
+	}
 }
 
 // An answer is all that came back for one entity. A nil answer is none.

@@ -3,6 +3,9 @@ package pipestream
 import (
 	"cmp"
 	"context"
+	"math"
+	"sync/atomic"
+	"time"
 
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -19,6 +22,8 @@ type requests struct {
 	receiver *receiver
 	claims   *claims
 	slots    chan struct{} // holds a value for each request that is out
+	// lastAnswered is the ID of the latest request that got its reply.
+	lastAnswered atomic.Uint64
 
 	// The engine's mutex guards these.
 	pending   map[uint64]chan *ext.Reply // by request ID
@@ -100,15 +105,8 @@ func (r *requests) roundTrip(ctx context.Context, newFrame func(requestID uint64
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
 	}
-	late := wire.Errorf(wire.TimedOut, "no reply came within %v (Options.Timeout)", e.opts.Timeout)
-	ctx, cancel := context.WithTimeoutCause(ctx, e.opts.Timeout, exportError(late))
-	defer cancel()
-
-	// A close makes every holder give its slot back, so it need not be watched for here.
-	select {
-	case r.slots <- struct{}{}:
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+	if err := r.takeSlot(ctx); err != nil {
+		return nil, err
 	}
 	defer func() { <-r.slots }()
 
@@ -120,14 +118,9 @@ func (r *requests) roundTrip(ctx context.Context, newFrame func(requestID uint64
 	e.ledger.Send(newFrame(id))
 	e.FlushAndUnlock()
 
-	var err error
-	select {
-	case reply := <-replied:
+	reply, err := r.awaitReply(ctx, id, replied)
+	if err == nil {
 		return reply, nil
-	case <-ctx.Done():
-		err = context.Cause(ctx)
-	case <-e.ctx.Done():
-		err = context.Cause(e.ctx)
 	}
 
 	e.update(func() { delete(r.pending, id) })
@@ -140,11 +133,63 @@ func (r *requests) roundTrip(ctx context.Context, newFrame func(requestID uint64
 	}
 }
 
+// takeSlot waits for a turn, for as long as the requests ahead are being answered.
+// A close makes every holder give its slot back, so it need not be watched for here.
+func (r *requests) takeSlot(ctx context.Context) error {
+	ctx, cancel := r.whileAnswered(ctx, math.MaxUint64)
+	defer cancel()
+	select {
+	case r.slots <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+func (r *requests) awaitReply(ctx context.Context, id uint64, replied <-chan *ext.Reply) (*ext.Reply, error) {
+	ctx, cancel := r.whileAnswered(ctx, id)
+	defer cancel()
+	select {
+	case reply := <-replied:
+		return reply, nil
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	case <-r.engine.ctx.Done():
+		return nil, context.Cause(r.engine.ctx)
+	}
+}
+
+// whileAnswered returns a context that ends once no request before id has been answered for Options.Timeout.
+func (r *requests) whileAnswered(ctx context.Context, id uint64) (context.Context, context.CancelFunc) {
+	timeout := r.engine.opts.Timeout
+	ctx, cancel := context.WithCancelCause(ctx)
+	seen := r.lastAnswered.Load()
+	go func() {
+		looks := time.NewTicker(timeout)
+		defer looks.Stop()
+		for {
+			select {
+			case <-looks.C:
+			case <-ctx.Done():
+				return
+			}
+			answered := r.lastAnswered.Load()
+			if answered == seen || answered > id {
+				cancel(exportError(wire.Errorf(wire.TimedOut, "no reply came within %v (Options.Timeout)", timeout)))
+				return
+			}
+			seen = answered
+		}
+	}()
+	return ctx, func() { cancel(nil) }
+}
+
 // takeReplyLocked passes a reply to its request, unless that has given up.
 func (r *requests) takeReplyLocked(f wire.Reply) {
 	id := f.GetRequestId()
 	if replied, ok := r.pending[id]; ok {
 		delete(r.pending, id)
+		r.lastAnswered.Store(id)
 		replied <- f.Reply
 	}
 }

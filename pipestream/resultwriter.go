@@ -2,7 +2,6 @@ package pipestream
 
 import (
 	"context"
-	"errors"
 	"io"
 	"math"
 	"os"
@@ -193,31 +192,9 @@ func (w *ResultWriter) send(o *outbound, p *payload) error {
 	o.plan.Parent = o.parent.record()
 	o.plan.Answers = w.input
 	o.plan.Attempt = w.attempt
-	if err := w.open(o); err != nil {
+	o.plan.Size = p.size
+	if err := w.sender.openResult(w.ctx, o); err != nil {
 		return err
 	}
 	return o.transmit(p)
-}
-
-var errNoRoom = wire.Errorf(wire.WindowExceeded, "the peer left no room for the result: it is not reading or confirming earlier ones (Options.Timeout)")
-
-// open gives up on a peer that takes no results, which would otherwise hold the
-// handler for good. Waiting behind another handler's result is no fault of the peer's.
-func (w *ResultWriter) open(o *outbound) error {
-	e := w.sender.engine
-	for {
-		ctx, cancel := context.WithTimeoutCause(w.ctx, e.opts.Timeout, errNoRoom)
-		err := w.sender.open(ctx, o)
-		cancel()
-		if !errors.Is(err, errNoRoom) {
-			return err
-		}
-
-		e.mu.Lock()
-		behindOwnResult := e.ledger.WaitsForResult()
-		e.mu.Unlock()
-		if !behindOwnResult {
-			return exportError(errNoRoom)
-		}
-	}
 }

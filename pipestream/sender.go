@@ -17,12 +17,14 @@ type sender struct {
 	free freelist.List[outbound]
 
 	// The engine's mutex guards these.
-	unresolved  map[*ledger.Out]*outbound
-	unsentBytes int64 // of the payloads that are being written in the background
-	queues      sendQueues
-	syncs       map[*ledger.Sync]chan struct{} // are closed when the barrier or checkpoint ends
-	nextStream  *quic.SendStream               // has been opened ahead of its entity, or is nil
-	fetching    bool                           // a goroutine is waiting for the peer to allow nextStream
+	unresolved      map[*ledger.Out]*outbound
+	unsentBytes     int64  // of the payloads that are being written in the background
+	headerBytes     int64  // is the memory of the unresolved leaves' headers, results aside
+	resolvedResults uint64 // counts the results, and parts of results, that are resolved
+	queues          sendQueues
+	syncs           map[*ledger.Sync]chan struct{} // are closed when the barrier or checkpoint ends
+	nextStream      *quic.SendStream               // has been opened ahead of its entity, or is nil
+	fetching        bool                           // a goroutine is waiting for the peer to allow nextStream
 }
 
 func newSender(e *engine, qc *quic.Conn) *sender {
@@ -39,6 +41,12 @@ func newSender(e *engine, qc *quic.Conn) *sender {
 // half of the memory for parts that are being read, and for results.
 func (s *sender) maxUnsent() int64 {
 	return s.engine.opts.BufferBytes / 2
+}
+
+// maxHeaderBytes is how far headerBytes may rise before leaves have to wait. A peer holds
+// each header twice, so this keeps them within half the budget of one that has our options.
+func (s *sender) maxHeaderBytes() int64 {
+	return s.engine.opts.headerBudget() / 4
 }
 
 // outboundLocked returns the record for rec. That is nil if rec is nil or resolved.
@@ -82,6 +90,11 @@ func (s *sender) resolvedLocked(rec *ledger.Out) {
 	e := s.engine
 	o := s.unresolved[rec]
 	delete(s.unresolved, rec)
+	s.headerBytes -= o.headerBytes
+	e.receiver.headerBytes -= o.replyHeaderBytes
+	if o.plan.Answers != nil {
+		s.resolvedResults++
+	}
 	if !o.written.Load() {
 		o.stream.CancelWrite(quic.StreamErrorCode(wire.Canceled))
 	}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 )
 
@@ -82,7 +83,8 @@ func (o *outbound) isWorkLeaf() bool {
 
 // hasRoomForLeafLocked ignores the size of the leaf, or small ones would keep a large one waiting for good.
 func (s *sender) hasRoomForLeafLocked() bool {
-	return s.engine.ledger.HasRoomInFlight() && s.unsentBytes <= s.maxUnsent()
+	hasMemory := s.unsentBytes <= s.maxUnsent() && s.headerBytes <= s.maxHeaderBytes()
+	return hasMemory && s.engine.ledger.HasRoomInFlight()
 }
 
 // sharedQueue returns the queue of the entity's kind.
@@ -119,11 +121,11 @@ func (s *sender) scopeQueue(o *outbound) *wait.Queue {
 
 // admitLocked announces an entity that has its stream, and that the ledger allows.
 func (s *sender) admitLocked(o *outbound) {
-	// Entities go one after the other, so that the first can be handled the sooner.
-	o.stream.SetPriority(entityUrgency, false)
+	o.takeTurns(o.plan.Size > ledger.LongPayload)
 	o.rec = s.engine.ledger.Open(o.plan)
 	s.unresolved[o.rec] = o
 	s.unsentBytes += o.unsent
+	s.headerBytes += o.headerBytes
 
 	if p := o.part; p != nil {
 		p.ref = o.rec.Ref

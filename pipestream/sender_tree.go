@@ -75,6 +75,8 @@ func (s *sender) sendLeaf(ctx context.Context, leaf *part, p *payload) error {
 	// waits for a handler does not keep the next from being read.
 	background := p.source == nil && p.size <= max(s.maxUnsent(), smallPayload)
 	o := s.newOutbound(ctx, leaf)
+	o.plan.Size = p.size
+	o.headerBytes = o.header.memory()
 	if background && p.size > smallPayload {
 		o.unsent = p.size
 	}
@@ -144,7 +146,10 @@ func (s *sender) awaitSync(ctx context.Context, beginLocked func() *ledger.Sync)
 	case <-ended:
 		return exportError(pending.Err)
 	case <-ctx.Done():
-		e.update(func() { delete(s.syncs, pending) })
+		e.update(func() {
+			delete(s.syncs, pending)
+			e.ledger.Abandon(pending)
+		})
 		return context.Cause(ctx)
 	}
 }

@@ -67,3 +67,11 @@ func (l *Ledger) parentIsOnItsWay(e *In) bool {
 	}
 	return false
 }
+
+// HeaderAdvanced says that more of a long header has come, which names ref.
+func (l *Ledger) HeaderAdvanced(ref wire.Ref) {
+	e := l.in(ref)
+	if e != nil && !e.hasHeader && e.timer.place != 0 {
+		l.startWait(e)
+	}
+}
