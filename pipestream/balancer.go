@@ -19,6 +19,7 @@ type balancer struct {
 	tlsConf   *tls.Config
 	opts      Options
 	documents *documentSet
+	statuses  *statusQueue
 
 	ctx    context.Context // ends when the Pool is closed
 	cancel context.CancelCauseFunc
@@ -62,6 +63,7 @@ func (b *balancer) log(n notice) {
 func newBalancer(tlsConf *tls.Config, opts Options) *balancer {
 	b := &balancer{tlsConf: tlsConf, opts: opts, downSince: time.Now()}
 	b.ctx, b.cancel = context.WithCancelCause(context.Background())
+	b.statuses = &statusQueue{onStatus: opts.OnStatus, log: opts.Logger}
 	b.waiters = wait.NewSet(b)
 	b.documents = newDocumentSet(b, b, b.waiters, newPayloadStore(&b.opts), &b.opts, b.opts.offer())
 	return b

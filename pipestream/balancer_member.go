@@ -61,6 +61,7 @@ func (m *member) keepConnected(ctx context.Context) {
 // serve offers a connection for parts until it or ctx ends, and returns why it closed.
 func (m *member) serve(ctx context.Context, conn *Conn) error {
 	b := m.balancer
+	conn.engine.update(func() { conn.notifier.statuses = b.statuses })
 	l := newLoad(m, conn)
 	b.update(func() {
 		m.conn = conn

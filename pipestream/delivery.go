@@ -99,11 +99,12 @@ func (d *delivery) sendUntilAnswered(ctx context.Context) (*answer, error) {
 
 // prepareResend reports that the leaf is sent again after s, or returns why it is not.
 func (d *delivery) prepareResend(s *sending) error {
+	b := d.balancer
 	// Only a processor that had the leaf may have died of it.
 	if s.announced && !s.refused {
 		d.resends++
 	}
-	if d.resends > d.balancer.opts.MaxResends {
+	if d.resends > b.opts.MaxResends {
 		s.failure.Reason = fmt.Sprintf("it has lost %d processors (Options.MaxResends), and the last so: %s", d.resends, s.failure.Reason)
 		return s.failure
 	}
@@ -111,14 +112,12 @@ func (d *delivery) prepareResend(s *sending) error {
 		return nil
 	}
 
-	about := subjectOfPart(d.leaf)
 	d.log("pipestream: a part is sent again", s.failure)
-	change := StatusChange{ID: s.id, Status: StatusRetrying, Header: d.header, Cause: s.failure}
-	change.name(about)
-	e := s.load.conn.engine
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.notifier.statusLocked(change)
+	change := StatusChange{ID: s.failure.Entity, Status: StatusRetrying, Header: d.header, Cause: s.failure}
+	change.name(subjectOfPart(d.leaf))
+	if queued := b.statuses.push(change); !queued {
+		b.update(func() { b.past.DroppedStatuses++ })
+	}
 	return nil
 }
 

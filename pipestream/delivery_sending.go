@@ -25,12 +25,11 @@ type sending struct {
 	// These say what came of it.
 	err       error
 	failure   *Error // is err, if that is an Error
-	id        ID
-	announced bool // the leaf was given an ID
-	refused   bool // the connection was draining
-	lost      bool // the connection ended
-	recalled  bool // the leaf was taken back from a member that hangs
-	wasted    bool // it failed at a benched member, and another can take it
+	announced bool   // the leaf was given an ID
+	refused   bool   // the connection was draining
+	lost      bool   // the connection ended
+	recalled  bool   // the leaf was taken back from a member that hangs
+	wasted    bool   // it failed at a benched member, and another can take it
 }
 
 func (d *delivery) newSending() *sending {
@@ -99,7 +98,6 @@ func (s *sending) run(ctx context.Context) *answer {
 		// A connection's errors are shared, so the processor is named in a copy.
 		s.failure = new(*shared)
 		s.failure.Processor = s.load.member.uri
-		s.id = s.failure.Entity
 		s.refused = shared.Code == CodeDraining && !shared.Remote
 		s.lost = lostWith(s.load.conn, shared)
 	}

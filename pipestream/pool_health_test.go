@@ -124,7 +124,7 @@ func TestPoolRetriesElsewhereAndSaysWhy(t *testing.T) {
 	p := f.pool(log.options(), broken, f.start(new(worker), 2))
 	require.Empty(t, failuresOf(t, p, Policy{OnFailure: Retry, Retries: 1, RetryDelay: -1}, named("a.txt"), 1))
 
-	eventually(t, func() bool { return strings.Contains(log.String(), "COMPLETE") && strings.Contains(log.String(), "RETRYING") })
+	eventually(t, func() bool { return strings.Contains(log.String(), "COMPLETE") })
 	require.Regexp(t, "is retried.* doc=book path=a.txt place=0 attempt=1 .*"+broken.uri+".*model is broken", log.String())
 	require.Regexp(t, "RETRYING book a.txt .*model is broken", log.String())
 	require.NotContains(t, log.String(), "\nFAILED")
