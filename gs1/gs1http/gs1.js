@@ -302,7 +302,16 @@ function expandBlock(w, message, offset) {
  * @param {Int32Array} w
  */
 function compressBlock(hash, w) {
-  let [a, b, c, d, e, f, g, h] = hash;
+  // Destructuring would run an iterator for each block.
+  let a = hash[0];
+  let b = hash[1];
+  let c = hash[2];
+  let d = hash[3];
+  let e = hash[4];
+  let f = hash[5];
+  let g = hash[6];
+  let h = hash[7];
+
   for (let t = 0; t < w.length; t++) {
     const sum0 = rotateRight(a, 2) ^ rotateRight(a, 13) ^ rotateRight(a, 22);
     const sum1 = rotateRight(e, 6) ^ rotateRight(e, 11) ^ rotateRight(e, 25);
@@ -320,10 +329,14 @@ function compressBlock(hash, w) {
     a = (t1 + sum0 + majority) | 0;
   }
 
-  const words = [a, b, c, d, e, f, g, h];
-  for (let i = 0; i < words.length; i++) {
-    hash[i] += words[i];
-  }
+  hash[0] += a;
+  hash[1] += b;
+  hash[2] += c;
+  hash[3] += d;
+  hash[4] += e;
+  hash[5] += f;
+  hash[6] += g;
+  hash[7] += h;
 }
 
 // ---- 3. Values ----
@@ -2142,7 +2155,7 @@ function parseControl(frame) {
 
 /** An EventParser reads the event stream format of the HTML Standard, in chunks that may end anywhere. */
 class EventParser {
-  /** The milliseconds that the last retry field asked for, or undefined. @type {number | undefined} */
+  /** @type {number | undefined} The milliseconds that the last retry field asked for, or undefined. */
   retry;
 
   #decoder = new TextDecoder(); // It drops a byte-order mark at the start.
@@ -2258,9 +2271,9 @@ const MAX_RESYNCS = 128;
 
 /** A Stream is what is known of one SID. */
 class Stream {
-  /** The last seq, or undefined if the next may be any. @type {bigint | undefined} */
+  /** @type {bigint | undefined} The last seq, or undefined if the next may be any. */
   seq;
-  /** The last good state, if there has been one. @type {Value | undefined} */
+  /** @type {Value | undefined} The last good state, if there has been one. */
   state;
   /** Whether a doc or patch was missed, so that no patch applies until a doc. */
   behind = false;
@@ -2275,17 +2288,19 @@ class Tracker {
   #limits;
   /** @type {Map<ID, Stream>} */
   #open = new Map();
-  /** The ended SIDs, oldest first and without their states. @type {Map<ID, Stream>} */
+  /** @type {Map<ID, Stream>} The ended SIDs, oldest first and without their states. */
   #ended = new Map();
   #stateBytes = 0;
 
-  /** The SIDs that need a doc. @type {Set<ID>} */
+  /** @type {Set<ID>} The SIDs that need a doc. */
   #wanted = new Set();
-  /** Those of them whose doc this connection has asked for. @type {Set<ID>} */
+  /** @type {Set<ID>} Those of them whose doc this connection has asked for. */
   #asked = new Set();
 
   /** Whether what lies before the cursor is the application's own concern, and so no gap. */
   #skipsPast;
+  /** @type {Map<ID, bigint>} The seq up to which each SID's frames are not expected. */
+  #passed = new Map();
 
   /**
    * @param {Limits} limits
@@ -2547,6 +2562,7 @@ class Tracker {
       this.#setState(stream, undefined);
     }
     this.#stopWanting(sid);
+    this.#passed.delete(sid);
     this.#open.delete(sid);
     this.#ended.delete(sid);
     return stream !== undefined;
@@ -2561,6 +2577,7 @@ class Tracker {
     this.#ended.clear();
     this.#wanted.clear();
     this.#asked.clear();
+    this.#passed.clear();
     this.#stateBytes = 0;
     return [{ error: gapError("frames may be missing, and every SID starts afresh", reason) }];
   }
@@ -2614,22 +2631,39 @@ class Tracker {
     if (known) {
       known.listed = true;
     }
-    const hasAll = passed === undefined || (known && (known.seq === undefined || known.seq >= BigInt(passed)));
-    if (hasAll || !this.#hasRoomFor(sid)) {
+    if (passed === undefined) {
       return [];
+    }
+
+    const seq = BigInt(passed);
+    const hasFrames = seq <= (known?.seq ?? -1n);
+    const isExcused = seq <= (this.#passed.get(sid) ?? -1n);
+    if (hasFrames || isExcused) {
+      return [];
+    }
+    if (this.#passed.has(sid) || this.#passed.size < this.#limits.maxSIDs) {
+      this.#passed.set(sid, seq);
+    }
+    return this.#skipsPast && !known ? [] : [this.#missStart(sid)];
+  }
+
+  /**
+   * Reports that a SID has frames before the cursor which never came, and asks for its doc.
+   * @param {ID} sid
+   * @returns {Delivery}
+   */
+  #missStart(sid) {
+    const error = new GS1Error("SEQ_GAP", "frames are missing: the SID became visible while the client was away");
+    if (!this.#hasRoomFor(sid)) {
+      return { sid, error };
     }
 
     this.#ended.delete(sid);
     const stream = this.#ensureOpen(sid);
     stream.listed = true;
-    stream.seq = BigInt(passed);
-    if (this.#skipsPast && stream.state === undefined) {
-      return [];
-    }
-
+    stream.seq = undefined;
     this.#wantDoc(sid, stream);
-    const error = new GS1Error("SEQ_GAP", "frames are missing: the SID became visible while the client was away");
-    return [{ sid, state: stream.state, error }];
+    return { sid, state: stream.state, error };
   }
 }
 
@@ -2756,7 +2790,7 @@ const STATUS_SERVER_ERROR = 500;
 // A timer that is set for longer than this fires at once.
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
-/** An Exchange is one request with its response, every wait of which ends on an abort or on silence. */
+/** An Exchange is one request with its response. Each of its waits ends on an abort or on silence. */
 class Exchange {
   #controller = new AbortController();
   #parent;
