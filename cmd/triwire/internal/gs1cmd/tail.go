@@ -24,6 +24,7 @@ import (
 // A tailer is "gs1 tail".
 type tailer struct {
 	web        webclient.Flags
+	latest     bool
 	untilSID   uint64
 	hasUntil   bool // whether --until was given, since 0 is a SID too
 	retryFor   time.Duration
@@ -61,6 +62,7 @@ It prints as decode does, without the control SID. ` + frameLineHelp,
 	}
 	t.web.AddFlags(cmd)
 	flags := cmd.Flags()
+	flags.BoolVar(&t.latest, "latest", false, "start from a feed's current states, and not from its oldest frame")
 	flags.Uint64Var(&t.untilSID, "until", 0, "stop after this `SID`'s final frame; the status is 3 if frames were missed")
 	flags.DurationVar(&t.retryFor, "retry-for", 0, "give up once the feed has been gone this long (default never)")
 	flags.Var(&t.maxPayload, "max-payload", "the largest payload")
@@ -113,12 +115,11 @@ func (t *tailer) open(ctx context.Context, address string) (frameSource, error) 
 		MaxPayloadBytes: int(t.maxPayload),
 		Logger:          cli.Logger(),
 	}
-	if address == "-" {
-		conn := gs1.NewConn(os.Stdin, nil, opts)
-		return gs1.NewSession(conn, opts), nil
+	if t.latest {
+		opts.Cursor = gs1.CursorLatest
 	}
 	if !strings.Contains(address, "://") {
-		return followFile(address, opts)
+		return t.followFile(address, opts)
 	}
 
 	u, err := url.Parse(address)
@@ -131,7 +132,7 @@ func (t *tailer) open(ctx context.Context, address string) (frameSource, error) 
 	}
 	switch u.Scheme {
 	case "file":
-		return followFile(u.Host+u.Path, opts)
+		return t.followFile(u.Host+u.Path, opts)
 	case "tls":
 		opts.TLSConfig = tlsConf
 		return gs1.Follow(ctx, u.Host, opts)
@@ -143,7 +144,16 @@ func (t *tailer) open(ctx context.Context, address string) (frameSource, error) 
 	return nil, cli.UsageError("the scheme %q is not http, https, ws, wss, tcp, tls or file", u.Scheme)
 }
 
-func followFile(path string, opts *gs1.Options) (frameSource, error) {
+// followFile follows a file, or standard input if path is "-".
+func (t *tailer) followFile(path string, opts *gs1.Options) (frameSource, error) {
+	if t.latest {
+		return nil, cli.UsageError("--latest needs a feed, since a file keeps no current states; triwire gs1 serve makes a feed of one")
+	}
+	if path == "-" {
+		conn := gs1.NewConn(os.Stdin, nil, opts)
+		return gs1.NewSession(conn, opts), nil
+	}
+
 	conn, err := gs1.FollowFile(path, opts)
 	if err != nil {
 		return nil, err
