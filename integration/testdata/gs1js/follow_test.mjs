@@ -290,6 +290,18 @@ test("a silent link is left, and a slow consumer is not taken for one", async (t
   await updates.return();
 });
 
+test("a frame may take longer than the timeout, so long as bytes come", async (t) => {
+  const run = mockTime(t);
+  const bytes = [...Buffer.from(frame(1, 0, "doc", "slow"))];
+  const pull = async (body) => {
+    await new Promise((resolve) => setTimeout(resolve, 900));
+    body.enqueue(Uint8Array.from(bytes.splice(0, 4)));
+  };
+  const { feed, requests } = scripted([new Response(new ReadableStream({ pull }), { headers: HEADERS })], { timeout: 1000, retryFor: 1 });
+  assert.equal((await run(take(feed, 1)))[0].state, "slow");
+  assert.equal(requests.length, 1);
+});
+
 test("it reads no further than the consumer", async () => {
   let seq = 0;
   const endless = new ReadableStream({ pull: (body) => body.enqueue(Buffer.from(frame(1, seq++, "row", "1"))) });
