@@ -24,13 +24,6 @@ func (b *balancer) barrier(ctx context.Context, t *Tree) error {
 	return t.awaitOpenParts(ctx, false)
 }
 
-func (b *balancer) checkpoint(ctx context.Context, t *Tree) error {
-	late := wire.Errorf(wire.TimedOut, "the checkpoint was not reached within %v (Options.Timeout)", b.opts.Timeout)
-	ctx, cancel := context.WithTimeoutCause(ctx, b.opts.Timeout, exportError(late))
-	defer cancel()
-	return t.awaitOpenParts(ctx, true)
-}
-
 // sendLeaf keeps the payload until the leaf has ended. A leaf is admitted only
 // once a processor has room for it, which is what bounds all that is kept.
 func (b *balancer) sendLeaf(ctx context.Context, leaf *part, p *payload) error {

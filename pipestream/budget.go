@@ -7,6 +7,7 @@ import "github.com/triwire/triwire/pipestream/internal/wire"
 const (
 	metadataEntryCost = 80 // in each map that has it
 	ownerScopeCost    = 32
+	indexCost         = 8 // of a place
 )
 
 // headerBudget bounds the memory of the peer's headers. A header outlives its stream,
@@ -36,5 +37,7 @@ func receivedHeaderMemory(h wire.Header, wireBytes int64, owner *Ownership) int6
 		maps++
 	}
 	ownerText := int64(len(h.Metadata[wire.KeyOwnership]))
-	return wireBytes + maps*int64(len(h.Metadata))*metadataEntryCost + ownerText + owner.memory()
+	at, _ := h.Place()
+	indexes := int64(len(at.Index)) * indexCost
+	return wireBytes + maps*int64(len(h.Metadata))*metadataEntryCost + ownerText + owner.memory() + indexes
 }

@@ -29,6 +29,8 @@ type delivery struct {
 	sendings int
 	retries  int
 	resends  int
+
+	latest *sending // is guarded by the mutex, and nil before the first
 }
 
 // startLocked admits the leaf to its tree, and starts the delivery's goroutine.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/family"
@@ -21,6 +22,9 @@ type sending struct {
 	// be told their count makes them itself, or its Handler would never see that rise.
 	poolRetries bool
 	began       time.Time
+
+	// tree is its document on the connection, once it has one.
+	tree atomic.Pointer[Tree]
 
 	// These say what came of it.
 	err       error
@@ -116,6 +120,7 @@ func (s *sending) sendAlone(ctx context.Context) (*answer, error) {
 	defer t.Cancel(nil) // That lets go of all but the leaf, once it has been taken.
 	t.origin = s.delivery.leaf.place(nil)
 	t.sending = s
+	s.tree.Store(t)
 
 	borrowed := *s.delivery.payload
 	borrowed.borrowed = true
@@ -131,9 +136,27 @@ func (s *sending) sendAlone(ctx context.Context) (*answer, error) {
 	return leaf.result, leaf.err
 }
 
+// inTransit reports whether the leaf or its result is on its way. The caller must not hold the balancer's mutex.
+func (s *sending) inTransit() bool {
+	t := s.tree.Load()
+	if t == nil {
+		return false
+	}
+	e := s.load.conn.engine
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	leaf := t.open.first
+	if leaf == nil {
+		return false
+	}
+	o, ok := leaf.transfer.(*outbound)
+	return ok && e.ledger.InTransit(o.rec)
+}
+
 func (s *sending) beginLocked() {
 	m := s.load.member
 	m.inFlight++
+	s.delivery.latest = s
 	if !s.load.revised && !m.warnedOfPieces && s.delivery.leaf.isPiece() {
 		m.warnedOfPieces = true
 		m.balancer.noticeLocked(slog.LevelWarn, "pipestream: a processor of the pool cannot be told that a payload is only a piece, so it must not run a sink", m, nil)

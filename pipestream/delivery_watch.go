@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/triwire/triwire/pipestream/internal/ledger"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
@@ -20,10 +21,6 @@ const (
 	graceTrips = 8
 	// longestPatience is as good as for ever, and leaves room for sums.
 	longestPatience = 100 * 365 * 24 * time.Hour
-
-	// A connection that moves no more than this has only keep-alives and heartbeats on it.
-	idleBytes          = 1 << 10
-	idleBytesPerSecond = 100
 )
 
 // watch returns a context that ends with errRecalled if the member hangs, and a function that stops watching.
@@ -34,7 +31,7 @@ func (s *sending) watch(ctx context.Context) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	b := s.delivery.balancer
 	patience := s.patience()
-	traffic := s.load.traffic()
+	link := s.load.conn.engine.link.patience(ledger.BothWays, s.delivery.payload.size)
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -45,9 +42,7 @@ func (s *sending) watch(ctx context.Context) (context.Context, func()) {
 		if ctx.Err() != nil {
 			return
 		}
-		before := traffic
-		traffic = s.load.traffic()
-		isTransferring := traffic-before > idleBytes+uint64(idleBytesPerSecond*patience.Seconds())
+		isTransferring := link.renew(patience)
 		if !isTransferring && s.hangsLocked(patience) {
 			cancel(errRecalled)
 			return
@@ -84,10 +79,4 @@ func (s *sending) hangsLocked(patience time.Duration) bool {
 	// A processor may be busy with other senders, or have stages that time each of their
 	// parts. So one that reports its timeouts has to have ended on one.
 	return m.health.overstays > 0 || !s.load.revised
-}
-
-// traffic returns the bytes that the connection has moved, both ways.
-func (l *load) traffic() uint64 {
-	stats := l.conn.quic.ConnectionStats()
-	return stats.BytesSent + stats.BytesReceived
 }

@@ -3,6 +3,7 @@ package pipestream
 import (
 	"container/list"
 	"context"
+	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/place"
 	"github.com/triwire/triwire/pipestream/internal/wait"
@@ -66,9 +67,11 @@ type Tree struct {
 	barriers    list.List  // has each *localBarrier that has not been reached, oldest first
 	checkpoints int        // counts the barriers that hold back later parts
 	heldBack    wait.Queue // has the first of those parts
+	advancedAt  time.Time  // is when a part in it last finished, if a checkpoint was waiting
 
-	// piecesAccepted is for the outermost tree of a Pool. A processor that knew a leaf for a piece has completed it.
-	piecesAccepted bool
+	// These are for the outermost tree of a Pool.
+	checkpointsWithin int  // counts the checkpoints of all its trees
+	piecesAccepted    bool // a processor that knew a leaf for a piece has completed it
 }
 
 // An Outcome sums up the direct parts of a [Tree].
@@ -130,7 +133,8 @@ func (t *Tree) Barrier(ctx context.Context) error {
 }
 
 // Checkpoint is like [Tree.Barrier], and also holds back the tree's later parts
-// meanwhile. After [Options.Timeout] it fails with [CodeTimedOut], and lets them go.
+// meanwhile. If for [Options.Timeout] none of the parts that it waits for has finished
+// or been crossing a link, it fails with [CodeTimedOut], and lets them go.
 func (t *Tree) Checkpoint(ctx context.Context) error {
 	return t.doc.set.carrier.checkpoint(ctx, t)
 }

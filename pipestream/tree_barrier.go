@@ -25,12 +25,14 @@ func (t *Tree) awaitOpenParts(ctx context.Context, holdBack bool) error {
 		t.passBarriersLocked()
 		if holdBack {
 			t.checkpoints++
+			t.doc.root.tree.checkpointsWithin++
 		}
 	})
 	defer t.doc.set.update(func() {
 		t.barriers.Remove(waiting) // That does nothing if it has been reached.
 		if holdBack {
 			t.checkpoints--
+			t.doc.root.tree.checkpointsWithin--
 			t.doc.set.waiters.SignalLocked(&t.heldBack)
 		}
 	})

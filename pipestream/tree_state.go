@@ -184,6 +184,7 @@ func (t *Tree) partFinishedLocked(p *part) {
 	} else {
 		t.outcome.Failures = append(t.outcome.Failures, Failure{Index: p.index, Input: p.input, Err: p.err})
 	}
+	t.noteAdvanceLocked()
 	t.passBarriersLocked()
 	t.advanceLocked()
 }

@@ -228,7 +228,7 @@ func (l *Ledger) furtherWait(sync *Sync) time.Duration {
 		return left
 	}
 
-	isCrossing := func(o *Out) bool { return sync.waitsFor(o) && l.inTransit(o) }
+	isCrossing := func(o *Out) bool { return sync.waitsFor(o) && l.InTransit(o) }
 	if sync.scope.open.lastUpTo(sync.last, isCrossing) == nil {
 		return 0
 	}

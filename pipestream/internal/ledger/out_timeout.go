@@ -64,8 +64,8 @@ func (l *Ledger) noteStatus(o *Out, stat wire.Stat) {
 	}
 }
 
-// inTransit reports whether o, something below it or a result of theirs is crossing the link.
-func (l *Ledger) inTransit(o *Out) bool {
+// InTransit reports whether o, something below it or a result of theirs is crossing the link.
+func (l *Ledger) InTransit(o *Out) bool {
 	if o.Status != 0 {
 		return true // It awaits only results.
 	}
@@ -76,7 +76,7 @@ func (l *Ledger) inTransit(o *Out) bool {
 		return !o.heard || l.cfg.Link.Writing(o)
 	}
 	for child := range o.children.open {
-		if l.inTransit(child) {
+		if l.InTransit(child) {
 			return true
 		}
 	}
