@@ -22,6 +22,7 @@ type job struct {
 	in      *inbound
 	entity  *Entity // is shared with in until ownEntity is called
 	tree    *node   // has the parts that stages held, and is nil for a leaf
+	subject subject
 	hasSlot bool
 	ctx     context.Context // ends when the entity does
 	cancel  context.CancelCauseFunc
@@ -40,9 +41,6 @@ type job struct {
 	deadline time.Time // of the attempt, which goes on through yields
 	node     *node     // of the attempt that succeeded
 	redeemed *redemption
-
-	// restored is the claim's entity, for naming it in reports. The engine's mutex guards it.
-	restored *Entity
 }
 
 // newJobLocked returns a job that has a slot.
@@ -51,7 +49,7 @@ func newJobLocked(c *Conn, in *inbound) *job {
 	if in.gathers {
 		j = new(job) // A plain peer's parent may have had a job as a leaf.
 	}
-	*j = job{conn: c, engine: c.engine, in: in, entity: &in.entity, hasSlot: true}
+	*j = job{conn: c, engine: c.engine, in: in, entity: &in.entity, subject: in.subject, hasSlot: true}
 	// The context need not derive from the connection's, since closing that ends each entity.
 	j.ctx, j.cancel = context.WithCancelCause(context.Background())
 	in.cancel = j.cancel
@@ -225,7 +223,7 @@ func (j *job) afterFailure(ctx context.Context, fault *wire.Error) *wire.Error {
 	switch stat {
 	case wire.Retrying:
 		wait := policy.retryPlan().Wait(j.entity.Retries)
-		j.engine.notifier.logRetry(j.entity, "", j.entity.Retries, wait, entityError(j.in.rec.Ref, fault))
+		j.engine.notifier.logRetry(j.subject, "", j.entity.Retries, wait, entityError(j.in.rec.Ref, fault))
 		j.ownEntity().Retries++
 		return j.retry(ctx, fault, wait)
 	case wire.Deferred:

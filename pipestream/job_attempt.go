@@ -90,7 +90,7 @@ func (j *job) newAttempt(ctx context.Context) *attempt {
 		entity: *j.entity,
 		writer: ResultWriter{sender: j.conn.sender, ctx: ctx, input: j.in.rec, attempt: j.pauses, holds: scheduler.share != nil},
 	}
-	a.call = call{Context: ctx, scheduler: scheduler, entity: j.entity}
+	a.call = call{Context: ctx, scheduler: scheduler, subject: j.subject}
 	a.call.begin()
 	j.hasSlot = false
 
@@ -122,12 +122,14 @@ func (j *job) supervise(ctx context.Context, a *attempt) bool {
 	scheduler := j.conn.scheduler
 	finished := make(chan bool) // says whether the call still had its slot
 	abandoned := make(chan struct{})
+	var warning *time.Timer // is set before abandoned is closed
 	go func() {
 		defer func() {
 			hasSlot := a.call.end()
 			select {
 			case finished <- hasSlot:
 			case <-abandoned:
+				warning.Stop()
 				a.writer.close()
 				if hasSlot {
 					a.engine.update(scheduler.freeSlotLocked)
@@ -142,6 +144,7 @@ func (j *job) supervise(ctx context.Context, a *attempt) bool {
 		return true
 	case <-ctx.Done():
 		j.streamInUse = j.spooled == nil
+		warning = time.AfterFunc(a.engine.opts.Timeout, func() { a.engine.notifier.logOverstay(a.call.subject) })
 		close(abandoned)
 		return false
 	}

@@ -96,7 +96,8 @@ func (j *job) beginRedemption(ctx context.Context, text string) *wire.Error {
 
 	j.redeemed.headers = work.Headers
 	j.restore(id, work)
-	j.engine.update(func() { j.restored = j.entity })
+	j.subject = subjectOfEntity(j.entity)
+	j.engine.update(func() { j.in.subject = j.subject })
 	j.stream = wire.NewPayload(j.redeemed.lease, wire.Header{EntityHeader: work.Headers[0]}, 0)
 	return j.spoolPayload()
 }

@@ -64,7 +64,7 @@ func (j *job) yield(jobCtx context.Context, y *Yield) error {
 		j.ownEntity().Resumed = &at
 		return j.awaitTurn(jobCtx, j.regainSlot)
 	}
-	j.engine.notifier.logRetry(j.entity, "", j.entity.Retries, 0, entityError(j.in.rec.Ref, errWrongState))
+	j.engine.notifier.logRetry(j.subject, "", j.entity.Retries, 0, entityError(j.in.rec.Ref, errWrongState))
 	if fault := j.retry(jobCtx, errWrongState, 0); fault != nil {
 		return fault
 	}

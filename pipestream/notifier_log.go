@@ -27,7 +27,8 @@ func (s subject) orFrom(h Header) subject {
 	return subject{docID: cmp.Or(s.docID, h.DocID), path: cmp.Or(s.path, h.Metadata[keyPath])}
 }
 
-// subjectOfEntity returns the subject of an entity that the peer sent.
+// subjectOfEntity returns the subject of an entity that the peer sent. It has to be
+// called before a Handler gets the entity, since that may change the metadata.
 func subjectOfEntity(e *Entity) subject {
 	var s subject
 	for ; e != nil; e = e.Parent {
@@ -51,16 +52,10 @@ func subjectOfPart(p *part) subject {
 
 // subjectLocked returns the subject of an entity, as far as that is known.
 func (in *inbound) subjectLocked() subject {
-	switch {
-	case in.job.restored != nil:
-		return subjectOfEntity(in.job.restored)
-	case in.started:
-		return subjectOfEntity(&in.entity)
-	case in.header.EntityHeader != nil:
+	if !in.started && in.header.EntityHeader != nil {
 		return subject{}.orFrom(decodeHeader(in.header))
-	default:
-		return subject{}
 	}
+	return in.subject
 }
 
 // attrs returns the subject for a log, without what is unknown.
@@ -127,8 +122,8 @@ func (n *notifier) log(r report, more ...slog.Attr) {
 }
 
 // logRetry logs an attempt that failed after so many retries, and is repeated after a wait. part
-// names what a stage has split from e, or is empty. The caller must not hold the engine's mutex.
-func (n *notifier) logRetry(e *Entity, part string, retries int, wait time.Duration, cause error) {
+// names what a stage has split from the entity, or is empty. The caller must not hold the engine's mutex.
+func (n *notifier) logRetry(about subject, part string, retries int, wait time.Duration, cause error) {
 	var attrs []slog.Attr
 	if part != "" {
 		attrs = append(attrs, textAttr("part", part))
@@ -136,5 +131,10 @@ func (n *notifier) logRetry(e *Entity, part string, retries int, wait time.Durat
 		cause = exportError(asFault(cause, wire.HandlerFailed))
 	}
 	attrs = append(attrs, slog.Int("attempt", retries+1), slog.Duration("wait", wait))
-	n.log(report{slog.LevelWarn, "pipestream: attempt failed, and is retried", subjectOfEntity(e), cause}, attrs...)
+	n.log(report{slog.LevelWarn, "pipestream: attempt failed, and is retried", about, cause}, attrs...)
+}
+
+// logOverstay tells of a Handler that goes on long after its context has ended, since entities may wait behind it.
+func (n *notifier) logOverstay(about subject) {
+	n.log(report{level: slog.LevelWarn, message: "pipestream: a handler ignores its context, and keeps its slot", subject: about})
 }

@@ -169,9 +169,14 @@ func (o *Options) handlers() int {
 }
 
 // offeredHandlers returns the number of handlers that the peer is told of. The peer may
-// send more entities than that, and must not overrun MaxOpenEntities because it did.
+// send a few more entities than that, which must not overrun MaxOpenEntities, nor take
+// the streams that results need.
 func (o *Options) offeredHandlers() int {
-	return min(o.handlers(), max(o.MaxOpenEntities/4, 1), math.MaxInt32)
+	offered := min(o.handlers(), max(o.MaxOpenEntities/4, 1), math.MaxInt32)
+	if !o.autoInFlight {
+		offered = min(offered, max(o.MaxInFlight, defaultInFlight))
+	}
+	return offered
 }
 
 // inFlightFor returns how many payloads may be on their way to an end that has so many handlers.
@@ -203,6 +208,8 @@ func (o *Options) warnOfIdleHandlers() {
 		limit = "Options.MaxInFlight"
 	case o.Window/2 < handlers:
 		limit = "Options.Window"
+	case o.MaxEntitiesPerScope > 0 && o.MaxEntitiesPerScope < int64(handlers):
+		limit = "Options.MaxEntitiesPerScope"
 	case o.offeredHandlers() < handlers:
 		limit = "Options.MaxOpenEntities"
 	default:

@@ -65,9 +65,10 @@ type inbound struct {
 	reader framing.Reader
 	chunks *assembly
 
-	started bool   // the ledger has allowed the payload to be read
-	entity  Entity // is set once it has started
-	reply   *reply // is set if the entity is a result
+	started bool    // the ledger has allowed the payload to be read
+	entity  Entity  // is set once it has started
+	subject subject // is set with entity, unless that is a result
+	reply   *reply  // is set if the entity is a result
 
 	// The rest is for an entity that the application's code runs for.
 	job     job
@@ -111,6 +112,7 @@ func (r *receiver) startedLocked(rec *ledger.In) {
 	if rec.ReplyTo != nil {
 		r.beginReplyLocked(in, parent)
 	} else {
+		in.subject = subjectOfEntity(&in.entity)
 		in.entity.Place = placeOf(in, in.entity.Parent)
 		in.entity.Retries, _ = in.header.Retries()
 	}

@@ -161,7 +161,11 @@ func (w *ResultWriter) finish() error {
 func (w *ResultWriter) sendLateHeader() error {
 	header := w.Header
 	header.Policy = nil
-	if !w.sender.engine.limits.Revised || reflect.DeepEqual(header, w.root.header) {
+	if reflect.DeepEqual(header, w.root.header) {
+		return nil
+	}
+	if e := w.sender.engine; !e.limits.Revised {
+		e.log.Warn("pipestream: a result's header changed after its first part had gone, and this peer cannot be told")
 		return nil
 	}
 	return w.send(&outbound{parent: w.root, header: header}, w.sender.payloads.get())

@@ -17,7 +17,7 @@ import (
 type call struct {
 	context.Context
 	scheduler *scheduler
-	entity    *Entity
+	subject   subject
 
 	mu       sync.Mutex    // guards the fields below, and is taken before the engine's mutex
 	working  int           // counts the goroutines that are at work
@@ -144,6 +144,6 @@ func (c *call) MaxRetries() int { return c.scheduler.engine.opts.MaxRetries }
 func (c *call) Retrying(part string, retries int, wait time.Duration, cause error) {
 	s := c.scheduler
 	if c.update(func() { s.attempts.Retries++ }) {
-		s.engine.notifier.logRetry(c.entity, part, retries, wait, cause)
+		s.engine.notifier.logRetry(c.subject, part, retries, wait, cause)
 	}
 }

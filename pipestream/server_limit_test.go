@@ -286,3 +286,22 @@ func TestMaxInFlightThatIsSetStaysTheLimit(t *testing.T) {
 		require.Equal(t, 5, peak)
 	})
 }
+
+func TestAPoolUsesAllHandlersOfAProcessor(t *testing.T) {
+	const handlers = 400
+	var arrived atomic.Int32
+	all := make(chan struct{})
+	f := newFarm(t)
+	p := f.pool(nil, f.start(HandlerFunc(func(ctx context.Context, _ *ResultWriter, _ *Entity) error {
+		if arrived.Add(1) == handlers {
+			close(all)
+		}
+		select {
+		case <-all:
+		case <-ctx.Done():
+		}
+		return ctx.Err()
+	}), handlers))
+	require.NoError(t, sendMany(bounded(t), p, Header{}, handlers))
+	require.EqualValues(t, handlers, p.Stats().BytesSent)
+}

@@ -47,6 +47,7 @@ type Options struct {
 	Retention time.Duration
 
 	// MaxHandlers is how many parts a call of Work takes at once. The default is 16, or twice the number of CPUs if that is more.
+	// Each connection to a gateway keeps as many parts under way as [Queue.Gateway] says, over all workers.
 	MaxHandlers int
 	// MaxDeliveries is how many workers may be lost with a part, before a worker fails it. The default is 5.
 	MaxDeliveries int
