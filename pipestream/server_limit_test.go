@@ -305,3 +305,45 @@ func TestAPoolUsesAllHandlersOfAProcessor(t *testing.T) {
 	require.NoError(t, sendMany(bounded(t), p, Header{}, handlers))
 	require.EqualValues(t, handlers, p.Stats().BytesSent)
 }
+
+func TestSlotsSurviveHandlersThatForkWaitAndAreCutOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const limit = 3
+		s := &Server{MaxHandlers: limit}
+		s.Handler = HandlerFunc(func(ctx context.Context, _ *ResultWriter, e *Entity) error {
+			holder := slot.From(ctx)
+			var parts sync.WaitGroup
+			for i := range 3 {
+				_ = holder.Enter(ctx) // it counts even if it fails
+				parts.Go(func() {
+					defer holder.Leave()
+					_ = slot.Idle(ctx, func() { time.Sleep(time.Duration(i+int(e.ID.Entity%3)) * time.Second) })
+					time.Sleep(100 * time.Millisecond)
+					assert.LessOrEqual(t, s.Stats().Handlers, limit)
+				})
+			}
+			return slot.Idle(ctx, parts.Wait)
+		})
+		dial := simulatedDialer(t, s)
+		var senders sync.WaitGroup
+		for i := range 12 {
+			conn := dial(nil)
+			policy := &Policy{Mode: BestEffort, OnTimeout: Retry, Retries: 1, Timeout: time.Duration(1+i) * time.Second}
+			senders.Go(func() { _ = sendMany(t.Context(), conn, Header{Policy: policy}, 10) })
+			if i%2 == 0 {
+				time.AfterFunc(time.Duration(i)*time.Second, func() { conn.Close() })
+			}
+		}
+		senders.Wait()
+		time.Sleep(time.Minute)
+		requireIdle(t, s, dial(nil))
+
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		share := s.opts.serverLimit.NewShare()
+		for range limit {
+			require.NoError(t, share.Acquire(ended, false), "every slot is free")
+		}
+		require.Error(t, share.Acquire(ended, false))
+	})
+}
