@@ -1,7 +1,6 @@
 package pipestreamcmd
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -11,17 +10,13 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triwire/triwire/internal/procgroup"
 	"github.com/triwire/triwire/pipestream"
 )
 
-const (
-	// pipeWait is how long standard input and error may stay open once the shell has
-	// exited, as they do if it left a process in the background.
-	pipeWait = time.Second
-
-	// stderrTailLen is how many bytes of a command's standard error are kept.
-	stderrTailLen = 300
-)
+// pipeWait is how long standard input and error may stay open once the shell has
+// exited, as they do if it left a process in the background.
+const pipeWait = time.Second
 
 // A shellHandler runs a shell command for each entity. Nothing of the entity gets
 // into the command's text: the payload is on standard input, and the header in
@@ -47,13 +42,13 @@ func (h *shellHandler) ServeEntity(ctx context.Context, w *pipestream.ResultWrit
 	ctx, kill := context.WithCancel(ctx)
 	defer kill()
 
-	var stderr tailWriter
+	var stderr procgroup.Tail
 	cmd := exec.CommandContext(ctx, "sh", "-c", h.script)
 	cmd.Env = environment(e)
 	cmd.Stdin = e.Body
 	cmd.Stderr = io.MultiWriter(&stderr, os.Stderr)
 	cmd.WaitDelay = pipeWait
-	killWholeGroup(cmd)
+	procgroup.Isolate(cmd)
 
 	stdout, err := cmd.StdoutPipe()
 	if err != nil {
@@ -78,30 +73,8 @@ func (h *shellHandler) ServeEntity(ctx context.Context, w *pipestream.ResultWrit
 	if err == nil || errors.Is(err, exec.ErrWaitDelay) {
 		return nil
 	}
-	if line := stderr.lastLine(); line != "" {
+	if line := stderr.LastLine(); line != "" {
 		return fmt.Errorf("the command failed: %w: %s", err, line)
 	}
 	return fmt.Errorf("the command failed: %w", err)
-}
-
-// A tailWriter keeps the end of a command's standard error, to explain its failure.
-type tailWriter struct {
-	tail []byte
-}
-
-func (w *tailWriter) Write(p []byte) (int, error) {
-	w.tail = append(w.tail, lastBytes(p, stderrTailLen)...)
-	w.tail = lastBytes(w.tail, stderrTailLen)
-	return len(p), nil
-}
-
-// lastLine returns the last line that is not blank, or "" if there is none.
-func (w *tailWriter) lastLine() string {
-	text := bytes.TrimSpace(w.tail)
-	start := bytes.LastIndexByte(text, '\n') + 1
-	return string(text[start:])
-}
-
-func lastBytes(p []byte, n int) []byte {
-	return p[max(0, len(p)-n):]
 }
