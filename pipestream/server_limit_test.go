@@ -3,7 +3,6 @@ package pipestream
 import (
 	"context"
 	"io"
-	"net"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -21,7 +20,7 @@ func simulatedDialer(t *testing.T, s *Server) func(*Options) *Conn {
 	l := newLink()
 	socket := l.node(1)
 	client := serveOn(t, s, socket)
-	var addr net.Addr = socket.LocalAddr()
+	addr := socket.LocalAddr()
 	port := 1
 	return func(opts *Options) *Conn {
 		port++
