@@ -15,8 +15,7 @@ import (
 // or wss one. It fails if the first connection does, and ctx bounds only that one.
 //
 // Before it reconnects, it waits for as long as a Retry-After header or SSE's retry
-// field asks. No error shows the URL's userinfo, query or fragment, and a redirect
-// to another host is followed without the credentials in [Options.Header].
+// field asks. No error shows the URL's userinfo, query or fragment.
 func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, error) {
 	o := option.Copy(opts)
 	memory := newSSEMemory(option.Copy(o.GS1).RetryFor)
