@@ -158,3 +158,13 @@ func TestAsGivesAFreshValue(t *testing.T) {
 	require.ErrorContains(t, err, "at .b")
 	require.Nil(t, partial)
 }
+
+func TestAFloatInFullIsTheSameNumber(t *testing.T) {
+	v, err := glyph.ValueOf(json.RawMessage("0.10000000000000001"), nil)
+	require.NoError(t, err)
+	require.Equal(t, "0.1", v.String())
+	_, err = glyph.ValueOf(json.RawMessage("0.10000000000000002"), nil)
+	require.NoError(t, err)
+	_, err = glyph.ValueOf(json.RawMessage("0.100000000000000001"), nil)
+	require.Error(t, err)
+}

@@ -156,9 +156,15 @@ func (p *parser) jsonNumber() (Value, *Error) {
 	return v, nil
 }
 
-// sameDigits reports whether x, the float nearest to a numeral, is written with the numeral's significant digits.
+// sameDigits reports whether x, the float nearest to a numeral, is written with the numeral's
+// significant digits: in its shortest spelling, or in the full one that C programs give a float.
 func sameDigits(numeral string, x float64) bool {
-	return significantDigits(numeral) == significantDigits(strconv.FormatFloat(x, 'e', -1, 64))
+	const shortest, full = -1, 16 // digits after the point
+	digits := significantDigits(numeral)
+	if digits == significantDigits(strconv.FormatFloat(x, 'e', shortest, 64)) {
+		return true
+	}
+	return digits == significantDigits(strconv.FormatFloat(x, 'e', full, 64))
 }
 
 func significantDigits(numeral string) string {
