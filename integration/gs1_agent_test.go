@@ -21,12 +21,12 @@ func (b browser) open(url string) {
 }
 
 func (b browser) ask(prompt string) {
-	require.NoError(b.t, chromedp.Do(b.ctx, chromedp.SendKeys("input", prompt), chromedp.Click("form button")))
+	require.NoError(b.t, chromedp.Do(b.ctx, chromedp.SendKeys(chromedp.CSS("input"), prompt), chromedp.Click(chromedp.CSS("form button"))))
 }
 
 // press presses a button of the newest run.
 func (b browser) press(name string) {
-	require.NoError(b.t, chromedp.Do(b.ctx, chromedp.Click("article:last-child [value="+name+"]")))
+	require.NoError(b.t, chromedp.Do(b.ctx, chromedp.Click(chromedp.CSS("article:last-child [value="+name+"]"))))
 }
 
 // Two servers share their runs on JetStream. The page of one of them is behind nginx.

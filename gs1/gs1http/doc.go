@@ -2,7 +2,8 @@
 //
 // [SSE] and [WebSocket] are plain handlers that serve a [gs1.Feed], so your own
 // authentication wraps them. [Follow] is the client for both. It reconnects
-// with backoff, and resumes where it was.
+// with backoff, and resumes where it was. [Script] serves the client for browsers.
+// With [Options.View], each request sees only its own part of the feed.
 //
 // For a [gs1.Session] with one client, [AcceptSSE], [AcceptWebSocket] and [Dial] give the bare connection.
 //
