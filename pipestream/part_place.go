@@ -1,6 +1,7 @@
 package pipestream
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/triwire/triwire/pipestream/internal/place"
@@ -63,4 +64,22 @@ func (p *part) compareNameLocked() {
 	p.sameName = name != subject{} && (name == tree.lastName || name == root.lastName)
 	tree.lastName = name
 	root.lastName = name
+}
+
+// withHiddenPath returns the header of p with the path that p takes from a flattened tree, if it
+// does. The leaves of different files would otherwise reach the peer under one name.
+func (p *part) withHiddenPath(h Header) Header {
+	if h.Metadata[keyPath] != "" {
+		return h
+	}
+	for t := p.parent; t != nil && t.flattened(); t = t.self.parent {
+		if path := t.header.Metadata[keyPath]; path != "" {
+			metadata := map[string]string{}
+			maps.Copy(metadata, h.Metadata)
+			metadata[keyPath] = path
+			h.Metadata = metadata
+			break
+		}
+	}
+	return h
 }

@@ -16,8 +16,8 @@ type Place struct {
 	// tree. The tree's other parts may be at other processors, and [Entity.Parent] is
 	// nil or a tree further up. A piece that is apart must not be committed as a whole.
 	Apart bool
-	// SameName says that the entity is apart, and has the same DocID and "path" metadata as
-	// the leaf that was sent before it. What is stored under that name would replace that leaf.
+	// SameName says that the entity has the same DocID and "path" metadata as the leaf before it, which
+	// it would replace if stored by that name. It is set only if the entity is apart, or a stage has split it off.
 	SameName bool
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/pipestream/internal/place"
+	"github.com/triwire/triwire/pipestream/internal/wire"
 )
 
 // placer answers with the entity's place, as in "1.0;pa ". The metadata can have it fail once, or always.
@@ -165,4 +166,39 @@ func TestPlaceOfAVeryDeepLeaf(t *testing.T) {
 	require.NoError(t, tree.Send(ctx, Header{}, nil))
 	tree.Seal()
 	require.Equal(t, strings.Repeat("0.", depth)+"0;a ", gathered(t, root))
+}
+
+func TestLeafOfAFlattenedTreeKeepsItsPath(t *testing.T) {
+	ctx := bounded(t)
+	pathOf := HandlerFunc(func(_ context.Context, w *ResultWriter, e *Entity) error {
+		path, _ := e.Lookup("path")
+		_, err := io.WriteString(w, path)
+		return err
+	})
+	for _, opts := range []*Options{nil, {MaxDepth: 1}, {CoreOnly: true}} {
+		root := must(connect(t, &Server{Handler: pathOf}, opts).Dehydrate(ctx, named("root "), &TreeOptions{Flatten: true}))
+		for _, h := range []Header{named("a "), {}} {
+			file := must(root.Dehydrate(ctx, h))
+			require.NoError(t, file.Send(ctx, Header{}, nil))
+			require.NoError(t, file.Send(ctx, named("own "), nil))
+			file.Seal()
+		}
+		root.Seal()
+		require.Equal(t, "a own root own ", gathered(t, root))
+	}
+}
+
+func TestIndexesOfAReleasedSenderGoOnWhereItsIDsWrap(t *testing.T) {
+	conn := connect(t, &Server{Handler: placer}, &Options{firstID: wire.MaxID - 2})
+	sendsAsReleased(conn)
+	placesOf := func(parts int) string {
+		tree := dehydrate(t, conn, nil)
+		for range parts {
+			require.NoError(t, tree.Send(bounded(t), Header{}, nil))
+		}
+		tree.Seal()
+		return gathered(t, tree)
+	}
+	placesOf(1) // shows the processor where the scope's IDs are, which start at 1 outside tests
+	require.Equal(t, "0 1 2 3 ", placesOf(4))
 }

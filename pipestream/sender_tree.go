@@ -57,6 +57,9 @@ func (s *sender) newOutbound(ctx context.Context, p *part) *outbound {
 	if p.parent != nil && p.parent.flattened() {
 		header = header.inherit(p.parent.header)
 		header.Policy = cmp.Or(header.Policy, p.parent.header.Policy)
+		if s.engine.limits.Revised {
+			header = p.withHiddenPath(header)
+		}
 	}
 
 	o := s.free.Get()

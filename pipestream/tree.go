@@ -16,7 +16,8 @@ type TreeOptions struct {
 	// Flatten lets trees nest deeper than the connection's scopes can, as folders
 	// may. Such a tree works as any other, but exists at this end only: the peer
 	// sees its parts as parts of the deepest tree above it, and never sees its
-	// header. Its mode is judged at this end. Without Flatten, opening it fails with [CodeDepthExceeded].
+	// header but for the "path" metadata, which its parts take. Its mode is judged at this end.
+	// Without Flatten, opening it fails with [CodeDepthExceeded].
 	//
 	// On a connection without scopes, Flatten sends each leaf as a root, so that
 	// a tree can have more parts than the window has room for. A shutdown then
