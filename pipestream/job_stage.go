@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"log/slog"
 
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/wire"
@@ -13,8 +14,7 @@ import (
 
 // Settings implements [family.Job].
 func (a *attempt) Settings() family.Settings {
-	opts := &a.engine.opts
-	return family.Settings{Log: a.engine.log, MaxRetries: opts.MaxRetries, MaxStateBytes: opts.MaxHeaderBytes, IsTree: a.isTree()}
+	return family.Settings{Log: a.engine.log, MaxHeaderBytes: a.engine.opts.MaxHeaderBytes}
 }
 
 // Yield implements [family.Job].
@@ -59,11 +59,9 @@ func (a *attempt) Yield(ctx context.Context, yield error) error {
 	return context.Cause(ctx)
 }
 
-// ReleaseSlot implements [family.Job].
-func (a *attempt) ReleaseSlot() { a.call.Leave() }
-
-// RegainSlot implements [family.Job].
-func (a *attempt) RegainSlot(ctx context.Context) error { return a.call.Enter(ctx) }
-
-// Retrying implements [family.Job].
-func (a *attempt) Retrying(part string, cause error) { a.call.Retrying(part, 0, 0, cause) }
+// PartFailed implements [family.Job].
+func (a *attempt) PartFailed(part string, cause error) {
+	cause = exportError(asFault(cause, wire.HandlerFailed))
+	failure := report{slog.LevelWarn, "pipestream: part failed", a.call.subject, cause}
+	a.engine.notifier.log(failure, textAttr("part", part))
+}

@@ -55,16 +55,18 @@ func (b *batcher) ServeEntity(ctx context.Context, w *writer, e *entity) error {
 	}
 	defer release()
 
+	resumed := e.Resumed
 	for {
 		item, err := newItem(ctx, pool, e, io.NewSectionReader(body, 0, body.Size()))
 		if err != nil {
 			return err
 		}
+		item.Resumed = resumed
 		err = b.serve(ctx, w, item)
 		if err == nil {
 			return nil
 		}
-		e, err = awaitYield(ctx, e, err)
+		resumed, err = awaitYield(ctx, err)
 		if err != nil {
 			return err
 		}

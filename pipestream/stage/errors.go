@@ -8,6 +8,7 @@ import (
 
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/family"
 )
 
 // errorf returns an error that fails an entity with a code.
@@ -39,10 +40,22 @@ func entityName(e *entity) string {
 	return "the entity"
 }
 
-// partName is what an error calls a part. number counts from 1.
-func partName(h pipestream.Header, number int64) string {
-	if path, ok := h.Metadata[KeyPath]; ok {
-		return strconv.Quote(path)
+// partName is what an error calls a part of whole. number counts from 1.
+func partName(part pipestream.Header, whole *entity, number int64) string {
+	numbered := "part " + strconv.FormatInt(number, 10)
+	path, hasPath := part.Metadata[KeyPath]
+	if !hasPath {
+		return numbered
 	}
-	return "part " + strconv.FormatInt(number, 10)
+	if path == pathOf(whole) {
+		return strconv.Quote(path) + ", " + numbered
+	}
+	return strconv.Quote(path)
 }
+
+// A retriedError is the failure of a part that has had all the retries of its entity's policy.
+type retriedError struct{ error }
+
+func (e retriedError) Unwrap() error { return e.error }
+
+func (retriedError) Is(target error) bool { return target == family.ErrRetried }

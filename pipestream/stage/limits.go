@@ -11,6 +11,13 @@ import (
 
 const bytesPerMB = 1e6
 
+const (
+	// minDefaultParts is the draft's limit for a megabyte, which a payload of any size may have.
+	minDefaultParts = 1000
+	// defaultPartsPerMB leaves room for chunks of text, which end at a paragraph or a line and so are often half full.
+	defaultPartsPerMB = 4000
+)
+
 // splitWithinLimits yields the parts that split makes of e, under the limits of section 10.4 of
 // the draft. Each part gets its depth, and the document ID and owner of e unless it has its own.
 func splitWithinLimits(ctx context.Context, split Splitter, e *entity, opts *ParseOptions) iter.Seq2[*entity, error] {
@@ -41,7 +48,7 @@ func splitWithinLimits(ctx context.Context, split Splitter, e *entity, opts *Par
 			parts++
 			if limit := opts.maxParts(max(e.Size, counter.n)); parts > limit {
 				yield(nil, errorf(pipestream.CodeEntityTooLarge,
-					"%s: there are more than %d parts (ParseOptions.PartsPerMB)", partName(part.Header, parts), limit))
+					"%s: there are more than %d parts (ParseOptions.PartsPerMB)", partName(part.Header, e, parts), limit))
 				return
 			}
 
@@ -64,6 +71,9 @@ func depthOf(e *entity) int {
 
 // maxParts returns how many parts a payload of size bytes may have.
 func (o *ParseOptions) maxParts(size int64) int64 {
-	megabytes := max(float64(size)/bytesPerMB, 1)
-	return int64(float64(o.PartsPerMB) * megabytes)
+	megabytes := float64(size) / bytesPerMB
+	if o.PartsPerMB <= 0 {
+		return max(int64(defaultPartsPerMB*megabytes), minDefaultParts)
+	}
+	return int64(float64(o.PartsPerMB) * max(megabytes, 1))
 }

@@ -1,8 +1,8 @@
 package stage
 
 import (
-	"cmp"
 	"context"
+	"math"
 
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
@@ -10,41 +10,69 @@ import (
 
 // ParseOptions configure [Parse] and [Scatter]. Nil and the zero value give the defaults.
 type ParseOptions struct {
-	// Policy says how many parts may fail. The default is none. Parse uses only its
-	// mode, and Scatter has the other processor carry out its actions too.
+	// Policy says how many parts may fail, which by default is none, and what is done about
+	// each. Scatter has the other processor carry out its actions, and Parse does so itself.
+	//
+	// For Parse, a part has a timeout only if Timeout or OnTimeout is set, and Defer is Skip, since only
+	// a whole entity can have a claim. While OnFailure is Fail, a part has the retries of the entity's own policy.
 	Policy *pipestream.Policy
-	// OnFailure, if set, is told of each part that did not complete.
+	// OnFailure, if set, is told of each part that did not complete. The calls for one entity are in order.
 	OnFailure func(ctx context.Context, part pipestream.Header, err error)
+	// MaxReportBytes bounds the list under [KeyFailures]. The default is 32 KiB.
+	MaxReportBytes int
 
-	// PartsPerMB bounds the parts for each megabyte of the payload, and a shorter
-	// one may have as many. Past it is [pipestream.CodeEntityTooLarge]. The default is 1,000.
+	// Parallel is how many parts of one entity Parse runs at once. They count as one handler,
+	// and share the bound with those of any Parse behind it: the largest counts, and not the product.
+	// Up to four times as many wait in the spool for an earlier one to end. The default is 1.
+	Parallel int
+
+	// PartsPerMB bounds the parts for each megabyte of the payload, and a shorter one may have as many.
+	// Past it is [pipestream.CodeEntityTooLarge]. The default is 4,000, with 1,000 for up to a quarter of a megabyte.
 	PartsPerMB int64
 	// MaxDepth bounds the splits that may lead to a part, by its [KeyDepth]. Past it
 	// is [pipestream.CodeDepthExceeded]. The default is 7.
 	MaxDepth int
 }
 
-const defaultMaxDepth = 7
+const (
+	defaultMaxDepth       = 7
+	defaultMaxReportBytes = 32 << 10
+)
 
 func (o *ParseOptions) withDefaults() ParseOptions {
 	opts := option.Copy(o)
-	option.Default(&opts.PartsPerMB, 1000)
+	option.Default(&opts.MaxReportBytes, defaultMaxReportBytes)
+	option.Default(&opts.Parallel, 1)
 	option.Default(&opts.MaxDepth, defaultMaxDepth)
+	opts.Parallel = min(opts.Parallel, math.MaxInt/windowPerLane)
 	return opts
 }
 
-// Parse is the draft's PARSE, in this process. Once the payload is verified, it
-// splits that, and gives next one part after another as the parts of a tree. Their
-// results, joined in order, are its own.
+// isStrict reports whether the failure of any part fails the entity.
+func (o *ParseOptions) isStrict() bool {
+	return o.Policy == nil || o.Policy.Mode == pipestream.Strict
+}
+
+// hasOwnAction reports whether the policy says what is done about a part that fails.
+func (o *ParseOptions) hasOwnAction() bool {
+	return o.Policy != nil && o.Policy.OnFailure != pipestream.Fail
+}
+
+// Parse is the draft's PARSE, in this process. Once the payload is verified, it splits
+// that, and gives next the parts as those of a tree, each with its Checksum, Size and Place.
+// Their results, joined in order, are its own, under the header of the first.
 //
-// If the policy has let parts fail, the result has [KeyMissing] and [KeyFailures].
-// An error of the Splitter always fails the entity.
+// A part that yields or is retried goes on alone, and no other is repeated. One that
+// is deferred defers the entity, and has its stopping point again when that is redeemed.
+//
+// If the policy has let parts fail, here or in a Parse behind this one, the result has
+// [KeyMissing] and [KeyFailures]. An error of the Splitter always fails the entity.
 func Parse(split Splitter, next pipestream.Handler, opts *ParseOptions) pipestream.Handler {
 	p := &parser{split: split, next: orEcho(next), opts: opts.withDefaults()}
 	return nodeHandler(p.serve)
 }
 
-// A parser is the stage that [Parse] returns. Its fields do not change, and it starts no goroutine.
+// A parser is the stage that [Parse] returns. Its fields do not change.
 type parser struct {
 	split Splitter
 	next  pipestream.Handler
@@ -63,63 +91,21 @@ func (p *parser) serve(ctx context.Context, w *writer, e *entity, n *node) error
 	input.Body = body
 	input.Size = body.Size()
 
-	// To its parts, e is their tree, and a tree has no Body.
-	tree := *e
-	tree.Body = nil
-	treeNode := n.Child(0)
-	defer treeNode.Close()
-	t := newTally(&p.opts, n.Pool)
-	defer t.close()
-
-	for part, err := range splitWithinLimits(ctx, p.split, &input, &p.opts) {
-		if err != nil {
-			return err
-		}
-		part.ID = e.ID
-		part.Parent = &tree
-		part.Peer = e.Peer
-		part.Conn = e.Conn
-		if err := p.servePart(ctx, part, treeNode, t); err != nil {
-			return err
-		}
+	s := newParsing(ctx, p, &input, n)
+	defer s.close()
+	if err := s.resume(); err != nil {
+		return err
 	}
-	if err := t.checkPolicy(); err != nil {
+	leftOut := &report{limit: s.tally.Report.limit}
+	if err := s.runParts(ctx, leftOut); err != nil {
+		return err
+	}
+	if err := s.tally.checkPolicy(); err != nil {
 		return err
 	}
 
-	treeNode.Miss(t.failed)
-	err = t.addResultOf(func(out *writer) error {
-		return treeNode.Finish(treeNode.Enter(ctx), out, &tree)
-	})
-	if err != nil {
+	if err := s.finishTree(ctx); err != nil {
 		return err
 	}
-	treeNode.Pass()
-	return t.respond(w)
-}
-
-// servePart runs the next stage for one part, and enters the outcome in t. It returns
-// an error only if that ends the whole entity.
-func (p *parser) servePart(ctx context.Context, part *entity, treeNode *node, t *tally) error {
-	n := treeNode.Child(uint32(t.parts))
-	defer n.Close()
-	err := t.addResultOf(func(out *writer) error {
-		ctx := n.Enter(ctx)
-		if err := p.next.ServeEntity(ctx, out, part); err != nil {
-			return err
-		}
-		return n.Finish(ctx, out, part)
-	})
-	if err == nil {
-		n.Pass()
-	}
-
-	if ctx.Err() != nil {
-		// The entity has been cancelled, which is no failure of this part.
-		return cmp.Or(err, context.Cause(ctx))
-	}
-	if isPause(err) {
-		return err // only the whole entity can be paused
-	}
-	return t.countPart(ctx, part.Header, err)
+	return s.tally.respond(w, leftOut)
 }

@@ -14,17 +14,21 @@ import (
 func Transform(f, next pipestream.Handler) pipestream.Handler {
 	next = orEcho(next)
 	return nodeHandler(func(ctx context.Context, w *writer, e *entity, n *node) error {
-		return transform(ctx, w, e, n, next, func(out *writer) error {
-			if err := f.ServeEntity(ctx, out, e); err != nil {
-				return err
+		return transform(ctx, w, e, n, "next", next, func(out *writer) error {
+			const step = "transform"
+			input := *e
+			input.Resumed = resumedAt(e, step)
+			err := f.ServeEntity(ctx, out, &input)
+			if err != nil {
+				return bookmark(ctx, e, step, err)
 			}
-			return drain(e.Body)
+			return drain(input.Body)
 		})
 	})
 }
 
-// transform gives next what produce writes, in the place of e.
-func transform(ctx context.Context, w *writer, e *entity, n *node, next pipestream.Handler, produce producer) error {
+// transform gives next what produce writes, in the place of e. step names next in a bookmark.
+func transform(ctx context.Context, w *writer, e *entity, n *node, step string, next pipestream.Handler, produce producer) error {
 	var header pipestream.Header
 	content, checksum, err := spoolAndHash(n.Pool, func(dst io.Writer) error {
 		var err error
@@ -36,12 +40,20 @@ func transform(ctx context.Context, w *writer, e *entity, n *node, next pipestre
 	}
 	defer content.Close()
 
-	output := *e
-	output.Header = mergeHeaders(e.Header, header)
-	output.Body = content.Reader()
-	output.Size = content.Len()
-	output.Checksum = checksum
-	return next.ServeEntity(ctx, w, &output)
+	err = runStep(ctx, w, e, n, step, func(out *writer, resumed *stoppingPoint) error {
+		output := withPayload(e, content, checksum)
+		output.Header = mergeHeaders(e.Header, header)
+		output.Resumed = resumed
+		return next.ServeEntity(ctx, out, output)
+	})
+	if err != nil || !hasOwnReport(header, e.Header) {
+		return err
+	}
+
+	// The sender learns what the payload lacks, even if next has no result.
+	w.Header = withReportOf(w.Header, header)
+	_, err = w.Write(nil)
+	return err
 }
 
 // mergeHeaders returns the header of a stage's output. The result alone says what the
@@ -70,7 +82,7 @@ func Passthrough(edit func(ctx context.Context, h *pipestream.Header) error, nex
 }
 
 // Forward has another processor handle each entity, as a document of its own,
-// and returns that one's result.
+// and returns that one's result. The entity keeps its Place there, and the metadata that it inherits.
 func Forward(to pipestream.Sender) pipestream.Handler {
 	return nodeHandler(func(ctx context.Context, w *writer, e *entity, n *node) error {
 		body, release, err := n.Pool.Whole(e.Body)
@@ -81,9 +93,12 @@ func Forward(to pipestream.Sender) pipestream.Handler {
 
 		result := n.Pool.NewBuffer()
 		defer result.Close()
-		h, err := to.Process(ctx, result, detachedHeader(e), body)
+		h, err := to.Process(standingFor(ctx, e), result, forwardedHeader(e), body)
 		if err != nil {
 			return err
+		}
+		if hasOwnReport(h, e.Header) {
+			n.Miss(countIn(h, KeyMissing))
 		}
 		return respond(w, h, result.Reader())
 	})

@@ -1,6 +1,8 @@
 package stage
 
 import (
+	"maps"
+
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/spool"
@@ -45,3 +47,31 @@ func (r *result) copyTo(w *writer) error {
 }
 
 func (r *result) close() { r.content.Close() }
+
+// A relay passes a result on as it is written, and notes whether there was one.
+type relay struct {
+	writer  *writer
+	dst     *writer
+	earlier pipestream.Header // is what dst had at first
+	written bool
+}
+
+func newRelay(dst *writer) *relay {
+	r := &relay{dst: dst, earlier: dst.Header}
+	r.writer = pipestream.NewResultWriter(r)
+	r.writer.Header = dst.Header
+	r.writer.Header.Metadata = maps.Clone(dst.Header.Metadata)
+	return r
+}
+
+func (r *relay) Write(p []byte) (int, error) {
+	r.written = true
+	r.dst.Header = r.writer.Header
+	return r.dst.Write(p)
+}
+
+// finish passes on the header as the handler has left it. The report of a stage that
+// has written to the same result before stays, whatever the handler has done with it.
+func (r *relay) finish() {
+	r.dst.Header = withReportOf(r.writer.Header, r.earlier)
+}

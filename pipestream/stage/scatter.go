@@ -8,6 +8,8 @@ import (
 
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/family"
+	"github.com/triwire/triwire/pipestream/internal/place"
 )
 
 // Scatter is the draft's PARSE, over another processor. It sends the parts there
@@ -31,15 +33,15 @@ type scatterer struct {
 func (s *scatterer) serve(ctx context.Context, w *writer, e *entity, n *node) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	header := detachedHeader(e)
+	header := forwardedHeader(e)
 	header.Policy = s.opts.Policy
-	tree, err := s.to.Dehydrate(ctx, header, nil)
+	tree, err := s.to.Dehydrate(standingFor(ctx, e), header, nil)
 	if err != nil {
 		return err
 	}
 
 	// The collector owns the tally until collector.Wait returns, so the tally needs no lock.
-	t := newTally(&s.opts, n.Pool)
+	t := newTally(ctx, &s.opts, e, n.Pool)
 	defer t.close()
 	var collector sync.WaitGroup
 	collector.Go(func() {
@@ -58,14 +60,16 @@ func (s *scatterer) serve(ctx context.Context, w *writer, e *entity, n *node) er
 		collector.Wait()
 	}()
 
-	if err := s.sendAndSeal(ctx, tree, e); err != nil {
+	leftOut := &report{limit: t.Report.limit}
+	if err := s.sendAndSeal(withSkipReport(ctx, leftOut.addSkip), tree, e); err != nil {
 		cancel(err)
 	}
 	collector.Wait()
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return t.respond(w)
+	n.Miss(t.Report.Missing)
+	return t.respond(w, leftOut)
 }
 
 // sendAndSeal sends the parts of e, and seals their tree once the payload of e is verified.
@@ -84,15 +88,19 @@ func (s *scatterer) sendAndSeal(ctx context.Context, tree *pipestream.Tree, e *e
 func collectResults(ctx context.Context, tree *pipestream.Tree, t *tally) error {
 	for r, failure := range tree.Results(ctx) {
 		if failure == nil {
-			if err := t.addResult(r.Header, r.Body); err != nil {
+			name := partName(r.Input, t.whole, t.Parts+1)
+			if r.Tree == tree {
+				name = ""
+			}
+			if err := t.addResult(name, r.Input, r.Header, r.Body); err != nil {
 				return err
 			}
 		}
 
 		// Once ctx has ended, an error is not the fault of the part that it comes with.
-		isPartsOutcome := r.Tree == nil && ctx.Err() == nil
+		isPartsOutcome := r.Tree != tree && ctx.Err() == nil
 		if isPartsOutcome {
-			if err := t.countPart(ctx, r.Input, failure); err != nil {
+			if err := t.countPart(ctx, r.Input, t.Parts+1, failure); err != nil {
 				return err
 			}
 			continue
@@ -111,24 +119,48 @@ func collectResults(ctx context.Context, tree *pipestream.Tree, t *tally) error 
 	return nil
 }
 
-// Send adds the parts to a tree, each as one payload however large it is. After
+// Send adds the parts to a tree, each as one payload however large it is. A file of a
+// [Folder] or an [Archive] that cannot be read becomes a part that has failed. After
 // an error the tree lacks the rest, and should be cancelled.
 func Send(ctx context.Context, tree *pipestream.Tree, parts iter.Seq2[*pipestream.Entity, error]) error {
 	pool := poolOf(ctx)
 	for part, err := range parts {
+		if isRepeat(part, err) {
+			continue
+		}
 		if err != nil {
 			return err
 		}
-		// A Tree would cut a payload that cannot be rewound into several parts.
-		body, release, err := pool.Whole(part.Body)
-		if err != nil {
-			return err
-		}
-		err = tree.Send(ctx, part.Header, body)
-		release()
-		if err != nil {
+		if err := sendPart(ctx, tree, part, pool); err != nil {
 			return err
 		}
 	}
+	return nil
+}
+
+func sendPart(ctx context.Context, tree *pipestream.Tree, part *entity, pool *family.Pool) error {
+	// A Tree would cut a payload that cannot be rewound into several parts.
+	body, release, err := pool.Whole(part.Body)
+	if isUnreadable(err) {
+		return sendFailure(ctx, tree, part.Header, err)
+	}
+	if err != nil {
+		return err
+	}
+	defer release()
+
+	if part.Place.Piece {
+		ctx = place.AsPiece(ctx)
+	}
+	return tree.Send(ctx, part.Header, body)
+}
+
+// sendFailure adds a part that has failed with cause, so that the tree's policy judges it and its processor misses it.
+func sendFailure(ctx context.Context, tree *pipestream.Tree, h pipestream.Header, cause error) error {
+	failed, err := tree.Dehydrate(ctx, h)
+	if err != nil {
+		return errors.Join(cause, err)
+	}
+	failed.Cancel(cause)
 	return nil
 }

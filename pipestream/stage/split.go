@@ -13,6 +13,9 @@ import (
 
 // A Splitter cuts an entity into parts. Each has a Header, a Body that lasts
 // until the next, and a Size, which may be -1. An error ends the parts.
+//
+// A part whose Body fails does so alone, under the policy. A Splitter sets Place.Piece
+// of a part that must not be committed without the others, by the time its Body ends.
 type Splitter func(ctx context.Context, e *pipestream.Entity) iter.Seq2[*pipestream.Entity, error]
 
 const (
@@ -70,13 +73,18 @@ func nextLines(r *bufio.Reader, size int) (io.Reader, error) {
 // cutParts yields a part of e for each body that next cuts from r, until nothing is left of r.
 func cutParts(e *entity, r *bufio.Reader, next func() (io.Reader, error)) iter.Seq2[*entity, error] {
 	return func(yield func(*entity, error) bool) {
-		for {
+		for isFirst := true; ; isFirst = false {
 			body, err := next()
 			if err != nil {
 				yield(nil, err)
 				return
 			}
-			if !yield(&entity{Header: detachedHeader(e), Body: body, Size: -1}, nil) {
+			part := &entity{Header: detachedHeader(e), Body: body, Size: -1}
+			part.Place.Piece = !isFirst
+			if isFirst {
+				part.Body = &firstBody{src: body, rest: r, part: part}
+			}
+			if !yield(part, nil) {
 				return
 			}
 
@@ -95,6 +103,26 @@ func cutParts(e *entity, r *bufio.Reader, next func() (io.Reader, error)) iter.S
 			}
 		}
 	}
+}
+
+// A firstBody marks its part as a piece if more follows, which is known only at its end.
+type firstBody struct {
+	src  io.Reader
+	rest *bufio.Reader
+	part *entity
+}
+
+func (b *firstBody) Read(p []byte) (int, error) {
+	n, err := b.src.Read(p)
+	if err != io.EOF {
+		return n, err
+	}
+	// A bufio.Reader gives an error only once, so this one has to be passed on.
+	if _, err := b.rest.Peek(1); err != nil {
+		return n, err
+	}
+	b.part.Place.Piece = true
+	return n, io.EOF
 }
 
 // A lineReader reads up to the end of one line, however long.

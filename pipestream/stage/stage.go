@@ -11,8 +11,9 @@ import (
 
 // These are short names for the types that nearly every signature here has.
 type (
-	entity = pipestream.Entity
-	writer = pipestream.ResultWriter
+	entity        = pipestream.Entity
+	writer        = pipestream.ResultWriter
+	stoppingPoint = pipestream.StoppingPoint
 	// A node stands for one attempt at a leaf, or for a tree, and can hold parts for a stage.
 	node = family.Node[*writer, *entity]
 )
@@ -43,12 +44,13 @@ func loggerOf(ctx context.Context) *slog.Logger {
 func nodeHandler(serve func(context.Context, *writer, *entity, *node) error) pipestream.Handler {
 	return pipestream.HandlerFunc(func(ctx context.Context, w *writer, e *entity) error {
 		if n := family.Current[*writer, *entity](ctx); n != nil {
-			return serve(ctx, w, e, n)
+			return serve(ctx, w, markedIfApart(e, n), n)
 		}
 
 		n := &node{Pool: poolOf(ctx)}
 		defer n.Close()
 		ctx = n.Enter(ctx)
+		e = markedIfApart(e, n)
 		if err := serve(ctx, w, e, n); err != nil {
 			return err
 		}

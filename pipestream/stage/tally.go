@@ -5,20 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
-	"strings"
+	"maps"
 
 	"github.com/triwire/triwire/internal/guard"
-	"github.com/triwire/triwire/internal/printable"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/spool"
-)
-
-// These bound the list under [KeyFailures], and each line of it.
-const (
-	maxListedFailures = 10
-	maxFailureBytes   = 500
 )
 
 // A tally keeps the results and failures of one entity's parts. The results wait in
@@ -26,47 +18,65 @@ const (
 //
 // A tally has no lock. One goroutine at a time owns it.
 type tally struct {
-	opts *ParseOptions
-	pool *family.Pool
+	opts  *ParseOptions
+	whole *entity
 
-	results *spool.Buffer     // all results so far, joined
-	header  pipestream.Header // the content type and layer of the first result that has bytes
-
-	parts    int64    // how many parts have ended
-	failed   int64    // how many of those the policy went without
-	failures []string // why the first few failed
+	results *spool.Buffer // all results so far, joined
+	counts
 }
 
-func newTally(opts *ParseOptions, pool *family.Pool) *tally {
-	return &tally{opts: opts, pool: pool, results: pool.NewBuffer()}
+// counts are all that a tally has beside the bytes of the results. They are stored in a bookmark.
+type counts struct {
+	// Header is that of the first result that has bytes, or else of the first.
+	Header *pipestream.Header `json:"header"`
+	// Parts counts those that have ended, and Failed those of them that the policy went without.
+	Parts  int64 `json:"parts"`
+	Failed int64 `json:"failed"`
+	// Report has those, and what the results of the others lack.
+	Report report `json:"report"`
+}
+
+func newTally(ctx context.Context, opts *ParseOptions, whole *entity, pool *family.Pool) *tally {
+	t := &tally{opts: opts, whole: whole, results: pool.NewBuffer()}
+	// The report has to leave room in the result's header.
+	t.Report.limit = min(opts.MaxReportBytes, maxHeaderBytes(ctx)/2)
+	return t
 }
 
 func (t *tally) close() { t.results.Close() }
 
-// addResult appends one result to the others.
-func (t *tally) addResult(h pipestream.Header, body io.Reader) error {
-	if t.results.Len() == 0 {
-		t.header = pipestream.Header{ContentType: h.ContentType, Layer: h.Layer}
+// addResult appends the result of an input to the others. name is empty if the input is the parts' tree.
+func (t *tally) addResult(name string, input, h pipestream.Header, body io.Reader) error {
+	if hasOwnReport(h, input) {
+		t.Report.addHeader(h, name)
 	}
-	_, err := io.Copy(t.results, body)
-	return err
-}
-
-// addResultOf appends what produce writes. If produce fails, nothing of that is kept.
-func (t *tally) addResultOf(produce producer) error {
-	result := t.pool.NewBuffer()
-	defer result.Close()
-	header, err := produceTo(result, produce)
-	if err != nil {
+	wasEmpty := t.results.Len() == 0
+	if _, err := io.Copy(t.results, body); err != nil {
 		return err
 	}
-	return t.addResult(header, result.Reader())
+
+	hasFirstBytes := wasEmpty && t.results.Len() > 0
+	if hasFirstBytes || t.Header == nil {
+		t.Header = new(t.headerOfAll(h))
+	}
+	return nil
 }
 
-// countPart records that a part has ended, with a failure or with nil. It returns an
-// error if that ends the entity too, as any failure does under a strict policy.
-func (t *tally) countPart(ctx context.Context, part pipestream.Header, failure error) error {
-	t.parts++
+// headerOfAll returns what the header of one result says of all of them, joined.
+func (t *tally) headerOfAll(h pipestream.Header) pipestream.Header {
+	h.Policy = nil
+	h.Metadata = maps.Clone(h.Metadata)
+	maps.DeleteFunc(h.Metadata, func(key, value string) bool {
+		isTheWholes := value == t.whole.Metadata[key]
+		return describesOnlyAPart(key) && !isTheWholes
+	})
+	return h
+}
+
+// countPart records that a part has ended, with a failure or with nil. number counts from 1. It
+// returns an error if that ends the entity too, as any failure does under a strict policy.
+func (t *tally) countPart(ctx context.Context, part pipestream.Header, number int64, failure error) error {
+	t.Parts++
 	if failure == nil {
 		return nil
 	}
@@ -78,39 +88,39 @@ func (t *tally) countPart(ctx context.Context, part pipestream.Header, failure e
 	if crash, ok := errors.AsType[*guard.PanicError](failure); ok {
 		failure = crashError(crash)
 	}
-	failure = fmt.Errorf("%s: %w", partName(part, t.parts), failure)
-	if t.opts.Policy == nil || t.opts.Policy.Mode == pipestream.Strict {
-		return failure
+	name := partName(part, t.whole, number)
+	named := fmt.Errorf("%s: %w", name, failure)
+	if t.opts.isStrict() {
+		return named
 	}
 
-	t.failed++
-	if len(t.failures) < maxListedFailures {
-		text := failure.Error()
-		text = text[:min(len(text), maxFailureBytes)]
-		t.failures = append(t.failures, printable.String(text))
+	if job := jobOf(ctx); job != nil {
+		job.PartFailed(name, failure)
 	}
+	t.Failed++
+	t.Report.addFailure(named)
 	return nil
 }
 
 // checkPolicy fails if too few of the parts have completed.
 func (t *tally) checkPolicy() error {
-	if t.opts.Policy.Met(t.parts, t.parts-t.failed) {
+	if t.opts.Policy.Met(t.Parts, t.Parts-t.Failed) {
 		return nil
 	}
-	return errorf(pipestream.CodePolicyNotMet, "%d of its %d parts failed, such as %s", t.failed, t.parts, t.failures[0])
+	return errorf(pipestream.CodePolicyNotMet, "%d of its %d parts failed, such as %s", t.Failed, t.Parts, t.Report.Failures.First[0])
 }
 
-// respond makes the joined results the entity's own. With neither bytes nor a failure to report, there is no result.
-func (t *tally) respond(w *writer) error {
-	if t.failed == 0 && t.results.Len() == 0 {
-		return nil
+// respond makes the joined results the entity's own, with the files that its Splitter
+// has left out. With no bytes, no metadata and nothing to report, there is no result.
+func (t *tally) respond(w *writer, leftOut *report) error {
+	t.Report.addHeader(leftOut.writeTo(pipestream.Header{}), "")
+	var header pipestream.Header
+	if t.Header != nil {
+		header = *t.Header
 	}
-	header := t.header
-	if t.failed > 0 {
-		header.Metadata = map[string]string{
-			KeyMissing:  strconv.FormatInt(t.failed, 10),
-			KeyFailures: strings.Join(t.failures, "\n"),
-		}
+	header = t.Report.writeTo(header)
+	if len(header.Metadata) == 0 && t.results.Len() == 0 {
+		return nil
 	}
 	return respond(w, header, t.results.Reader())
 }

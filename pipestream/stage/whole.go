@@ -32,6 +32,17 @@ func refuseApart(e *entity, verb string) error {
 		"or run this stage in front of the pool or gateway", entityName(e), e.Place, verb)
 }
 
+// markedIfApart returns e, with Place.Apart if the tree above it is only a header, as in a redemption.
+func markedIfApart(e *entity, n *node) *entity {
+	lacksItsTree := e.Parent != nil && n.Parent == nil
+	if !lacksItsTree || e.Place.Apart {
+		return e
+	}
+	apart := *e
+	apart.Place.Apart = true
+	return &apart
+}
+
 // checkJoinable fails if the other parts of the tree of e are known to be elsewhere.
 func checkJoinable(e *entity) error {
 	isOneOfSeveral := e.Place.Piece || e.Place.SameName
@@ -41,15 +52,24 @@ func checkJoinable(e *entity) error {
 	return nil
 }
 
-// checkCommittable fails if all that this processor has of the document of e is a piece of one payload.
-func checkCommittable(e *entity) error {
-	for e.Parent != nil {
-		e = e.Parent
-	}
-	if e.Place.Piece {
-		return refuseApart(e, "committed")
+// checkCommittable fails if all that n's outermost tree has of some payload is a piece, from which e comes.
+func checkCommittable(e *entity, n *node) error {
+	// Behind a gateway and in a redemption, the trees above an entity are only headers.
+	hasItsTrees := n.Job != nil && e.Claim == 0
+	for ; e != nil; e = e.Parent {
+		// The pieces of a flattened tree are all held with the tree above that.
+		fellowsAreHere := !e.Place.Apart || (hasItsTrees && e.Parent != nil)
+		if e.Place.Piece && !fellowsAreHere {
+			return refuseApart(e, "committed")
+		}
 	}
 	return nil
+}
+
+// standsForItsTree reports whether what is stored under the name of e would be taken for all of its tree.
+func standsForItsTree(e *entity) bool {
+	isNamed := e.DocID != "" || pathOf(e) != ""
+	return isNamed && e.Parent != nil && haveSameName(e, e.Parent)
 }
 
 // standingFor returns a context in which a document that is sent on stands for e. At

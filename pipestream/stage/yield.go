@@ -14,10 +14,33 @@ import (
 // A stage that has its own copy of a handler's payload waits out that handler's yields
 // itself. So the work in front of the handler is not repeated, and its input need not be spooled.
 
-// awaitYield returns the entity with which to call a handler again, once the pause that the
-// handler asked for with err is over. If err is no yield, or if only the stage's
-// caller can honour it, awaitYield returns err.
-func awaitYield(ctx context.Context, e *entity, err error) (*entity, error) {
+// runStep calls serve, which can start afresh, and again after each yield. One that comes after serve has
+// written or left a part with a stage goes to the caller, and so does a deferral, with a bookmark for the step.
+func runStep(ctx context.Context, w *writer, e *entity, n *node, step string, serve func(*writer, *stoppingPoint) error) error {
+	resumed := resumedAt(e, step)
+	for {
+		kept := n.Kept()
+		out := newRelay(w)
+		err := serve(out.writer, resumed)
+		if err == nil {
+			out.finish()
+			return nil
+		}
+
+		leftNoTrace := !out.written && n.Kept() == kept
+		if n.Job == nil || !leftNoTrace {
+			return bookmark(ctx, e, step, err)
+		}
+		resumed, err = awaitYield(ctx, err)
+		if err != nil {
+			return bookmark(ctx, e, step, err)
+		}
+	}
+}
+
+// awaitYield returns where a handler goes on, once the pause that it asked for with err is
+// over. If err is no yield, or if only the stage's caller can honour it, awaitYield returns err.
+func awaitYield(ctx context.Context, err error) (*stoppingPoint, error) {
 	y, ok := errors.AsType[*pipestream.Yield](err)
 	if !ok {
 		return nil, err
@@ -36,14 +59,13 @@ func awaitYield(ctx context.Context, e *entity, err error) (*entity, error) {
 		return nil, context.Cause(ctx)
 	}
 
-	resumed := *e
-	resumed.Resumed = &at
 	if errors.Is(waitErr, pipestream.CodeIntegrity) {
-		resumed.Resumed = nil // The token came back with a wrong checksum, so the work starts over.
-	} else if waitErr != nil {
+		return nil, nil //nolint:nilnil // the token came back with a wrong checksum, so the work starts over
+	}
+	if waitErr != nil {
 		return nil, waitErr
 	}
-	return &resumed, nil
+	return &at, nil
 }
 
 // needsSender reports whether only [pipestream.Conn.Resume] can end y.

@@ -26,7 +26,7 @@ type Node[W, E any] struct {
 
 	passed  atomic.Bool
 	missing atomic.Int64
-	kept    atomic.Bool // a part from the Node or from below it has been kept
+	kept    atomic.Int64
 
 	mu       sync.Mutex // guards the fields below; taken before a Hold's mu
 	holds    []*Hold[W, E]
@@ -56,7 +56,7 @@ func (n *Node[W, E]) Child(id uint32) *Node[W, E] {
 // Attempt returns a Node for one attempt at the stages of the tree n, which takes no more
 // parts. The attempt borrows those that n holds, and what it adds counts only if it passes.
 func (n *Node[W, E]) Attempt() *Node[W, E] {
-	attempt := &Node[W, E]{Parent: n.Parent, Pool: n.Pool, ID: n.ID, tree: n}
+	attempt := &Node[W, E]{Parent: n.Parent, Pool: n.Pool, ID: n.ID, Job: n.Job, tree: n}
 	attempt.Miss(n.Missing())
 
 	n.mu.Lock()
@@ -99,8 +99,8 @@ func (n *Node[W, E]) Pass() {
 	}
 }
 
-// WasKept reports whether a stage has kept a part that came from n or from below n.
-func (n *Node[W, E]) WasKept() bool { return n.kept.Load() }
+// Kept returns how many parts stages have kept that came from n or from below n.
+func (n *Node[W, E]) Kept() int64 { return n.kept.Load() }
 
 // HasHolds reports whether Finish has anything to do.
 func (n *Node[W, E]) HasHolds() bool {

@@ -60,7 +60,7 @@ func (n *Node[W, E]) Keep(stage Stage[W, E], from *Node[W, E], entity E, headerB
 		return errEnded
 	}
 	for above := from; above != nil; above = above.Parent {
-		above.kept.Store(true)
+		above.kept.Add(1)
 	}
 	p := part[W, E]{from: from, entity: entity, buffer: payload, size: payload.Len()}
 	return h.add(p, int64(headerBytes+partOverhead))
@@ -119,8 +119,16 @@ func (h *Hold[W, E]) add(p part[W, E], cost int64) error {
 	return nil
 }
 
+// A Held is a part that counts.
+type Held[E any] struct {
+	Entity E
+	Body   *io.SectionReader
+	// TreeLacks counts the parts that the part's own tree went without, at any depth.
+	TreeLacks int64
+}
+
 // Parts returns the parts that count, in the order in which they were sent.
-func (h *Hold[W, E]) Parts() iter.Seq2[E, *io.SectionReader] {
+func (h *Hold[W, E]) Parts() iter.Seq[Held[E]] {
 	parts := h.passedParts()
 	if h.borrowed != nil {
 		parts = append(h.borrowed.passedParts(), parts...)
@@ -129,9 +137,13 @@ func (h *Hold[W, E]) Parts() iter.Seq2[E, *io.SectionReader] {
 		return slices.CompareFunc(a.path, b.path, compareIDs)
 	})
 
-	return func(yield func(E, *io.SectionReader) bool) {
+	return func(yield func(Held[E]) bool) {
 		for _, p := range parts {
-			if !yield(p.entity, io.NewSectionReader(p.buffer, p.offset, p.size)) {
+			held := Held[E]{Entity: p.entity, Body: io.NewSectionReader(p.buffer, p.offset, p.size)}
+			if tree := p.from.Parent; tree != nil {
+				held.TreeLacks = tree.Missing()
+			}
+			if !yield(held) {
 				return
 			}
 		}
