@@ -3,8 +3,6 @@ package sink
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -12,9 +10,6 @@ import (
 
 	"github.com/triwire/triwire/pipestream"
 )
-
-// entryIDLen is how many bytes of a SHA-256 an entry's _id shows.
-const entryIDLen = 20
 
 // A bulkWriter sends the entries of one document through the bulk API, in batches.
 type bulkWriter struct {
@@ -27,7 +22,7 @@ type bulkWriter struct {
 	batchBytes int
 
 	// These count over the whole document.
-	positions    map[string]int // the entries so far, by the name of their part
+	ids          *entryIDs
 	total        int
 	refused      int
 	firstRefusal string
@@ -62,11 +57,9 @@ type bulkReply struct {
 // add makes an entry of each source of a part.
 func (b *bulkWriter) add(ctx context.Context, part *pipestream.Entity, sources []json.RawMessage) error {
 	name := nameOrChecksum(part)
-	path := pathOf(part)
-	for _, source := range sources {
-		id := entryID(ownerOf(part), name, path, b.positions[name])
-		b.positions[name]++
-		lines, err := encodeEntry(bulkTarget{Index: b.index, ID: id}, source)
+	ids := b.ids.next(part, len(sources))
+	for i, source := range sources {
+		lines, err := encodeEntry(bulkTarget{Index: b.index, ID: ids[i]}, source)
 		if err != nil {
 			return &pipestream.Error{
 				Code:   pipestream.CodeEntityInvalid,
@@ -91,13 +84,6 @@ func (b *bulkWriter) enqueue(ctx context.Context, entry bulkEntry) error {
 	b.batchBytes += len(entry.lines)
 	b.total++
 	return nil
-}
-
-// entryID returns an _id that is the same each time that the document is sent.
-func entryID(owner, name, path string, position int) string {
-	identity := fmt.Appendf(nil, "%q %q %q %d", owner, name, path, position)
-	sum := sha256.Sum256(identity)
-	return hex.EncodeToString(sum[:entryIDLen])
 }
 
 // encodeEntry returns the two lines that index a source.

@@ -18,6 +18,10 @@ type IndexOptions struct {
 	Sources func(part *pipestream.Entity) ([]json.RawMessage, error)
 	// BatchBytes is about how much goes in one request. The default is 5 MiB.
 	BatchBytes int
+	// ByPlace makes an entry's _id follow from its part's [pipestream.Place] and its number in that
+	// part, so that it never depends on another part. Set it if a file's parts have several entries each, or
+	// nest, and some may fail. The IDs differ from those without it, so choose before the index is filled.
+	ByPlace bool
 	// Refresh waits until what was indexed can be found.
 	Refresh bool
 }
@@ -36,7 +40,8 @@ func (o *IndexOptions) withDefaults() IndexOptions {
 //
 // An entry's _id follows from its owner, its document's ID, its path and its
 // place there, so sending a document again replaces its entries. If that has
-// become shorter, the old ones past its end stay.
+// become shorter, the old ones past its end stay. A piece of a file that has failed is
+// taken to have had one entry, so that those after it keep their IDs. See [IndexOptions.ByPlace].
 //
 // A reply of 200 can still hold items that failed. Those with a 429 or a 5xx are
 // sent again after a wait. Any other fails the document, once the rest is indexed.
@@ -58,7 +63,7 @@ func Index(url, index string, opts *IndexOptions) (stage.Reducer, error) {
 			server:        server,
 			index:         index,
 			maxBatchBytes: o.BatchBytes,
-			positions:     map[string]int{},
+			ids:           newEntryIDs(g, o.ByPlace),
 		}
 		for part := range g.Parts {
 			sources, err := o.Sources(part)

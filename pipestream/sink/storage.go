@@ -29,7 +29,8 @@ type StorageOptions struct {
 // same one, so put [stage.Rehydrate] in front if files are sent in pieces.
 func Storage(store storage.Store, opts *StorageOptions) stage.Reducer {
 	o := option.Copy(opts)
-	if o.Key == nil {
+	isKeyedByName := o.Key == nil
+	if isKeyedByName {
 		o.Key = defaultKey
 	}
 	vault := &storage.Vault{Stores: []storage.Store{store}}
@@ -37,6 +38,11 @@ func Storage(store storage.Store, opts *StorageOptions) stage.Reducer {
 	return func(ctx context.Context, w *pipestream.ResultWriter, g *stage.Group) error {
 		if err := checkKeys(g, o.Key); err != nil {
 			return err
+		}
+		if isKeyedByName {
+			if err := checkWholeFiles(g); err != nil {
+				return err
+			}
 		}
 		for part := range g.Parts {
 			blob, err := vault.Put(ctx, o.Key(part), part.Body)
@@ -71,6 +77,24 @@ func checkKeys(g *stage.Group, keyOf func(*pipestream.Entity) string) error {
 		seen[key] = true
 	}
 	return nil
+}
+
+// checkWholeFiles fails if a part would be stored under the name of something that it is only a piece
+// of. Its fellows need not be in g: they may have failed, or have gone to other processors.
+func checkWholeFiles(g *stage.Group) error {
+	for part := range g.Parts {
+		name := nameOf(part)
+		if name != "" && (part.Place.Piece || part.Place.SameName) {
+			return refusef("part %v is one of several named %q, and would be stored as all of that: "+
+				"put stage.Rehydrate in front, on a processor that gets them all, or set StorageOptions.Key", part.Place, name)
+		}
+	}
+	return nil
+}
+
+// refusef returns the error for a document that no retry would let a sink commit.
+func refusef(format string, args ...any) error {
+	return pipestream.Permanent(&pipestream.Error{Code: pipestream.CodeEntityInvalid, Reason: fmt.Sprintf(format, args...)})
 }
 
 // defaultKey is the default of [StorageOptions.Key].
