@@ -9,6 +9,8 @@ type logReader struct {
 	position uint64   // in the log, once the client has all that was read
 	catchUp  *catchUp // comes before any frame of the log, or is nil
 	resync   sidSet   // the SIDs whose docs the client waits for
+	// renewed has the SIDs whose docs the client gets after each append to a string, with the seq of the last such append.
+	renewed map[uint64]uint64
 
 	owesCaughtUp bool
 	joinedAt     uint64 // the head of the log when the client came
@@ -48,6 +50,33 @@ func (r *logReader) wantDoc(sid uint64) {
 	defer r.feed.mu.Unlock()
 	if len(r.resync) < r.feed.opts.MaxSIDs && r.maySeeLocked(sid) {
 		r.resync[sid] = true
+	}
+}
+
+// renewDocs has the client sent a doc whenever one of the SIDs has had text appended.
+//
+// That is for a Follower on SSE that predates the CaughtUp event. It cannot apply an append, and
+// asks for a SID's doc only once on each connection, so it would otherwise stay behind for good.
+func (r *logReader) renewDocs(sids []uint64) {
+	r.feed.mu.Lock()
+	defer r.feed.mu.Unlock()
+	r.renewed = map[uint64]uint64{}
+	for _, sid := range sids[:min(len(sids), maxDialedResyncs)] {
+		r.renewed[sid] = 0
+	}
+}
+
+// wantRenewedDocsLocked notes which of the renewed docs are due.
+func (r *logReader) wantRenewedDocsLocked() {
+	sids := r.feed.sids
+	for sid, renewedAfter := range r.renewed {
+		if sids.stateOf(sid) == nil {
+			continue
+		}
+		if lastAppend := sids.open[sid].side.lastAppend; lastAppend > renewedAfter {
+			r.renewed[sid] = lastAppend
+			r.resync[sid] = true
+		}
 	}
 }
 
@@ -147,6 +176,7 @@ func (r *logReader) next(b *batch) (docs []Frame, more <-chan struct{}) {
 	if !r.hasAllBeforeLocked(f.log.head().position) {
 		return nil, alwaysReady
 	}
+	r.wantRenewedDocsLocked()
 	for _, sid := range r.resync.takeAll() {
 		if r.maySeeLocked(sid) {
 			docs = append(docs, f.resyncLocked(sid)...)

@@ -219,9 +219,12 @@ func (f *Follower) follow(ctx context.Context, conn Conn, from Resume) error {
 
 	var afterFrame func() error
 	if !s.traits.CanSend {
-		asked := from.forDialer().Resync
+		asked := sidSet{}
+		for _, sid := range from.forDialer().Resync {
+			asked[sid] = true
+		}
 		afterFrame = func() error {
-			if f.in.wantsOtherThan(asked) {
+			if f.in.needsToAsk(asked) {
 				return errResync
 			}
 			return nil

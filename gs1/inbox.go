@@ -302,14 +302,11 @@ func (in *inbox) reconnect() Resume {
 	}
 }
 
-// wantsOtherThan reports whether docs are wanted, and none of them is among those asked for.
-func (in *inbox) wantsOtherThan(asked []uint64) bool {
+// needsToAsk reports whether docs are wanted, and none is still to come of those that the
+// connection has asked for. It takes those that have come out of asked.
+func (in *inbox) needsToAsk(asked sidSet) bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	for _, sid := range asked {
-		if in.tracker.wanted[sid] {
-			return false
-		}
-	}
-	return len(in.tracker.wanted) > 0
+	maps.DeleteFunc(asked, func(sid uint64, _ bool) bool { return !in.tracker.wanted[sid] })
+	return len(asked) == 0 && len(in.tracker.wanted) > 0
 }

@@ -26,9 +26,18 @@ type sent struct {
 	acked uint64
 	// ending brings a late client to the end of the SID, if keepEndings is set.
 	ending []Frame
+	// lastAppend is the seq of the last patch that appended to a string, or 0.
+	lastAppend uint64
 	// unapplied are the patches of a stored log that have yet to be applied to the state.
 	unapplied       []Frame
 	unappliedWeight int
+}
+
+// noteAppend takes a frame that has led to a new state, which may be nil.
+func (s *sent) noteAppend(f *Frame, next *state) {
+	if f.Kind == KindPatch && next != nil && next.appended {
+		s.lastAppend = f.Seq
+	}
 }
 
 // newSender returns a sender for a session, which remembers MaxSIDs ended SIDs.
@@ -135,6 +144,9 @@ func (s *sender) examine(f *Frame) (next *state, counts bool) {
 func (s *sender) commit(f *Frame, next *state) *entry[sent] {
 	e := s.ensureOpen(f.SID)
 	e.seq = f.Seq
+	if next != e.state {
+		e.side.noteAppend(f, next)
+	}
 	e.state = next
 	e.side.unapplied = nil
 	e.side.unappliedWeight = 0

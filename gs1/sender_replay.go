@@ -66,5 +66,6 @@ func (s *sender) applyPending(e *entry[sent]) {
 		} else {
 			e.state = s.opts.stateAfter(e.state, &patches[i])
 		}
+		e.side.noteAppend(&patches[i], e.state)
 	}
 }

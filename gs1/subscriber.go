@@ -111,7 +111,11 @@ func (s *subscriber) open() error {
 			s.reader.wantDoc(sid)
 		}
 		asker, ok := s.cursors.(caughtUpAsker)
-		return s.resume(from.Cursor, ok && asker.WantsCaughtUp())
+		wantsCaughtUp := ok && asker.WantsCaughtUp()
+		if !wantsCaughtUp {
+			s.reader.renewDocs(from.Resync)
+		}
+		return s.resume(from.Cursor, wantsCaughtUp)
 	}
 	if s.requests == nil {
 		return s.resume("", false) // the client has no way to ask

@@ -12,7 +12,7 @@ import (
 const (
 	agentOpening = "Let me think about “<b>why</b>”. I know some of this, but a search would bring it up to date. "
 	agentAnswer  = agentOpening + "The search found three pages that agree: a stream survives a reconnect if each client has a cursor, " +
-		"and a late one is sent the state. 🎉"
+		"and a late one is sent the state."
 )
 
 func (b browser) open(url string) {

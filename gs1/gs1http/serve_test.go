@@ -182,3 +182,40 @@ func TestSSEGivesMiddlewareItsStatusFirst(t *testing.T) {
 	follower := closing(t, must(gs1http.Follow(t.Context(), url, &gs1http.Options{Client: client})))
 	require.True(t, must(follower.Recv(patient(t))).Final)
 }
+
+func TestAFollowerOnSSEHealsOneSIDAgainAndAgain(t *testing.T) {
+	feed := closing(t, gs1.NewFeed(nil))
+	follower := follow(t, "http", feed, gs1.Options{})
+	require.NoError(t, feed.Stream(1).Set(t.Context(), step(0)))
+	must(follower.Recv(patient(t)))
+	for range 3 {
+		require.NoError(t, feed.Stream(1).Send(t.Context(), gs1.Frame{Kind: gs1.KindPatch, Payload: []byte("@patch\n~ pad +1\n@end")}))
+		_, err := follower.Recv(patient(t))
+		require.ErrorIs(t, err, gs1.ErrPayload)
+		require.False(t, must(follower.Recv(patient(t))).Changed)
+		require.True(t, must(follower.Recv(patient(t))).Changed)
+	}
+}
+
+// A follower that cannot apply an append asks only once on each connection.
+func TestAnOlderFollowerOnSSEGetsADocAfterEachAppend(t *testing.T) {
+	feed := closing(t, gs1.NewFeed(nil))
+	text := feed.Stream(1).Text(t.Context(), "a")
+	must(io.WriteString(text, "x"))
+	url, client := serve(t, "http", gs1http.SSE(feed, nil))
+	conn := closing(t, must(gs1http.Dial(t.Context(), url+"?resync=1", &gs1http.Options{Client: client})))
+	expect := func(payloads ...string) {
+		for _, want := range payloads {
+			require.Equal(t, want, string(must(conn.Recv(patient(t))).Payload))
+		}
+	}
+
+	const reset = "Reset{reason=RESYNC sid=1}"
+	expect("{a=x}", reset, "{a=x}")
+	must(io.WriteString(text, "y"))
+	expect("@patch\n+ a y\n@end", reset, "{a=xy}")
+	for _, row := range []string{"one", "two"} {
+		require.NoError(t, feed.Stream(1).Row(t.Context(), row))
+		expect(row)
+	}
+}

@@ -14,7 +14,7 @@ type model func(ctx context.Context, prompt string, answer io.Writer, approve fu
 const (
 	opening  = "Let me think about “%s”. I know some of this, but a search would bring it up to date. "
 	approved = "The search found three pages that agree: a stream survives a reconnect if each client has a cursor, " +
-		"and a late one is sent the state. 🎉"
+		"and a late one is sent the state."
 	denied = "Without the search, I can only say that it depends."
 )
 
