@@ -69,6 +69,11 @@ func Archive(opts *ArchiveOptions) Splitter {
 	o := opts.withDefaults()
 	return func(ctx context.Context, e *entity) iter.Seq2[*entity, error] {
 		return func(yield func(*entity, error) bool) {
+			if err := refusePiece(e); err != nil {
+				yield(nil, err)
+				return
+			}
+
 			u := &unpacker{ctx: ctx, opts: o, pool: poolOf(ctx), yield: yield}
 			u.maxUnpacked, u.limitOption = o.maxUnpacked(e.Size)
 			name, _ := e.Lookup(KeyPath)

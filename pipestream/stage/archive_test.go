@@ -11,6 +11,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -96,7 +97,7 @@ func unicodePath(stored, text string) []byte {
 func TestArchivesThatToolsMade(t *testing.T) {
 	long := strings.Repeat("long-", 24) + "name.txt"
 	plain := []string{"a.txt=one", "café.txt=two", "d/empty="}
-	withLinks := append(plain[:3:3], "d/"+long+"=three", "hard-", "soft-", "fifo-", "sparse=1048577 bytes")
+	withLinks := slices.Concat(plain, []string{"d/" + long + "=three", "hard-", "soft-", "fifo-", "sparse=1048577 bytes"})
 	for name, want := range map[string][]string{
 		"gnu.tar.gz":          withLinks,
 		"gnu-pax.tar.gz":      withLinks,
@@ -105,7 +106,7 @@ func TestArchivesThatToolsMade(t *testing.T) {
 		"gnu-v7.tar.bz2":      plain,
 		"gnu-listed.tar.gz":   plain,
 		"git.tar.gz":          plain,
-		"infozip.zip":         append(plain[:3:3], "soft-"),
+		"infozip.zip":         slices.Concat(plain, []string{"soft-"}),
 		"infozip-zip64.zip":   plain,
 		"infozip-piped.zip":   {"-=one"},
 		"infozip-program.zip": plain,
@@ -230,6 +231,13 @@ func TestACutArchiveIsNeverWhole(t *testing.T) {
 	// Nor is a tar whose start is damaged taken for the zip that it ends with.
 	_, err := unpacked(t, pipestream.Header{}, "?"+tarOf("in.zip", zipOf("a", "1"))[1:])
 	require.ErrorIs(t, err, tar.ErrHeader)
+}
+
+func TestAPieceIsNotReadAsAnArchive(t *testing.T) {
+	piece := &pipestream.Entity{Body: strings.NewReader(tarOf("a", "1")), Place: pipestream.Place{Index: []int64{0}, Piece: true}}
+	parts, err := list(stage.Archive(nil)(t.Context(), piece))
+	require.Empty(t, parts)
+	require.ErrorIs(t, err, pipestream.ErrPermanent)
 }
 
 // A countedFile counts the bytes that are read of it.
