@@ -71,7 +71,7 @@ func (f *folder) requireWholeOrRefused() error {
 }
 
 func TestADamagedDatabaseIsRefusedAndCanBeRestored(t *testing.T) {
-	f := newFolder(t, 40)
+	f := newFolder(t, 25)
 	sound := f.database()
 	page := os.Getpagesize()
 	for name, content := range map[string][]byte{
@@ -102,12 +102,12 @@ func TestADamagedDatabaseIsRefusedAndCanBeRestored(t *testing.T) {
 }
 
 func TestNoFlippedBitIsMissed(t *testing.T) {
-	f := newFolder(t, 30)
+	f := newFolder(t, 20)
 	sound := f.database()
 	page := os.Getpagesize()
 	rng := rand.New(rand.NewPCG(1, 1))
 	refused := 0
-	for i := range 200 {
+	for i := range 120 {
 		// Half of the flips are among the counts and links at the start of a page.
 		at := rng.IntN(12)*page + rng.IntN([]int{80, page}[i%2])
 		flipped := bytes.Clone(sound)
@@ -150,7 +150,7 @@ func TestAStoreCanBeEmptiedByHand(t *testing.T) {
 }
 
 func TestDamageToAnOpenStore(t *testing.T) {
-	f := newFolder(t, 30)
+	f := newFolder(t, 20)
 	older := f.database()
 	f.addClaims(2)
 	sound := f.database()

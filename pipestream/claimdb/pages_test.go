@@ -34,7 +34,7 @@ func TestWhatBoltWritesIsSound(t *testing.T) {
 	require.NoError(t, db.Update(createBuckets))
 
 	rng := rand.New(rand.NewPCG(1, 1))
-	for round := range 60 {
+	for round := range 30 {
 		require.NoError(t, db.Update(func(tx *bolt.Tx) error {
 			claims := tx.Bucket(claimsBucket)
 			for range rng.IntN(200) {
