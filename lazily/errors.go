@@ -46,6 +46,18 @@ var (
 	ErrNotCell = errors.New("lazily: the node is not a cell")
 )
 
+// The errors of an answered write or a command.
+var (
+	// ErrRejected matches every answer that is no. The error also matches the reason, if that is
+	// one of this package's errors, and has its text.
+	ErrRejected = errors.New("lazily: rejected")
+	// ErrConflict rejects an [Edit] whose cell no longer has the Old value.
+	ErrConflict = errors.New("its value has changed")
+	// ErrOutcomeUnknown says that a write or command may have taken effect, or may yet. After any
+	// other error, a write has not, and a command has either not run or returned that error.
+	ErrOutcomeUnknown = errors.New("lazily: the outcome is unknown")
+)
+
 // The errors of a typed read.
 var (
 	// ErrNotFound says that a node does not exist or may not be read. A peer cannot tell which.

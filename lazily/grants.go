@@ -5,6 +5,11 @@ type Grants struct {
 	Read, Write NodeSet
 	// TriggerEffect has no message in the protocol. It is for the application to check, with Allows.
 	TriggerEffect NodeSet
+	// Commands lets the peer's commands through to Options.OnCommand.
+	Commands bool
+	// Identity names the peer to the code that checks its writes and commands: see [Identity].
+	// It also keeps the outcomes of its commands apart from those of other peers.
+	Identity string
 }
 
 // Allows reports whether op is granted.

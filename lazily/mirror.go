@@ -16,6 +16,8 @@ type mirror struct {
 	roots  []NodeID
 	isRoot map[NodeID]bool
 
+	keys *lazyKeys // This is nil in the zero mirror.
+
 	// diffs are told of every change.
 	diffs []*diff
 }
@@ -33,6 +35,7 @@ func newMirror(s *Snapshot) mirror {
 		edges:  make(map[NodeID]map[Edge]struct{}),
 		roots:  slices.Clone(s.Roots),
 		isRoot: make(map[NodeID]bool, len(s.Roots)),
+		keys:   new(lazyKeys),
 	}
 	for _, n := range s.Nodes {
 		m.addNode(n)
@@ -101,6 +104,7 @@ func (m *mirror) setNode(id NodeID, n *mirroredNode) {
 	for _, d := range m.diffs {
 		d.recordNode(id, m.nodes[id], n)
 	}
+	m.reindex(id, n)
 	if n == nil {
 		delete(m.nodes, id)
 	} else {

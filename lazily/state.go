@@ -160,7 +160,10 @@ func (s *State) Subscribe(publish func(*Delta)) (cancel func()) {
 func (s *State) Write(_ context.Context, cells []Node) (refused []Refusal) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.writeLocked(cells)
+}
 
+func (s *State) writeLocked(cells []Node) (refused []Refusal) {
 	// If a cell is written twice, the last write counts.
 	payloads := make(map[NodeID][]byte)
 	for _, cell := range cells {

@@ -73,7 +73,8 @@ func Get[T any](view View, id NodeID) (T, error) {
 }
 
 // Set is [Replica.Write] of one cell, with the Type that [Get] would use.
-// If the Replica can see the cell, it refuses a value of another type.
+// If the Replica can see the cell, it refuses a value that has another tag. All types that
+// are JSON have one tag, so it cannot tell those apart: only the cell's Type can refuse one.
 func Set[T any](ctx context.Context, r *Replica, id NodeID, v T) error {
 	t := TypeOf[T]()
 	current, visible := r.Node(id)
