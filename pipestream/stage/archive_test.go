@@ -198,6 +198,25 @@ func TestAMemberFailsAlone(t *testing.T) {
 	}
 }
 
+func TestTheSenderHearsOfEachMemberThatItLacks(t *testing.T) {
+	archive := tarOf("a", "x", "link", "->a", "in.zip", storedZip(
+		zip.FileHeader{Name: "secret", Flags: 1},
+		zip.FileHeader{Name: "damaged", CRC32: 1},
+		zip.FileHeader{Name: "z"},
+	))
+	opts := &stage.ParseOptions{Policy: &pipestream.Policy{Mode: pipestream.Lenient, OnFailure: pipestream.Skip}}
+	for _, parse := range []pipestream.Handler{
+		stage.Parse(stage.Archive(nil), upper, opts),
+		stage.Scatter(stage.Archive(nil), Connect(t, upper, nil), opts),
+	} {
+		result, h, err := process(t, Connect(t, parse, nil), pipestream.Header{}, archive)
+		require.NoError(t, err)
+		require.Equal(t, "XX", result)
+		require.Equal(t, "2", h.Metadata[stage.KeyMissing])
+		require.Regexp(t, `(?s)"in.zip/secret".*encrypted.*"in.zip/damaged".*checksum.*"link".*symbolic link`, h.Metadata[stage.KeyFailures])
+	}
+}
+
 // The files of a gzipped tar have been yielded by the time that its checksum turns out wrong.
 func TestLateDamageFailsTheWholeArchive(t *testing.T) {
 	damaged := []byte(gzipOf(tarOf("x", "1")))
