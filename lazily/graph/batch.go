@@ -3,8 +3,6 @@ package graph
 import (
 	"cmp"
 	"slices"
-
-	"github.com/triwire/triwire/lazily"
 )
 
 // A Scope is where something is done: a [*Graph], which makes it a batch of its own, or a [*Batch].
@@ -20,49 +18,82 @@ type Batch struct {
 }
 
 // Batch runs f, then the signals and effects that it concerns, and publishes one Delta if
-// anything changed. If f panics, the cells that it set get their old values back first.
+// anything changed. If f panics, all that it did is undone first.
+//
+// Inside a batch, the Graph stands for that batch, and f becomes part of it.
 func (g *Graph) Batch(f func(b *Batch)) {
-	// The steps after f are deferred, and so listed last to first, since they have to
-	// happen even if f panics.
-	var afterUnlock []func()
-	defer func() {
-		for _, call := range afterUnlock {
-			call()
+	if acquired := g.lock(); !acquired {
+		g.joinLocked(f)
+		return
+	}
+	g.undoable = true
+	g.runBatchAndUnlock(func() { f(g.currentBatchLocked()) })
+}
+
+// inScope calls f in a batch of s. If that is a batch of its own, only cells that f
+// has set are restored after a panic, which spares a lone Get or Dispose the bookkeeping.
+func inScope(s Scope, f func(*Graph)) {
+	switch s := s.(type) {
+	case *Graph:
+		if acquired := s.lock(); acquired {
+			s.runBatchAndUnlock(func() { f(s) })
+		} else {
+			s.joinLocked(func(*Batch) { f(s) })
 		}
-	}()
+	case *Batch:
+		f(s.graph())
+	default:
+		s.Batch(func(b *Batch) { f(b.graph()) })
+	}
+}
 
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.pass = g.tickLocked()
+// runBatchAndUnlock runs f as a batch. g.mu must be held. The steps after f are
+// deferred, since they have to happen even if f panics.
+func (g *Graph) runBatchAndUnlock(f func()) {
+	defer g.unlockAndCall()
+	g.held.Call(func() {
+		g.pass = g.tickLocked()
+		returned := false
+		defer func() { g.endBatchLocked(returned) }()
 
-	b := &Batch{g: g}
-	returned := false
-	defer func() {
-		b.g = nil
-		g.endWritesLocked(returned)
-		g.flushLocked()
-		afterUnlock = g.afterUnlock
-		g.afterUnlock = nil
-	}()
+		f()
+		returned = true
+	})
+}
 
-	f(b)
-	returned = true
+// currentBatchLocked returns the Batch for the application to use, which most batches never need.
+func (g *Graph) currentBatchLocked() *Batch {
+	if g.batch == nil {
+		g.batch = &Batch{g: g}
+	}
+	return g.batch
+}
+
+func (g *Graph) endBatchLocked(commit bool) {
+	if g.batch != nil {
+		g.batch.g = nil
+		g.batch = nil
+	}
+	g.endChangesLocked(commit)
+	if g.changed {
+		g.changed = false
+		g.retryLocked()
+	}
+	g.flushLocked()
 }
 
 // Batch runs f as part of b.
 func (b *Batch) Batch(f func(b *Batch)) {
-	if b.g == nil {
-		panic("graph: a Batch is used after it has ended")
-	}
+	b.graph()
 	f(b)
 }
 
-// endWritesLocked commits or rolls back the cells that the batch has set.
-func (g *Graph) endWritesLocked(commit bool) {
-	for _, cell := range g.written {
-		cell.endWrite(commit)
+// graph returns the batch's graph, and panics if the batch has ended.
+func (b *Batch) graph() *Graph {
+	if b.g == nil {
+		panic("graph: a Batch is used after it has ended: give the Graph there, or the Batch of that moment")
 	}
-	g.written = recycle(g.written)
+	return b.g
 }
 
 // flushLocked refreshes the marked nodes that are eager, and publishes what has changed.
@@ -117,6 +148,7 @@ func (g *Graph) invalidateLocked(lazy []*node) {
 	for _, n := range lazy {
 		n.marked = false
 	}
+	g.unmarks++
 
 	for _, n := range lazy {
 		if n.marked {
@@ -134,20 +166,6 @@ func (g *Graph) invalidateLocked(lazy []*node) {
 			n.touch()
 		}
 	}
-}
-
-// callAfterUnlockLocked has f called once the graph is unlocked. A panic in f is
-// reported as an error of the node id.
-func (g *Graph) callAfterUnlockLocked(id lazily.NodeID, f func()) {
-	g.afterUnlock = append(g.afterUnlock, func() {
-		err := callGuarded("the function of Tracker.After", func() error {
-			f()
-			return nil
-		})
-		if err != nil && g.opts.OnError != nil {
-			g.opts.OnError(&Error{Node: id, Err: err})
-		}
-	})
 }
 
 // maxRecycled is the capacity above which a list is left to the garbage collector.

@@ -2,12 +2,16 @@ package graph
 
 import (
 	"fmt"
+	"reflect"
 
 	"github.com/triwire/triwire/lazily"
 )
 
 // A Cell is a value that is set, here or by a peer that may write it.
-// A value that it has been given, or has returned, must not be modified.
+//
+// Others may be reading a value that it has been given, or has returned, so change a copy.
+// A map or a slice that is modified in place and then set does count as a change, but
+// a batch that panics cannot undo that.
 type Cell[T any] struct {
 	value[T]
 
@@ -15,7 +19,13 @@ type Cell[T any] struct {
 	// unless that batch has set the cell.
 	before        T
 	versionBefore uint64
+
+	canShare    bool // A T can be modified in place.
+	fingerprint fingerprint
 }
+
+// jsonTag is the tag of [lazily.JSONType].
+const jsonTag = "json"
 
 // A writtenCell is a Cell of any type that the current batch has set.
 type writtenCell interface {
@@ -24,16 +34,30 @@ type writtenCell interface {
 
 // NewCell adds a cell with the value v.
 func NewCell[T any](s Scope, v T, opts *NodeOptions[T]) *Cell[T] {
-	c := &Cell[T]{}
-	s.Batch(func(b *Batch) {
-		c.current = v
-		c.version = b.g.tickLocked()
-		t := c.init(b, kindCell, opts)
-		c.write = func(payload []byte) error {
-			return c.setEncodedLocked(t, payload)
-		}
+	o := withDefaults(opts)
+	c := newCell(&o, canShareMemory(reflect.TypeFor[T]()))
+	inScope(s, func(g *Graph) {
+		g.addLocked(&c.node, o.ID)
+		c.startLocked(v)
 	})
 	return c
+}
+
+// newCell returns a cell that has neither a graph nor a value.
+func newCell[T any](o *NodeOptions[T], canShare bool) *Cell[T] {
+	c := &Cell[T]{canShare: canShare}
+	c.handle = c
+	c.init(kindCell, o)
+	t := o.Type
+	c.write = func(payload []byte) error { return c.setEncodedLocked(t, payload) }
+	return c
+}
+
+// startLocked gives the cell its first value.
+func (c *Cell[T]) startLocked(v T) {
+	c.current = v
+	c.version = c.g.tickLocked()
+	c.fingerprint = c.fingerprintLocked(quickSteps)
 }
 
 // Set gives the cell the value v. A value that is equal to the last changes nothing.
@@ -43,7 +67,10 @@ func (c *Cell[T]) Set(s Scope, v T) {
 
 // Update sets the cell to what f makes of its value, with no other batch in between.
 func (c *Cell[T]) Update(s Scope, f func(T) T) {
-	c.inBatch(s, func() { c.setLocked(f(c.current)) })
+	// f may use the graph, and then panic, so this needs all that a Batch can undo.
+	s.Batch(func(b *Batch) {
+		c.inBatch(b, func() { c.setLocked(f(c.current)) })
+	})
 }
 
 // setEncodedLocked sets the cell to a value that a peer has written.
@@ -62,18 +89,31 @@ func (c *Cell[T]) setEncodedLocked(t *lazily.Type[T], payload []byte) error {
 func (c *Cell[T]) setLocked(v T) {
 	g := c.g
 	if c.disposed {
-		_ = g.reportLocked(c.id, causeOf(c.err)) // Set has no result, so only OnError hears.
+		_ = c.report(causeOf(c.err)) // Set has no result, so only OnError hears.
 		return
 	}
-	if c.equal(c.current, v) {
+	isEqual := c.equalLocked(c.current, v)
+	if isEqual && !c.wasModifiedLocked(v) {
 		return
 	}
 
-	if c.versionBefore == 0 {
+	isFirstWrite := c.versionBefore == 0
+	if isFirstWrite {
 		c.before = c.current
 		c.versionBefore = c.version
 		g.written = append(g.written, c)
-	} else if c.equal(c.before, v) {
+	}
+	if isEqual {
+		// The value that readers had is gone, so they have to run even if the batch is undone.
+		c.versionBefore = g.tickLocked()
+		thorough := c.fingerprint
+		c.assignLocked(v, g.tickLocked())
+		if !c.fingerprint.complete {
+			c.fingerprint = thorough
+		}
+		return
+	}
+	if !isFirstWrite && c.equalLocked(c.before, v) {
 		// With the old version back, what read the cell before the batch need not run again.
 		c.assignLocked(c.before, c.versionBefore)
 		return
@@ -81,11 +121,48 @@ func (c *Cell[T]) setLocked(v T) {
 	c.assignLocked(v, g.tickLocked())
 }
 
+// wasModifiedLocked reports whether the cell's value, which v equals, may have been
+// modified since the cell got it.
+func (c *Cell[T]) wasModifiedLocked(v T) bool {
+	if !c.canShare {
+		return false
+	}
+	was := c.fingerprint
+	if !was.complete && !c.sharesLocked(c.current, v) {
+		return false
+	}
+	c.fingerprint = c.fingerprintLocked(thoroughSteps)
+	return !was.complete || c.fingerprint != was
+}
+
+// sharesLocked reports whether two values that are equal have memory in common.
+func (c *Cell[T]) sharesLocked(a, b T) bool {
+	if !c.canShare {
+		return false
+	}
+	var walk comparison
+	walk.equal(reflect.ValueOf(a), reflect.ValueOf(b))
+	return walk.shared
+}
+
+func (c *Cell[T]) fingerprintLocked(steps int) fingerprint {
+	if !c.canShare {
+		return fingerprint{}
+	}
+	walk := fingerprinter{seed: c.g.seed, steps: steps, followPointers: c.tag == jsonTag}
+	return walk.take(reflect.ValueOf(&c.current).Elem())
+}
+
 func (c *Cell[T]) assignLocked(v T, version uint64) {
 	c.current = v
 	c.version = version
+	c.fingerprint = c.fingerprintLocked(quickSteps)
+	c.g.changed = true
 	c.markDependents()
 	c.touch()
+	if c.owner != nil && !c.disposed {
+		c.owner.cellChanged()
+	}
 }
 
 // endWrite keeps or undoes what the batch has set. g.mu must be held.

@@ -11,6 +11,6 @@
 // that it concerns runs once, and sees all of its changes. The batch becomes one Delta.
 //
 // A Graph is safe for concurrent use, by one lock that batches and computations hold.
-// So inside a batch, give the [*Batch] as the [Scope], and inside a computation only
-// Read with its [*Tracker]. Giving the Graph there would wait for ever.
+// Inside a batch or a decoder, the Graph as a [Scope] stands for that batch. A computation
+// may only Read with its [*Tracker]: if it uses the Graph, it fails with an error that says so.
 package graph

@@ -2,6 +2,7 @@ package graph
 
 // An Effect runs at the end of the batch that made it, and of each that changes what
 // it read. It is never published, and has an ID only for errors and grants to name.
+// If a later node asks for that ID, the effect moves to one just below 2^53.
 type Effect struct {
 	node
 }
@@ -14,6 +15,6 @@ func NewEffect(s Scope, run func(t *Tracker) error) *Effect {
 	e.compute = func(t *Tracker) (changed bool, err error) {
 		return false, run(t)
 	}
-	s.Batch(func(b *Batch) { b.g.addLocked(&e.node, 0) })
+	inScope(s, func(g *Graph) { g.addLocked(&e.node, 0) })
 	return e
 }

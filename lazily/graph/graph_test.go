@@ -130,7 +130,7 @@ func TestFailureReachesReadersAndReplicasAndIsNotKept(t *testing.T) {
 	cell.Set(g, 0)
 	require.Equal(t, "NodeAdd 2, NodeAdd 3, CellSet 1=0, ; ", deltas())
 	require.Len(t, heard, 1)
-	require.EqualError(t, heard[0], "graph: node 2: panic: runtime error: integer divide by zero")
+	require.Regexp(t, `^graph: node 2: panic: runtime error: integer divide by zero, at graph_test.go:\d+$`, heard[0].Error())
 
 	fault = broken
 	cell.Set(g, 2)

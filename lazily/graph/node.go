@@ -2,6 +2,7 @@ package graph
 
 import (
 	"slices"
+	"sync/atomic"
 
 	"github.com/triwire/triwire/lazily"
 )
@@ -26,9 +27,13 @@ const (
 //
 // g.mu must be held for each unexported method of a node, except inBatch.
 type node struct {
-	g    *Graph
-	id   lazily.NodeID
-	kind kind
+	g         *Graph
+	id        lazily.NodeID // This is the ID that the node got when it joined, or 0.
+	movedID   atomic.Uint64 // This is the ID of an effect that has had to give that up.
+	born      uint64        // This is the clock when the node was made.
+	handle    any           // This is the *Cell or the *Slot that the node is part of.
+	owner     owner         // This is nil unless the node is an entry of a collection.
+	callOrder *callOrder    // This is nil until the node uses After.
 	// compute stores a new value, and reports whether it differs. It is nil for a cell.
 	compute func(*Tracker) (changed bool, err error)
 
@@ -36,17 +41,30 @@ type node struct {
 	deps       []dependency // They are in the order in which the last run read them.
 	dependents map[*node]struct{}
 	lastRead   uint64 // This is the number of the last run that read the node.
+	// All dependents are marked for as long as this equals the graph's unmarks.
+	dependentsMarkedAt uint64
 
 	// These are the outcome of the last run, or of the last write to a cell.
 	version  uint64 // It is 0 before the first, and is renewed when readers have to run again.
 	err      error
 	lastPass uint64 // This is the pass in which the node last ran.
 
-	marked   bool // The node may be out of date.
-	running  bool // The node is being refreshed, so a read of it is a cycle.
-	disposed bool
+	kind        kind
+	hidden      bool // The node is a cell of this package's own, with no ID, and is not published.
+	lostInput   bool // Since its last success, the node has lost the edge to something that it read.
+	awaitsRetry bool // The node is in the graph's retries.
+	quiet       bool // The run is a retry that no input has asked for.
+	marked      bool // The node may be out of date.
+	running     bool // The node is being refreshed, so a read of it is a cycle.
+	disposed    bool
 
 	wireState
+}
+
+// An owner is told what happens to a cell. g.mu is held for each method.
+type owner interface {
+	cellChanged()
+	cellDisposed()
 }
 
 // A dependency is a node that a run has read.
@@ -58,8 +76,14 @@ type dependency struct {
 // changed reports whether the dependency has failed, or differs from what was read.
 func (d dependency) changed() bool { return d.err != nil || d.version != d.versionRead }
 
-// ID returns the ID that peers and grants know the node by.
-func (n *node) ID() lazily.NodeID { return n.id }
+// ID returns the ID that peers and grants know the node by. It is 0, which no node
+// has, if the node could not join the graph.
+func (n *node) ID() lazily.NodeID {
+	if moved := n.movedID.Load(); moved != 0 {
+		return lazily.NodeID(moved)
+	}
+	return n.id
+}
 
 // Dispose removes the node from the graph and from replicas. Reading it then fails with
 // [ErrDisposed], and so does whatever still depends on it. A second call does nothing.
@@ -71,6 +95,9 @@ func (n *node) dispose() {
 	if n.disposed {
 		return
 	}
+	if n.g.undoable {
+		n.saveMembership()
+	}
 	n.markDependents()
 	for dependent := range n.dependents {
 		dependent.unlink(n)
@@ -79,20 +106,25 @@ func (n *node) dispose() {
 
 	n.disposed = true
 	n.compute = nil
-	n.err = &Error{Node: n.id, Err: ErrDisposed}
-	delete(n.g.nodes, n.id)
-	n.touch()
+	n.err = n.newError(ErrDisposed)
+	n.g.unregisterLocked(n)
+	if n.owner != nil {
+		n.owner.cellDisposed()
+	}
 }
 
 // inBatch calls f in a batch of s, and so with the graph locked.
 func (n *node) inBatch(s Scope, f func()) {
-	s.Batch(func(b *Batch) {
-		if b.g != n.g {
+	inScope(s, func(g *Graph) {
+		if g != n.g {
 			panic("graph: a node is used with another graph")
 		}
 		f()
 	})
 }
+
+// isPublished reports whether replicas get to know of the node.
+func (n *node) isPublished() bool { return n.kind != kindEffect && !n.hidden }
 
 // hasValue reports whether the node has run, and its last run succeeded.
 func (n *node) hasValue() bool { return n.version != 0 && n.err == nil }
@@ -107,6 +139,11 @@ func (n *node) mark() {
 // of marked nodes is the queue of a breadth-first walk, so a long chain takes no stack.
 func (n *node) markDependents() {
 	g := n.g
+	if n.dependentsMarkedAt == g.unmarks {
+		return // A batch that sets a cell many times walks its readers once.
+	}
+	n.dependentsMarkedAt = g.unmarks
+
 	next := len(g.marked)
 	n.markDirectDependents()
 	for ; next < len(g.marked); next++ {
@@ -154,9 +191,10 @@ func (n *node) setDeps(deps []dependency) {
 
 // link adds the edge from n to dep, unless it is there.
 func (n *node) link(dep *node) {
-	if _, linked := dep.dependents[n]; linked {
+	if _, linked := dep.dependents[n]; linked || dep.disposed {
 		return
 	}
+	dep.dependentsMarkedAt = 0
 	if dep.dependents == nil {
 		dep.dependents = make(map[*node]struct{})
 	}

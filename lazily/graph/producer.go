@@ -12,13 +12,14 @@ import (
 // subscriber, and only then encodes values, or computes those that nothing here reads.
 func (g *Graph) Subscribe(publish func(*lazily.Delta)) (cancel func()) {
 	sub := &subscriber{publish: publish}
-	g.Batch(func(*Batch) {
+	g.lockFor("Subscribe")
+	g.runBatchAndUnlock(func() {
 		g.startPublishingLocked()
 		g.subscribers = append(g.subscribers, sub)
 	})
 
 	return func() {
-		g.mu.Lock()
+		g.lockFor("the cancel function of Subscribe")
 		defer g.mu.Unlock()
 		g.subscribers = slices.DeleteFunc(g.subscribers, func(s *subscriber) bool { return s == sub })
 		g.publishing = len(g.subscribers) > 0
@@ -51,7 +52,8 @@ func (g *Graph) startPublishingLocked() {
 // failed, or is out of date, is opaque in it.
 func (g *Graph) Snapshot() *lazily.Snapshot {
 	s := new(lazily.Snapshot)
-	g.Batch(func(*Batch) {
+	g.lockFor("Snapshot")
+	g.runBatchAndUnlock(func() {
 		g.startPublishingLocked()
 		s.Epoch = g.epoch
 		s.Nodes = slices.Grow(s.Nodes, len(g.nodes))
@@ -77,15 +79,17 @@ func (n *node) addTo(s *lazily.Snapshot) {
 		s.Roots = append(s.Roots, n.id)
 	}
 	for _, d := range n.deps {
-		if !d.disposed {
+		if !d.disposed && d.isPublished() {
 			s.Edges = append(s.Edges, lazily.Edge{Dependent: n.id, Dependency: d.id})
 		}
 	}
 }
 
 // Write implements [lazily.Producer]. It refuses a value that the cell's Type does not decode.
+// Decode may use the Graph, to check the value against others.
 func (g *Graph) Write(_ context.Context, cells []lazily.Node) (refused []lazily.Refusal) {
-	g.Batch(func(*Batch) {
+	g.lockFor("Write")
+	g.runBatchAndUnlock(func() {
 		for _, cell := range cells {
 			if err := g.writeLocked(cell.ID, cell.Value.Payload); err != nil {
 				refused = append(refused, lazily.Refusal{Node: cell.ID, Err: err})

@@ -54,7 +54,7 @@ type sentState struct {
 // touch has the node compared, when the batch ends, with what replicas have.
 // g.mu must be held.
 func (n *node) touch() {
-	if n.kind == kindEffect || n.touched {
+	if !n.isPublished() || n.touched {
 		return
 	}
 	g := n.g
@@ -68,7 +68,7 @@ func (n *node) touch() {
 
 // touchEdge notes that the edge from n to dep was added or removed. g.mu must be held.
 func (n *node) touchEdge(dep *node, added bool) {
-	if n.kind == kindEffect {
+	if !n.isPublished() || !dep.isPublished() {
 		return
 	}
 	g := n.g
@@ -91,6 +91,12 @@ func (n *node) touchEdge(dep *node, added bool) {
 
 // publishLocked gives the subscribers one Delta of what the batch has changed, if it has.
 func (g *Graph) publishLocked() {
+	if len(g.touchedNodes) == 0 && len(g.touchedEdges) == 0 {
+		return
+	}
+	outer := g.enterLocked(inPublishing)
+	defer g.leaveLocked(outer)
+
 	ops := g.takeOpsLocked()
 	if len(ops) == 0 || len(g.subscribers) == 0 {
 		return
@@ -208,7 +214,7 @@ func (n *node) encodedValue() lazily.Value {
 		return err
 	})
 	if err != nil {
-		_ = n.g.reportLocked(n.id, err) // The node itself has not failed, so only OnError hears.
+		_ = n.report(err) // The node itself has not failed, so only OnError hears.
 		return lazily.Value{Opaque: true}
 	}
 	return lazily.Payload(payload)

@@ -1,6 +1,10 @@
 package graph
 
-import "github.com/triwire/triwire/internal/guard"
+import (
+	"fmt"
+
+	"github.com/triwire/triwire/internal/guard"
+)
 
 // runsPerGoroutine is how many nested computations share one goroutine. Moving on to
 // a new one lets a chain be longer than the limit on any one stack.
@@ -12,7 +16,7 @@ func (n *node) refresh() error {
 		return ErrCycle
 	}
 	g := n.g
-	retryIsDue := n.err != nil && n.lastPass != g.pass
+	retryIsDue := n.err != nil && n.kind != kindCell && n.lastPass != g.pass
 	if n.disposed || (!n.marked && !retryIsDue) {
 		return n.err
 	}
@@ -32,7 +36,7 @@ func (n *node) updateOnNewGoroutine() {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		n.update()
+		n.g.held.Call(n.update)
 	}()
 	<-done
 }
@@ -43,6 +47,7 @@ func (n *node) update() {
 	defer func() {
 		n.running = false
 		n.marked = false
+		n.g.unmarks++
 	}()
 
 	if !n.hasValue() {
@@ -68,6 +73,9 @@ func (n *node) refreshDeps() (changed bool) {
 
 // run calls the node's computation, and records the outcome. g.mu must be held.
 func (n *node) run() {
+	if n.g.undoable {
+		n.saveOutcome()
+	}
 	t := &Tracker{
 		node: n,
 		run:  n.g.tickLocked(),
@@ -77,13 +85,17 @@ func (n *node) run() {
 	// The outcome is recorded even if the computation ends its goroutine.
 	var changed bool
 	var err error
-	defer func() { n.endRun(t, changed, err) }()
+	outer := n.g.enterLocked(inComputation)
+	defer func() {
+		n.endRun(t, changed, err)
+		n.g.leaveLocked(outer)
+	}()
 
 	guard.Run("a computation", func() {
 		defer t.recoverFailedRead()
 		changed, err = n.compute(t)
 	}, func(crash *guard.PanicError) {
-		err = panicError{crash}
+		err = newPanicError(crash)
 	})
 }
 
@@ -91,10 +103,12 @@ func (n *node) run() {
 func (n *node) endRun(t *Tracker, changed bool, err error) {
 	g := n.g
 	t.node = nil
+	failedByItself := t.err == nil && err != nil
 	if t.err != nil {
 		err = t.err // The error of a read was reported where it arose.
-	} else if err != nil {
-		err = g.reportLocked(n.id, err)
+	} else if failedByItself {
+		err = n.reportFailure(err)
+		t.deps = n.keepInputs(t.deps)
 	}
 
 	isFirstRun := n.version == 0
@@ -108,9 +122,29 @@ func (n *node) endRun(t *Tracker, changed bool, err error) {
 	n.lastPass = g.pass
 
 	if err == nil {
-		for _, f := range t.after {
-			g.callAfterUnlockLocked(n.id, f)
-		}
+		n.lostInput = false
+		n.callAfterUnlock(t.after)
 	}
 	n.setDeps(t.deps)
+	if failedByItself {
+		n.retryIfCutOff()
+	}
+}
+
+// reportFailure is report, unless a quiet run has failed as the last one did. g.mu must be held.
+func (n *node) reportFailure(cause error) error {
+	if n.quiet && fmt.Sprint(cause) == fmt.Sprint(causeOf(n.err)) {
+		return n.newError(cause)
+	}
+	return n.report(cause)
+}
+
+// callAfterUnlock has functions of the node called once the graph is unlocked. g.mu must be held.
+func (n *node) callAfterUnlock(functions []func()) {
+	for _, f := range functions {
+		if n.callOrder == nil {
+			n.callOrder = new(callOrder)
+		}
+		n.g.calls = append(n.g.calls, &call{node: n, f: f})
+	}
 }

@@ -33,13 +33,20 @@ func newSlot[T any](s Scope, kind kind, compute func(t *Tracker) (T, error), opt
 			return false, err
 		}
 		isMemoized := kind != kindSlot && slot.version != 0
-		if isMemoized && slot.equal(slot.current, v) {
+		if isMemoized && slot.equalLocked(slot.current, v) {
 			return false, nil
+		}
+		if slot.g.undoable {
+			old := slot.current
+			slot.g.onRollbackLocked(func() { slot.current = old })
 		}
 		slot.current = v
 		return true, nil
 	}
-	slot.init(s, kind, opts)
+	slot.handle = slot
+	o := withDefaults(opts)
+	slot.init(kind, &o)
+	inScope(s, func(g *Graph) { g.addLocked(&slot.node, o.ID) })
 	return slot
 }
 
@@ -48,6 +55,7 @@ func (slot *Slot[T]) MakeLazy(s Scope) {
 	slot.inBatch(s, func() {
 		if slot.kind == kindSignal {
 			slot.kind = kindMemo
+			slot.g.onRollbackLocked(func() { slot.kind = kindSignal })
 		}
 	})
 }

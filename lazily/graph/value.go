@@ -1,8 +1,6 @@
 package graph
 
 import (
-	"reflect"
-
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/lazily"
 )
@@ -10,18 +8,18 @@ import (
 // NodeOptions configure a [Cell] or a [Slot]. Nil and the zero value give the defaults.
 //
 // A node whose ID is taken, or whose Key or tag is malformed, does not join the
-// graph. Reading it gives the reason, and so does [Options.OnError].
+// graph. Its ID is 0. Reading it gives the reason, and so does [Options.OnError].
 type NodeOptions[T any] struct {
 	// ID is what peers and grants know the node by. The default is one above the highest
 	// so far, from 1. JavaScript peers refuse any above 2^53-1.
 	ID lazily.NodeID
 	// Key is a path for peers to find the node by, as [lazily.Node] describes.
-	// Nothing checks that it is unique.
+	// Nothing checks that it is unique, but [FindCell] and [FindSlot] need it to be.
 	Key string
 	// Type is how the value crosses the wire. The default is [lazily.TypeOf].
 	Type *lazily.Type[T]
 	// Equal says whether a new value is no change. The default is == for numbers,
-	// strings and pointers, and otherwise [reflect.DeepEqual].
+	// strings and pointers, and otherwise [reflect.DeepEqual], except that NaN equals NaN.
 	Equal func(a, b T) bool
 	// OnDemand keeps a slot of [NewSlot] lazy while the graph is published. Replicas
 	// then have it as stale or opaque, until something here reads it.
@@ -32,19 +30,20 @@ type NodeOptions[T any] struct {
 type value[T any] struct {
 	node
 	current T
-	equal   func(a, b T) bool
+	equal   func(a, b T) bool // This is nil for the default.
 }
 
-// init applies the options, adds the node to the graph of s, and returns the node's Type.
-func (v *value[T]) init(s Scope, kind kind, opts *NodeOptions[T]) *lazily.Type[T] {
+// withDefaults returns a copy of opts that has a Type.
+func withDefaults[T any](opts *NodeOptions[T]) NodeOptions[T] {
 	o := option.Copy(opts)
 	if o.Type == nil {
 		o.Type = lazily.TypeOf[T]()
 	}
-	if o.Equal == nil {
-		o.Equal = defaultEqual[T]
-	}
+	return o
+}
 
+// init applies options that have their defaults, except for the ID.
+func (v *value[T]) init(kind kind, o *NodeOptions[T]) {
 	v.kind = kind
 	v.equal = o.Equal
 	v.tag = o.Type.Tag
@@ -53,19 +52,15 @@ func (v *value[T]) init(s Scope, kind kind, opts *NodeOptions[T]) *lazily.Type[T
 	if encode := o.Type.Encode; encode != nil {
 		v.encode = func() ([]byte, error) { return encode(v.current) }
 	}
-
-	id := o.ID
-	s.Batch(func(b *Batch) { b.g.addLocked(&v.node, id) })
-	return o.Type
 }
 
-// defaultEqual uses == unless T is a kind for which that could panic.
-func defaultEqual[T any](a, b T) bool {
-	switch reflect.TypeFor[T]().Kind() {
-	case reflect.Array, reflect.Func, reflect.Interface, reflect.Map, reflect.Slice, reflect.Struct:
-		return reflect.DeepEqual(a, b)
+func (v *value[T]) equalLocked(a, b T) bool {
+	if v.equal == nil {
+		return defaultEqual(a, b)
 	}
-	return any(a) == any(b)
+	outer := v.g.enterLocked(inEqual)
+	defer v.g.leaveLocked(outer)
+	return v.equal(a, b)
 }
 
 // Read returns the value to a computation, which from then on depends on it. If the

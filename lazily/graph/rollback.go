@@ -1,0 +1,68 @@
+package graph
+
+import "slices"
+
+// onRollbackLocked has undo called if the current batch panics. The last one is called first.
+func (g *Graph) onRollbackLocked(undo func()) {
+	if g.undoable {
+		g.undo = append(g.undo, undo)
+	}
+}
+
+// endChangesLocked keeps or undoes what the function of the batch has done.
+func (g *Graph) endChangesLocked(commit bool) {
+	g.undoable = false
+	if !commit {
+		for _, undo := range slices.Backward(g.undo) {
+			undo()
+		}
+		g.calls = slices.DeleteFunc(g.calls, func(c *call) bool { return c.f != nil })
+	}
+	g.undo = recycle(g.undo)
+
+	for _, cell := range g.written {
+		cell.endWrite(commit)
+	}
+	g.written = recycle(g.written)
+	g.changed = g.changed && commit
+}
+
+// saveOutcome has the outcome of the node's last run come back if the batch panics. What
+// read the node before the batch then has no reason to run. g.mu must be held.
+func (n *node) saveOutcome() {
+	version := n.version
+	err := n.err
+	deps := n.deps
+	lostInput := n.lostInput
+	n.g.onRollbackLocked(func() {
+		n.version = version
+		n.lostInput = lostInput
+		n.err = err
+		n.setDeps(deps)
+		n.mark()
+		n.markDependents()
+		n.touch()
+	})
+}
+
+// saveMembership has the node come back to the graph if the batch panics. g.mu must be held.
+func (n *node) saveMembership() {
+	compute := n.compute
+	err := n.err
+	deps := n.deps
+	dependents := make([]*node, 0, len(n.dependents))
+	for dependent := range n.dependents {
+		dependents = append(dependents, dependent)
+	}
+
+	n.g.onRollbackLocked(func() {
+		n.disposed = false
+		n.compute = compute
+		n.err = err
+		n.setDeps(deps)
+		for _, dependent := range dependents {
+			dependent.link(n)
+		}
+		n.g.registerLocked(n)
+	})
+}
