@@ -48,7 +48,6 @@ type health struct {
 	streak      int     // counts its failures since it last completed a part
 	chance      float64 // is that of the streak, had the member been as good as the others
 
-	overstays   int       // counts the timeouts since its last other outcome
 	lastOutcome time.Time // is when it last had the last word on a part
 
 	probing   bool // it has a probe now
@@ -91,13 +90,6 @@ func (m *member) trustedLocked() bool {
 func (b *balancer) anyTrustedLocked(streak int) bool {
 	return slices.ContainsFunc(b.members, func(m *member) bool {
 		return m.trustedLocked() && m.health.streak < streak
-	})
-}
-
-// hasStandInLocked reports whether a member other than m is trusted.
-func (b *balancer) hasStandInLocked(m *member) bool {
-	return slices.ContainsFunc(b.members, func(other *member) bool {
-		return other != m && other.trustedLocked()
 	})
 }
 

@@ -187,22 +187,11 @@ func (s *sending) completedLocked() {
 	m.complete++
 	// Only work that was done is measured, or failing fast would earn a member more parts.
 	s.load.measureLocked(time.Since(s.began))
-	s.answeredLocked(false)
+	m.health.lastOutcome = time.Now()
 	m.balancer.creditLocked(m)
 
 	if leaf := s.delivery.leaf; s.load.revised && leaf.isPiece() {
 		leaf.doc.root.tree.piecesAccepted = true
-	}
-}
-
-// answeredLocked notes that the member has given its verdict.
-func (s *sending) answeredLocked(timedOut bool) {
-	h := &s.load.member.health
-	h.lastOutcome = time.Now()
-	if timedOut {
-		h.overstays++
-	} else {
-		h.overstays = 0
 	}
 }
 
@@ -225,7 +214,7 @@ func (s *sending) failedLocked() {
 	if s.recalled {
 		m.health.distrust()
 	} else {
-		s.answeredLocked(s.failure.Code == CodeTimedOut)
+		m.health.lastOutcome = time.Now()
 	}
 
 	// A Handler that has judged its input is working.

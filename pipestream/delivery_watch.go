@@ -2,6 +2,7 @@ package pipestream
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/triwire/triwire/pipestream/internal/ledger"
@@ -25,11 +26,12 @@ const (
 
 // watch returns a context that ends with errRecalled if the member hangs, and a function that stops watching.
 func (s *sending) watch(ctx context.Context) (context.Context, func()) {
-	if s.policy.Timeout <= 0 {
+	// A leaf that has used up its resends is better off waiting than failed.
+	b := s.delivery.balancer
+	if s.policy.Timeout <= 0 || s.delivery.resends >= b.opts.MaxResends {
 		return ctx, func() {}
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
-	b := s.delivery.balancer
 	patience := s.patience()
 	link := s.load.conn.engine.link.patience(ledger.BothWays, s.delivery.payload.size)
 
@@ -69,14 +71,14 @@ func (s *sending) patience() time.Duration {
 	return time.Duration(min(work, float64(longestPatience))) + grace
 }
 
-// hangsLocked reports whether the member has given no verdict for so long, and another can take the leaf.
+// hangsLocked reports whether the member has given no verdict for so long, and another can take
+// the leaf. The leaf is then still waiting for a slot, so moving it loses no work.
 func (s *sending) hangsLocked(patience time.Duration) bool {
-	d := s.delivery
 	m := s.load.member
-	if time.Since(m.health.lastOutcome) < patience || !d.balancer.hasStandInLocked(m) {
-		return false
+	isSilent := func(m *member) bool {
+		return m.inFlight > 0 && time.Since(m.health.lastOutcome) >= patience
 	}
-	// A processor may be busy with other senders, or have stages that time each of their
-	// parts. So one that reports its timeouts has to have ended on one.
-	return m.health.overstays > 0 || !s.load.revised
+	return isSilent(m) && slices.ContainsFunc(m.balancer.members, func(other *member) bool {
+		return other.trustedLocked() && !isSilent(other)
+	})
 }

@@ -20,10 +20,10 @@ func (p *part) origin() place.Place {
 	return p.doc.root.tree.origin
 }
 
-// place returns where an admitted part lies in its document. Its indexes are appended to buf.
-func (p *part) place(buf []int64) place.Place {
+// place returns where an admitted part lies in its document. It fills indexes, which must be empty.
+func (p *part) place(indexes []int64) place.Place {
 	origin := p.origin()
-	indexes := append(buf, origin.Index...)
+	indexes = append(indexes, origin.Index...)
 	outer := len(indexes)
 	for q := p; !q.isDocument(); q = q.parent.self {
 		indexes = append(indexes, q.index)

@@ -285,6 +285,27 @@ func TestPoolTakesPartsBackFromAMemberThatHangs(t *testing.T) {
 	}
 }
 
+func TestPoolLeavesAMemberThatAnotherSenderHasWedged(t *testing.T) {
+	t.Parallel()
+	f := newFarm(t)
+	hanging := HandlerFunc(func(context.Context, *ResultWriter, *Entity) error {
+		<-t.Context().Done()
+		return nil
+	})
+	socket := loopback(t)
+	s := &Server{TLSConfig: f.server, Handler: hanging, MaxHandlers: 1}
+	served := make(chan error)
+	go func() { served <- s.Serve(t.Context(), socket) }()
+	t.Cleanup(func() { require.NoError(t, <-served) })
+	wedged := farmed{s, "pipestream://" + socket.LocalAddr().String() + "/pool", socket}
+
+	policy := Policy{Timeout: 100 * time.Millisecond}
+	require.Len(t, failuresOf(t, f.pool(nil, wedged), policy, Header{}, 1), 1)
+	p := f.pool(nil, wedged, f.start(echo, 1))
+	require.Empty(t, failuresOf(t, p, policy, Header{}, 1))
+	require.Equal(t, "benched up", states(p))
+}
+
 func TestPiecesReachAReleasedMemberOnlyOnceAnotherHasAcceptedOne(t *testing.T) {
 	f := newFarm(t)
 	var log poolLog

@@ -20,7 +20,6 @@ func TestMemberOnASlowLinkIsNotTakenToHang(t *testing.T) {
 	f := newFarm(t)
 	ctx := bounded(t)
 	p := f.pool(nil, f.startBehind(slowlink.Config{Rate: 2 * slowlink.Mbit}, echo, 1), f.start(echo, 1))
-	treatAsReleased(p, 0) // whose silence alone would be enough
 
 	// The result takes longer than the timeout and its grace.
 	policy := &Policy{Timeout: 300 * time.Millisecond, OnTimeout: Retry, Retries: -1}
