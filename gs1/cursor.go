@@ -6,8 +6,8 @@ import (
 	"hash/crc32"
 )
 
-// CursorLatest, as [Options.Cursor] or in a URL's cursor parameter, starts a client
-// from the current state of each SID. No earlier frame is replayed, and no gap is reported.
+// CursorLatest starts a client from the current state of each SID, with no replay and
+// no gap. It is a value for [Options.Cursor], or for a URL's cursor parameter.
 const CursorLatest = "latest"
 
 // A cursor is a place in a feed's log: the number of frames before it, and the

@@ -135,8 +135,8 @@ func TestCursorLatest(t *testing.T) {
 		board.switchTo(feed)
 		setSteps(t, feed.Stream(1), 50, 51)
 		require.Equal(t, []string{"3 2 row", "1 50 patch"}, append(backlog[2:], pending(t, follower)...))
-		for range follower.CatchUp(t.Context()) {
-			t.Fatal("it has caught up")
+		for u, err := range follower.CatchUp(t.Context()) {
+			t.Fatal("it has caught up, and gets", u, err)
 		}
 		require.Zero(t, feed.Stats().Gaps)
 	})

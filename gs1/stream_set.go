@@ -125,11 +125,8 @@ func docOf(s *state) Frame {
 // the doc of that if it is smaller. The only error is errUnchanged.
 func (s *Stream) change(old, next *state) (Frame, error) {
 	whole := docOf(next)
-	if old == nil {
-		return whole, nil
-	}
-	base, err := old.hash()
-	if err != nil {
+	base, ok := baseOf(old)
+	if !ok {
 		return whole, nil
 	}
 
@@ -142,15 +139,31 @@ func (s *Stream) change(old, next *state) (Frame, error) {
 	if patch.Len() == 0 {
 		return Frame{}, errUnchanged
 	}
-	text, err := patch.MarshalText()
-	if err != nil || len(text)+baseHeaderLen >= len(whole.Payload) {
-		return whole, nil
-	}
-	// The steps of paths count as values, so a patch can be past a limit that its doc is within.
-	if _, err := glyph.ParsePatch(text, s.opts.Glyph); err != nil {
+	text, ok := s.spell(patch, len(whole.Payload)-baseHeaderLen)
+	if !ok {
 		return whole, nil
 	}
 
 	next.appended = s.opts.CompactPatches && patch.AppendsText(from)
 	return Frame{Kind: KindPatch, Payload: text, Base: base, HasBase: true}, nil
+}
+
+// baseOf returns the hash of a state, if there is one that has a hash.
+func baseOf(s *state) (base [32]byte, ok bool) {
+	if s == nil {
+		return base, false
+	}
+	base, err := s.hash()
+	return base, err == nil
+}
+
+// spell returns the text of a patch, if that is shorter than limit and a receiver could read it.
+func (s *Stream) spell(patch glyph.Patch, limit int) (text []byte, ok bool) {
+	text, err := patch.MarshalText()
+	if err != nil || len(text) >= limit {
+		return nil, false
+	}
+	// The steps of paths count as values, so a patch can be past a limit that its doc is within.
+	_, err = glyph.ParsePatch(text, s.opts.Glyph)
+	return text, err == nil
 }

@@ -224,8 +224,8 @@ func randomViews(t *testing.T, rng *rand.Rand, open func(*gs1.Options) *gs1.Feed
 		v := &viewer{name: name, board: newViewBoard(t, feed, name), granted: map[uint64]bool{}, have: map[uint64]gs1.Update{}}
 		cursor := []string{"", gs1.CursorLatest}[rng.IntN(2)]
 		v.follower = v.board.follow(&gs1.Options{QueueBytes: 1 << rng.IntN(14), Cursor: cursor})
-		for range v.follower.CatchUp(t.Context()) {
-			t.Fatal("the view is empty")
+		for u, err := range v.follower.CatchUp(t.Context()) {
+			t.Fatal("the view is empty, and has", u, err)
 		}
 		viewers = append(viewers, v)
 	}

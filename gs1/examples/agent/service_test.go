@@ -139,7 +139,7 @@ func TestAnEndedRunExpires(t *testing.T) {
 			break
 		}
 	}
-	for range openTab(t, url, "one").CatchUp(b.ctx) {
-		t.Fatal("a new page is sent the run")
+	for u, err := range openTab(t, url, "one").CatchUp(b.ctx) {
+		t.Fatal("a new page is sent", u, err)
 	}
 }
