@@ -48,7 +48,8 @@ type Options struct {
 	// MaxRetries caps what a peer's [Policy] may ask for. The default is 100.
 	MaxRetries int
 
-	// MaxResends is how often a [Pool] sends a part again after losing the processor that had it. The default is 5.
+	// MaxResends is how often a [Pool] sends a part again because the processor that had it
+	// was lost, hung or was benched. A policy's retries do not count. The default is 5.
 	MaxResends int
 
 	// CoreOnly offers Layer 0 alone: no scopes, digests, barriers, policies or claims.
