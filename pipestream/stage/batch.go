@@ -80,9 +80,10 @@ func (item *Item) free() {
 // alone, and the context of f ends only when no part is left that waits for it. A part that is
 // being retried goes in a batch of its own, so that one which f cannot take does not fail the others again.
 //
-// A whole batch counts as one handler, so MaxHandlers bounds the batches that run
-// or are ready to, and not their size. Payloads and results wait in the connection's
-// spool. For one document to fill a batch, set [ParseOptions.Parallel].
+// Only one part of a batch keeps its place among the handlers, so MaxHandlers bounds the
+// full batches that wait for a worker, and not their size. That wait counts towards a part's
+// timeout. Payloads and results are in the connection's spool. For one document
+// to fill a batch, set [ParseOptions.Parallel].
 func Batch(f func(ctx context.Context, items []*Item) error, opts *BatchOptions) pipestream.Handler {
 	b := &batcher{run: f, opts: opts.withDefaults()}
 	b.workers = make(chan struct{}, b.opts.Workers)

@@ -2,7 +2,6 @@ package stage
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -64,34 +63,50 @@ func bookmark(ctx context.Context, e *entity, step string, err error) error {
 		return err
 	}
 	marks, _ := bookmarksOf(e)
-	return cmp.Or(marks.pause(ctx, step, err), err)
+	return marks.pause(ctx, step, err)
 }
 
-// pause returns a copy of the yield or deferral in err, whose state is b with the step's
-// stopping point. If that state would be too large, it returns nil.
+// pause returns the yield or deferral in err, with b and the step's stopping point
+// for its state. If that would be too large, it returns err.
 func (b bookmarks) pause(ctx context.Context, step string, err error) error {
-	var pause error
-	var at *stoppingPoint
-	if y, ok := errors.AsType[*pipestream.Yield](err); ok {
-		y = new(*y)
-		pause = y
-		at = &y.At
-	} else if d, ok := errors.AsType[*pipestream.Deferral](err); ok {
-		d = new(*d)
-		pause = d
-		at = &d.At
+	state, fits := b.encode(ctx, step, stoppingPointOf(err))
+	if !fits {
+		return err
 	}
+	return withState(err, state)
+}
 
+// encode returns b, with the stopping point of one more step, and reports whether a connection takes it.
+func (b bookmarks) encode(ctx context.Context, step string, at stoppingPoint) (state []byte, fits bool) {
 	if b.Steps == nil {
 		b.Steps = map[string]stoppingPoint{}
 	}
-	b.Steps[step] = *at
-	text, encodeErr := json.Marshal(b)
-	at.State = append([]byte(bookmarksMagic), text...)
-	if encodeErr != nil || len(at.State) > maxHeaderBytes(ctx) {
-		return nil
+	b.Steps[step] = at
+	text, err := json.Marshal(b)
+	state = append([]byte(bookmarksMagic), text...)
+	return state, err == nil && len(state) <= maxHeaderBytes(ctx)
+}
+
+// stoppingPointOf returns that of an error for which isPause holds.
+func stoppingPointOf(pause error) stoppingPoint {
+	if y, ok := errors.AsType[*pipestream.Yield](pause); ok {
+		return y.At
 	}
-	return pause
+	d, _ := errors.AsType[*pipestream.Deferral](pause)
+	return d.At
+}
+
+// withState returns a copy of the yield or deferral in pause, with another state.
+func withState(pause error, state []byte) error {
+	if y, ok := errors.AsType[*pipestream.Yield](pause); ok {
+		y = new(*y)
+		y.At.State = state
+		return y
+	}
+	d, _ := errors.AsType[*pipestream.Deferral](pause)
+	d = new(*d)
+	d.At.State = state
+	return d
 }
 
 // maxHeaderBytes returns the connection's bound on a header, and on the state of a stopping point.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/stage"
@@ -32,4 +33,21 @@ func Example() {
 	book := &pipestream.Entity{Body: strings.NewReader("one two three\nfour five\nsix\n")}
 	pipeline.ServeEntity(context.Background(), pipestream.NewResultWriter(os.Stdout), book)
 	// Output: 6 words
+}
+
+func ExampleBatch() {
+	embed := stage.Batch(func(_ context.Context, items []*stage.Item) error {
+		for _, item := range items {
+			fmt.Fprintf(item.Result, "chunk %v has %d bytes, in a batch of %d\n", item.Place, item.Size, len(items))
+		}
+		return nil
+	}, &stage.BatchOptions{Size: 3, Wait: time.Minute})
+	pipeline := stage.Parse(stage.ByLines(16), embed, &stage.ParseOptions{Parallel: 3})
+
+	book := &pipestream.Entity{Body: strings.NewReader("one two three\nfour five six\nseven\n")}
+	pipeline.ServeEntity(context.Background(), pipestream.NewResultWriter(os.Stdout), book)
+	// Output:
+	// chunk 0 has 14 bytes, in a batch of 3
+	// chunk 1 has 14 bytes, in a batch of 3
+	// chunk 2 has 6 bytes, in a batch of 3
 }

@@ -70,6 +70,9 @@ func pathOf(e *entity) string {
 	return path
 }
 
+// isNamed reports whether e has a document ID or a path.
+func isNamed(e *entity) bool { return e.DocID != "" || pathOf(e) != "" }
+
 // haveSameName reports whether two entities have the same document ID and path.
 func haveSameName(a, b *entity) bool {
 	return a.DocID == b.DocID && pathOf(a) == pathOf(b)

@@ -2,7 +2,6 @@ package stage
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"io"
 )
@@ -19,22 +18,20 @@ type progress struct {
 // parts that have ended are saved with it, if no stage holds them and their results fit.
 func (s *parsing) pause(ctx context.Context, step string, err error) error {
 	canSave := s.treeNode.Kept() == 0 && s.tally.results.Len() <= int64(maxHeaderBytes(ctx))
-	if canSave {
-		if pause := s.pauseWithProgress(ctx, step, err); pause != nil {
-			return pause
-		}
+	if !canSave {
+		return s.marks.pause(ctx, step, err)
 	}
-	return cmp.Or(s.marks.pause(ctx, step, err), err)
-}
 
-// pauseWithProgress returns nil if the progress cannot be saved.
-func (s *parsing) pauseWithProgress(ctx context.Context, step string, err error) error {
 	results, readErr := io.ReadAll(s.tally.results.Reader())
 	if readErr != nil {
-		return nil
+		return readErr
 	}
 	saved := &progress{Checksum: s.input.Checksum[:], Counts: s.tally.counts, Results: results}
-	return bookmarks{Progress: saved}.pause(ctx, step, err)
+	state, fits := bookmarks{Progress: saved}.encode(ctx, step, stoppingPointOf(err))
+	if !fits {
+		return s.marks.pause(ctx, step, err)
+	}
+	return withState(err, state)
 }
 
 // resume fills the tally with the progress that was saved, if that is of this very payload.

@@ -144,9 +144,8 @@ func (r *rig) send(ctx context.Context, policy *pipestream.Policy, serve handler
 	r.mu.Unlock()
 
 	tree := Must(r.conn.Dehydrate(ctx, pipestream.Header{DocID: "doc", Policy: policy, Metadata: map[string]string{"tenant": "t"}}, nil))
-	Must(0, tree.Send(ctx, pipestream.Header{}, strings.NewReader("abc")))
+	a := answer{err: tree.Send(ctx, pipestream.Header{}, strings.NewReader("abc"))}
 	tree.Seal()
-	var a answer
 	for result, err := range tree.Results(ctx) {
 		a.err = errors.Join(a.err, err)
 		if result.Size > 0 {

@@ -45,7 +45,9 @@ func markedIfApart(e *entity, n *node) *entity {
 
 // checkJoinable fails if the other parts of the tree of e are known to be elsewhere.
 func checkJoinable(e *entity) error {
-	isOneOfSeveral := e.Place.Piece || e.Place.SameName
+	index := e.Place.Index
+	followsAnother := len(index) > 0 && index[len(index)-1] > 0
+	isOneOfSeveral := e.Place.Piece || e.Place.SameName || (followsAnother && !isNamed(e))
 	if e.Place.Apart && isOneOfSeveral {
 		return refuseApart(e, "joined with them")
 	}
@@ -68,8 +70,7 @@ func checkCommittable(e *entity, n *node) error {
 
 // standsForItsTree reports whether what is stored under the name of e would be taken for all of its tree.
 func standsForItsTree(e *entity) bool {
-	isNamed := e.DocID != "" || pathOf(e) != ""
-	return isNamed && e.Parent != nil && haveSameName(e, e.Parent)
+	return isNamed(e) && e.Parent != nil && haveSameName(e, e.Parent)
 }
 
 // standingFor returns a context in which a document that is sent on stands for e. At

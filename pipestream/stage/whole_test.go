@@ -137,6 +137,37 @@ func TestARedeemedPieceIsNotCommitted(t *testing.T) {
 	require.Empty(t, commits.list())
 }
 
+func TestAPieceOfAnArchiveIsNotUnpacked(t *testing.T) {
+	// The first piece is a sound archive of one member.
+	unpack := stage.Parse(stage.Archive(nil), nil, nil)
+	err := serveHere(t, stage.Parse(stage.BySize(1024), unpack, nil), tarOf("a", "x", "b", "y"))
+	require.ErrorContains(t, err, "part 1: ")
+	require.ErrorContains(t, err, "put stage.Rehydrate in front")
+}
+
+func TestPartsWithoutNamesAreNotEachTakenForTheirTree(t *testing.T) {
+	tree := Must(pooled(t, stage.Aggregate(sum, nil)).Dehydrate(Context(t), pipestream.Header{}, nil))
+	for _, number := range []string{"1", "2"} {
+		require.NoError(t, tree.Send(Context(t), pipestream.Header{}, strings.NewReader(number)))
+	}
+	tree.Seal()
+	outcome, err := tree.Wait(Context(t))
+	require.Error(t, err)
+	require.ErrorContains(t, outcome.Failures[0].Err, "came without the others")
+}
+
+// A worker behind a gateway has the headers of a piece's trees, and none of their other parts.
+func TestAWorkerDoesNotCommitAPiece(t *testing.T) {
+	var commits journal
+	for _, h := range []handler{filesIn(&commits), stage.Rehydrate(filesIn(&commits))} {
+		e := text("x")
+		e.Parent = &entity{Header: named("f")}
+		e.Place = pipestream.Place{Index: []int64{0}, Piece: true}
+		require.ErrorIs(t, h.ServeEntity(t.Context(), pipestream.NewResultWriter(io.Discard), e), pipestream.ErrPermanent)
+	}
+	require.Empty(t, commits.list())
+}
+
 func TestAPlaceDoesNotShiftOrDependOnTheRoute(t *testing.T) {
 	where := handlerFunc(func(_ context.Context, w *writer, e *entity) error {
 		if strings.Contains(read(e.Body), "bad") {
