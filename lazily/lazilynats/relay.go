@@ -149,6 +149,14 @@ func (r *Relay) await(ctx context.Context, reached func(progress) bool) error {
 // Snapshot implements [lazily.Producer].
 func (r *Relay) Snapshot() *lazily.Snapshot { return r.state.Snapshot() }
 
+// SnapshotOf implements [lazily.PartialProducer].
+func (r *Relay) SnapshotOf(ids []lazily.NodeID, prefixes []string) *lazily.Snapshot {
+	return r.state.SnapshotOf(ids, prefixes)
+}
+
+// Self implements [lazily.PartialProducer].
+func (r *Relay) Self() lazily.Producer { return r }
+
 // Subscribe implements [lazily.Producer].
 func (r *Relay) Subscribe(publish func(*lazily.Delta)) (cancel func()) {
 	return r.state.Subscribe(publish)
