@@ -1,6 +1,7 @@
 package lazily
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"weak"
@@ -23,16 +24,41 @@ type dispatcher struct {
 	// for it, so it is never held across encoding, I/O or the taking of another lock.
 	mu        sync.Mutex
 	audiences map[NodeSet]*audience
-	members   int    // This counts the backlogs of all audiences.
-	published uint64 // This counts the calls of publish.
+	// Each audience is also in one of these, as isPrivate says.
+	public, private map[*audience]struct{}
+	router          router
+	published       uint64 // This counts the calls of publish.
+	keyring
 }
 
 // An audience is the peers that may read the same nodes, and so get the same bytes.
 type audience struct {
 	read     NodeSet // This never changes.
 	backlogs map[*backlog]struct{}
+	portion  portion // This is empty except during publish.
+	epoch    uint64  // This is the last epoch of an audience that is private.
+
 	// snapshot is the current Snapshot, for as long as some peer is being sent it.
 	snapshot weak.Pointer[encodedMessage]
+	changes  uint64 // This counts the times that a Snapshot of the audience went out of date.
+}
+
+// isPrivate reports whether the audience hears only of the batches that concern it, and so has
+// epochs of its own. Any other has the Producer's, and gets a Delta for each, though it be empty.
+func (a *audience) isPrivate() bool { return a.read.hasPrefixes() }
+
+// outdateLocked notes that no earlier Snapshot will do for the audience.
+func (a *audience) outdateLocked() {
+	a.snapshot = weak.Pointer[encodedMessage]{}
+	a.changes++
+}
+
+// startOverLocked makes a Snapshot due to each peer of the audience.
+func (a *audience) startOverLocked() {
+	a.outdateLocked()
+	for b := range a.backlogs {
+		b.startOverLocked()
+	}
 }
 
 // A backlog is what one peer has yet to be sent: either Deltas, or a Snapshot in their place.
@@ -50,7 +76,11 @@ type backlog struct {
 // A snapshotOrder tells a sender which Snapshot is due.
 type snapshotOrder struct {
 	audience *audience
+	backlog  *backlog
 	asked    bool // The peer sent a ResyncRequest.
+
+	// These are the counts of the dispatcher and of the audience, from when the order was taken.
+	published, changes uint64
 }
 
 func newDispatcher(encoder *encoder, backlogBytes int) *dispatcher {
@@ -58,54 +88,96 @@ func newDispatcher(encoder *encoder, backlogBytes int) *dispatcher {
 		encoder:      encoder,
 		backlogBytes: backlogBytes,
 		audiences:    make(map[NodeSet]*audience),
+		public:       make(map[*audience]struct{}),
+		private:      make(map[*audience]struct{}),
+		router:       newRouter(),
 	}
 }
 
-// publish queues a Delta for every peer, or a Snapshot if delta is nil.
-// The Producer calls it, perhaps with its own lock held, so it does no more than queue.
+// publish queues a Delta for the peers, or a Snapshot if delta is nil.
+// The Producer calls it, perhaps with its own lock held, so it does no more than route and queue.
 func (d *dispatcher) publish(delta *Delta) {
-	if delta == nil {
-		d.publishReplacement()
-		return
-	}
-	cost := memoryCost(delta)
-
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.published++
+	if d.isRecording {
+		d.recorded = append(d.recorded, delta)
+	}
 
-	// A peer that had a backlog already has been woken for that.
-	idle := make([]*sender, 0, d.members)
-	for _, a := range d.audiences {
-		a.snapshot = weak.Pointer[encodedMessage]{}
-		shared := d.encoder.share(Message{Delta: delta}, a.read)
-		for b := range a.backlogs {
-			if wasIdle := d.enqueueLocked(b, shared, cost); wasIdle {
-				idle = append(idle, b.sender)
-			}
+	if delta == nil {
+		d.catalog = nil
+		for _, a := range d.audiences {
+			a.startOverLocked()
 		}
+		return
+	}
+
+	keys := d.advanceCatalogLocked(delta)
+	concerned := d.router.route(delta.Ops, keys)
+	idle := d.deliverPublicLocked(delta)
+	for _, a := range concerned {
+		if a.isPrivate() && keys != nil {
+			idle = d.deliverPrivateLocked(idle, a, delta.Epoch)
+		}
+		a.portion = portion{}
 	}
 	d.fanOutLocked(idle)
 }
 
-// publishReplacement makes a Snapshot due to every peer, since the graph was replaced.
-func (d *dispatcher) publishReplacement() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.published++
-	for _, a := range d.audiences {
-		a.snapshot = weak.Pointer[encodedMessage]{}
-		for b := range a.backlogs {
-			b.startOverLocked()
+// deliverPublicLocked queues a Delta that was routed for each audience that has the Producer's
+// epochs. It returns the senders that had nothing else to send.
+func (d *dispatcher) deliverPublicLocked(delta *Delta) (idle []*sender) {
+	var empty *encodedMessage // One encoding does for all that may read nothing of the Delta.
+	for a := range d.public {
+		switch {
+		case a.read == AllNodes():
+			whole := d.encoder.share(Message{Delta: delta}, delta.Epoch)
+			idle = d.deliverLocked(idle, a, whole, opsCost(delta.Ops))
+		case a.portion.isEmpty():
+			if empty == nil {
+				empty = d.encoder.shareOps(delta.BaseEpoch, delta.Epoch, nil, delta.Epoch)
+			}
+			idle = d.deliverLocked(idle, a, empty, 0)
+		default:
+			part := d.encoder.shareOps(delta.BaseEpoch, delta.Epoch, a.portion.ops, delta.Epoch)
+			idle = d.deliverLocked(idle, a, part, a.portion.cost)
 		}
 	}
+	return idle
 }
 
-// memoryCost returns what a Delta counts for against Options.BacklogBytes.
-func memoryCost(delta *Delta) int {
-	cost := opOverhead * (1 + len(delta.Ops))
-	for n := range (Message{Delta: delta}).nodes() {
-		cost += len(n.Value.Payload) + len(n.TypeTag) + len(n.Key)
+// deliverPrivateLocked is deliverLocked for the portion of an audience that has epochs of its own.
+func (d *dispatcher) deliverPrivateLocked(idle []*sender, a *audience, producerEpoch uint64) []*sender {
+	a.epoch++
+	if a.portion.needsSnapshot {
+		a.startOverLocked()
+		return idle
+	}
+	part := d.encoder.shareOps(a.epoch-1, a.epoch, a.portion.ops, producerEpoch)
+	return d.deliverLocked(idle, a, part, a.portion.cost)
+}
+
+// deliverLocked queues a Delta, whose ops have that cost, for each peer of an audience. It appends to
+// idle the senders that had nothing else to send. The others have been woken for what they had.
+func (d *dispatcher) deliverLocked(idle []*sender, a *audience, delta *encodedMessage, cost int) []*sender {
+	a.outdateLocked()
+	idle = slices.Grow(idle, len(a.backlogs))
+	for b := range a.backlogs {
+		if wasIdle := d.enqueueLocked(b, delta, opOverhead+cost); wasIdle {
+			idle = append(idle, b.sender)
+		}
+	}
+	return idle
+}
+
+// opCost returns what an op counts for against Options.BacklogBytes.
+func opCost(op *Op) int {
+	return opOverhead + len(op.Node.Value.Payload) + len(op.Node.TypeTag) + len(op.Node.Key)
+}
+
+func opsCost(ops []Op) (cost int) {
+	for i := range ops {
+		cost += opCost(&ops[i])
 	}
 	return cost
 }
@@ -154,13 +226,35 @@ func (d *dispatcher) join(b *backlog, read NodeSet) {
 
 	a := d.audiences[read]
 	if a == nil {
-		a = &audience{read: read, backlogs: make(map[*backlog]struct{})}
-		d.audiences[read] = a
+		a = d.addAudienceLocked(read)
 	}
 	a.backlogs[b] = struct{}{}
-	d.members++
 	b.audience = a
 	b.startOverLocked()
+}
+
+func (d *dispatcher) addAudienceLocked(read NodeSet) *audience {
+	a := &audience{read: read, backlogs: make(map[*backlog]struct{})}
+	if d.catalog != nil {
+		// Starting from the Producer's epoch means that a peer which comes back never finds a lower one.
+		a.epoch = d.catalog.epoch
+	}
+
+	d.audiences[read] = a
+	d.router.add(a)
+	if a.isPrivate() {
+		d.private[a] = struct{}{}
+	} else {
+		d.public[a] = struct{}{}
+	}
+	return a
+}
+
+func (d *dispatcher) removeAudienceLocked(a *audience) {
+	delete(d.audiences, a.read)
+	delete(d.public, a)
+	delete(d.private, a)
+	d.router.remove(a)
 }
 
 // leave takes a peer out of its audience, if it has one, and empties its backlog.
@@ -177,9 +271,8 @@ func (d *dispatcher) leaveLocked(b *backlog) {
 	}
 	delete(a.backlogs, b)
 	if len(a.backlogs) == 0 {
-		delete(d.audiences, a.read)
+		d.removeAudienceLocked(a)
 	}
-	d.members--
 
 	b.audience = nil
 	b.dropDeltasLocked()
@@ -222,7 +315,13 @@ func (d *dispatcher) take(b *backlog, deltas *fifo.Queue[*encodedMessage]) (orde
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if b.snapshotDue {
-		order = snapshotOrder{audience: b.audience, asked: b.snapshotAsked}
+		order = snapshotOrder{
+			audience:  b.audience,
+			backlog:   b,
+			asked:     b.snapshotAsked,
+			published: d.published,
+			changes:   b.audience.changes,
+		}
 		b.snapshotDue = false
 		b.snapshotAsked = false
 		return order, true
@@ -258,20 +357,25 @@ func (b *backlog) loneDeltaLocked() *encodedMessage {
 	return b.deltas.At(0)
 }
 
-// cachedSnapshot returns the current Snapshot of an audience, or nil if it has to be made.
-// The count is for cacheSnapshot.
-func (d *dispatcher) cachedSnapshot(a *audience) (snapshot *encodedMessage, published uint64) {
+// publishedCount returns how often publish was called.
+func (d *dispatcher) publishedCount() uint64 {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return a.snapshot.Value(), d.published
+	return d.published
 }
 
-// cacheSnapshot offers a Snapshot to the rest of an audience, unless something was published
-// since cachedSnapshot returned that count.
-func (d *dispatcher) cacheSnapshot(a *audience, snapshot *encodedMessage, published uint64) {
+// cachedSnapshot returns the current Snapshot of an audience, or nil if it has to be made.
+func (d *dispatcher) cachedSnapshot(a *audience) *encodedMessage {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if published == d.published {
+	return a.snapshot.Value()
+}
+
+// cacheSnapshot offers the Snapshot for an order to the rest of its audience, unless that may be out of date.
+func (d *dispatcher) cacheSnapshot(order snapshotOrder, snapshot *encodedMessage) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if a := order.audience; a.changes == order.changes {
 		a.snapshot = weak.Make(snapshot)
 	}
 }

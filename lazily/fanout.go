@@ -53,7 +53,7 @@ func (s *sender) trySend() (done bool) {
 	if delta == nil {
 		return false
 	}
-	epoch := delta.message().Delta.Epoch
+	epoch := delta.producerEpoch
 	if epoch <= s.epoch {
 		return false
 	}

@@ -12,7 +12,7 @@ type Grants struct {
 	Identity string
 }
 
-// Allows reports whether op is granted.
+// Allows reports whether op is granted by the ID of its node. For a prefix, use [NodeSet.HasNode].
 func (g Grants) Allows(op RemoteOp) bool {
 	switch op.Kind {
 	case Read:
@@ -28,37 +28,68 @@ func (g Grants) Allows(op RemoteOp) bool {
 // Filter returns m without the nodes that may not be read, or any edge of theirs.
 // Epochs stay, so a Delta that is left with no ops still has to be sent.
 // The result shares memory with m, which is not changed.
+//
+// Filter knows only the keys that m has, so in a Delta a prefix grants only the nodes
+// that the Delta adds. A [Server] keeps track of the rest.
 func (g Grants) Filter(m Message) Message {
 	if g.Read == AllNodes() {
 		return m
 	}
-	if s := m.Snapshot; s != nil {
-		m.Snapshot = &Snapshot{
-			Epoch: s.Epoch,
-			Nodes: keep(s.Nodes, func(n Node) bool { return g.Read.Has(n.ID) }),
-			Edges: keep(s.Edges, g.mayReadEdge),
-			Roots: keep(s.Roots, g.Read.Has),
-		}
+	if m.Snapshot != nil {
+		m.Snapshot = g.Read.filterSnapshot(m.Snapshot)
 	}
-	if d := m.Delta; d != nil {
-		m.Delta = &Delta{
-			BaseEpoch: d.BaseEpoch,
-			Epoch:     d.Epoch,
-			Ops:       keep(d.Ops, func(op Op) bool { return g.mayReadOp(&op) }),
-		}
+	if m.Delta != nil {
+		m.Delta = g.Read.filterDelta(m.Delta)
 	}
 	return m
 }
 
-func (g Grants) mayReadEdge(e Edge) bool {
-	return g.Read.Has(e.Dependent) && g.Read.Has(e.Dependency)
+// filterSnapshot returns the part of a Snapshot that is in the set.
+func (s NodeSet) filterSnapshot(whole *Snapshot) *Snapshot {
+	// Only the keys that matter are noted. Of nodes with the same ID, the last counts.
+	keys := make(map[NodeID]string)
+	prefixes := s.prefixes.value()
+	for _, n := range whole.Nodes {
+		if prefixes.covers(n.Key) {
+			keys[n.ID] = n.Key
+		} else {
+			delete(keys, n.ID)
+		}
+	}
+
+	has := func(id NodeID) bool { return s.has(id, keys[id]) }
+	return &Snapshot{
+		Epoch: whole.Epoch,
+		Nodes: keep(whole.Nodes, func(n Node) bool { return s.HasNode(n) && has(n.ID) }),
+		Edges: keep(whole.Edges, func(e Edge) bool { return has(e.Dependent) && has(e.Dependency) }),
+		Roots: keep(whole.Roots, has),
+	}
 }
 
-func (g Grants) mayReadOp(op *Op) bool {
-	if op.Type == OpEdgeAdd || op.Type == OpEdgeRemove {
-		return g.mayReadEdge(op.Edge)
+// filterDelta returns the ops of a Delta that are on nodes in the set.
+func (s NodeSet) filterDelta(whole *Delta) *Delta {
+	var keys *catalog
+	if s.hasPrefixes() {
+		keys = newCatalog(&Snapshot{})
 	}
-	return g.Read.Has(op.Node.ID)
+
+	part := &Delta{BaseEpoch: whole.BaseEpoch, Epoch: whole.Epoch}
+	for i := range whole.Ops {
+		op := &whole.Ops[i]
+		if s.hasSubject(keys.subjectOf(op)) {
+			part.Ops = append(part.Ops, *op)
+		}
+		keys.apply(op)
+	}
+	return part
+}
+
+// hasSubject reports whether the set has all that an op is about.
+func (s NodeSet) hasSubject(about subject) bool {
+	if about.isEdge && !s.has(about.otherID, about.otherKey) {
+		return false
+	}
+	return s.has(about.id, about.key)
 }
 
 // keep returns a new slice of the items that are wanted, or nil if none is.

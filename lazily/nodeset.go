@@ -2,73 +2,100 @@ package lazily
 
 import (
 	"encoding/binary"
+	"fmt"
 	"slices"
 	"sort"
 	"unique"
 )
 
-// A NodeSet is an immutable set of nodes, which need not exist. The zero value is
-// empty. Equal sets are ==, which takes constant time.
+// A NodeSet is an immutable set of nodes, which need not exist. It names them by ID, or by a
+// prefix of their keys. The zero value is empty. Equal sets are ==, which takes constant time.
 type NodeSet struct {
-	// complement says that the set has every node but the listed ones.
-	complement bool
-	// listed is interned, which is what makes == quick. It is zero for an empty list.
-	listed unique.Handle[packedIDs]
+	// all says that the set has every node that is not excluded. It then has nothing else.
+	all      bool
+	included interned[packedIDs]
+	prefixes interned[packedPrefixes]
+	// excluded are the exceptions to all or to the prefixes. None of them is included.
+	excluded interned[packedIDs]
 }
 
 // Nodes returns the set of ids.
 func Nodes(ids ...NodeID) NodeSet { return NodeSet{}.With(ids...) }
 
 // AllNodes returns the set of every node, present or future.
-func AllNodes() NodeSet { return NodeSet{complement: true} }
+func AllNodes() NodeSet { return NodeSet{all: true} }
 
 // With returns s and ids together. It takes time that follows the size of both.
 func (s NodeSet) With(ids ...NodeID) NodeSet {
-	if s.complement {
-		return s.removeFromList(ids)
+	s.excluded = intern(s.excluded.value().without(ids))
+	if !s.all {
+		s.included = intern(s.included.value().with(ids))
 	}
-	return s.addToList(ids)
+	return s
 }
 
-// Without returns s less ids.
+// WithPrefix returns s together with every node, present or future, whose key starts with these
+// segments and has more. So WithPrefix("shop", "ann") adds "shop/ann/orders/7", and neither
+// "shop/anna/total" nor "shop/ann" itself.
+//
+// Each argument is one segment, so a user's name can never reach into another's share. One that is
+// empty or has a slash gives an empty set, and an error that matches [ErrInvalid].
+//
+// A peer that may read by a prefix is sent nothing of a batch in which it may read nothing.
+// Its epochs count only the batches that it is sent, and so fall behind the Producer's.
+func (s NodeSet) WithPrefix(segments ...string) (NodeSet, error) {
+	prefix, err := makePrefix(segments)
+	if err != nil {
+		return NodeSet{}, invalid(fmt.Errorf("the prefix %.64q: %w", segments, err))
+	}
+	if !s.all {
+		s.prefixes = intern(s.prefixes.value().with(prefix))
+	}
+	return s, nil
+}
+
+// Without returns s less ids. If s has a prefix, they stay out whatever their keys,
+// until [NodeSet.With] names them.
 func (s NodeSet) Without(ids ...NodeID) NodeSet {
-	if s.complement {
-		return s.addToList(ids)
+	s.included = intern(s.included.value().without(ids))
+	if s.all || s.hasPrefixes() {
+		s.excluded = intern(s.excluded.value().with(ids))
 	}
-	return s.removeFromList(ids)
+	return s
 }
 
-// Has reports whether id is in the set.
-func (s NodeSet) Has(id NodeID) bool {
-	isListed := s.list().contains(id)
-	return isListed != s.complement
+// Has reports whether the set has a node by its ID alone, whatever its key.
+func (s NodeSet) Has(id NodeID) bool { return s.has(id, "") }
+
+// HasNode reports whether the set has a node by its ID or by its key.
+func (s NodeSet) HasNode(n Node) bool { return s.has(n.ID, n.Key) }
+
+func (s NodeSet) has(id NodeID, key string) bool {
+	if s.all || s.prefixes.value().covers(key) {
+		return !s.excluded.value().contains(id)
+	}
+	return s.included.value().contains(id)
 }
 
-func (s NodeSet) list() packedIDs {
-	var none unique.Handle[packedIDs]
-	if s.listed == none {
+func (s NodeSet) hasPrefixes() bool { return s.prefixes.value() != "" }
+
+// An interned is a string for which == is quick. The zero value is the empty string.
+type interned[S ~string] struct {
+	handle unique.Handle[S]
+}
+
+func intern[S ~string](s S) interned[S] {
+	if s == "" {
+		return interned[S]{}
+	}
+	return interned[S]{handle: unique.Make(s)}
+}
+
+func (i interned[S]) value() S {
+	if i == (interned[S]{}) {
 		return ""
 	}
-	return s.listed.Value()
-}
-
-func (s NodeSet) addToList(ids []NodeID) NodeSet {
-	list := append(s.list().unpack(), ids...)
-	slices.Sort(list)
-	return s.withList(slices.Compact(list))
-}
-
-func (s NodeSet) removeFromList(ids []NodeID) NodeSet {
-	list := slices.DeleteFunc(s.list().unpack(), Nodes(ids...).Has)
-	return s.withList(list)
-}
-
-// withList returns s with another list, which must be strictly ascending.
-func (s NodeSet) withList(list []NodeID) NodeSet {
-	if len(list) == 0 {
-		return NodeSet{complement: s.complement}
-	}
-	return NodeSet{complement: s.complement, listed: unique.Make(packIDs(list))}
+	return i.handle.Value()
 }
 
 // packedIDs is an ascending list of IDs, kept as a string so that it can be interned.
@@ -83,6 +110,20 @@ func packIDs(ids []NodeID) packedIDs {
 		b = binary.BigEndian.AppendUint64(b, uint64(id))
 	}
 	return packedIDs(b)
+}
+
+func (p packedIDs) with(ids []NodeID) packedIDs {
+	list := append(p.unpack(), ids...)
+	slices.Sort(list)
+	return packIDs(slices.Compact(list))
+}
+
+func (p packedIDs) without(ids []NodeID) packedIDs {
+	if p == "" {
+		return p
+	}
+	unwanted := packedIDs("").with(ids)
+	return packIDs(slices.DeleteFunc(p.unpack(), unwanted.contains))
 }
 
 func (p packedIDs) len() int { return len(p) / packedIDSize }

@@ -46,7 +46,7 @@ type sender struct {
 	mu         sync.Mutex
 	running    bool                        // run has begun, and has not returned.
 	arena      Arena                       // This is nil without shared memory.
-	epoch      uint64                      // The peer has been sent everything up to this epoch.
+	epoch      uint64                      // The peer has been sent everything up to this epoch of the Producer's.
 	deltas     fifo.Queue[*encodedMessage] // These were taken from the backlog, and are being sent.
 	needsFlush bool                        // trySend has left the link with the end of a frame.
 	restUntil  time.Time                   // The next Snapshot waits until then.
@@ -151,7 +151,7 @@ func (s *sender) sendBacklogLocked(ctx context.Context) (caughtUp bool, err erro
 // sendSnapshotLocked sends a Snapshot. It reports false, and sends nothing, if the peer's
 // grants changed while that was made. Another is then due.
 func (s *sender) sendSnapshotLocked(ctx context.Context, order snapshotOrder) (sent bool, err error) {
-	snapshot, took, err := s.snapshotter.get(ctx, order.audience)
+	snapshot, took, err := s.snapshotter.get(ctx, order)
 	if err != nil {
 		return false, err
 	}
@@ -168,7 +168,7 @@ func (s *sender) sendSnapshotLocked(ctx context.Context, order snapshotOrder) (s
 		return false, err
 	}
 
-	s.epoch = snapshot.message().Snapshot.Epoch
+	s.epoch = snapshot.producerEpoch
 	s.sent.snapshots.Add(1)
 	return true, s.link.write(ctx, frame)
 }
@@ -208,7 +208,7 @@ func (s *sender) sendDeltasLocked(ctx context.Context) error {
 	mayBatch := s.deltas.Len() > 1 && s.arena == nil
 	for s.deltas.Len() > 0 {
 		delta := s.deltas.Pop()
-		epoch := delta.message().Delta.Epoch
+		epoch := delta.producerEpoch
 		if epoch <= s.epoch {
 			continue // A Snapshot covered this Delta, or trySend sent it.
 		}

@@ -193,6 +193,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	s.serving.Wait()
 	s.dispatcher.writers.Wait()
 	s.unsubscribe()
+	s.snapshotter.dropWhole()
 	if inTime := stop(); !inTime {
 		return context.Cause(ctx)
 	}

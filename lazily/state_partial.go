@@ -13,16 +13,7 @@ func (s *State) SnapshotOf(ids []NodeID, prefixes []string) *Snapshot {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
-	selected := make(map[NodeID]bool, len(ids))
-	for _, id := range ids {
-		selected[id] = true
-	}
-	for _, prefix := range prefixes {
-		for id := range s.graph.keyIndex().Under(prefix) {
-			selected[id] = true
-		}
-	}
-
+	selected := selectNodes(s.graph.keyIndex(), ids, prefixes)
 	snapshot := &Snapshot{Epoch: s.epoch}
 	for id := range selected {
 		s.addNodeLocked(snapshot, id)
