@@ -48,7 +48,13 @@ func (p *Peer) receiveOne(maxItems int) error {
 
 // applyWrites gives the Producer those ops that the peer is allowed, as one batch.
 func (p *Peer) applyWrites(ops []Op) error {
-	cells, refused := screenWrites(ops, p.Grants().Write)
+	grants := p.Grants()
+	keyOf, err := p.server.snapshotter.keyFinder(p.link.ctx, grants.Write)
+	if err != nil {
+		return err
+	}
+
+	cells, refused := screenWrites(ops, grants.Write, keyOf)
 	if len(cells) > 0 {
 		err := p.server.opts.call("Producer.Write", func() error {
 			refusedByProducer := p.server.producer.Write(p.link.ctx, cells)
@@ -63,14 +69,19 @@ func (p *Peer) applyWrites(ops []Op) error {
 }
 
 // screenWrites divides a peer's ops into the cells that it may set, and the rest.
-func screenWrites(ops []Op, writable NodeSet) (cells []Node, refused []Refusal) {
+// A cell that is granted only by its key is given that key, for the Producer to check.
+func screenWrites(ops []Op, writable NodeSet, keyOf func(NodeID) string) (cells []Node, refused []Refusal) {
 	for _, op := range ops {
 		id := op.Node.ID
+		if !writable.Has(id) {
+			op.Node.Key = keyOf(id)
+		}
+
 		switch {
 		case op.Type != OpCellSet:
 			// An op names either a node or an edge, and leaves the other zero.
 			refused = append(refused, Refusal{Node: max(id, op.Edge.Dependent), Err: errNotAWrite})
-		case !writable.Has(id):
+		case !writable.HasNode(op.Node):
 			refused = append(refused, Refusal{Node: id, Err: ErrDenied})
 		case op.Node.Value.Blob != nil:
 			refused = append(refused, Refusal{Node: id, Err: errNotInline})

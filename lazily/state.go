@@ -171,6 +171,10 @@ func (s *State) writeLocked(cells []Node) (refused []Refusal) {
 			refused = append(refused, Refusal{Node: cell.ID, Err: ErrNotCell})
 			continue
 		}
+		if cell.Key != "" && cell.Key != s.graph.nodes[cell.ID].Key {
+			refused = append(refused, Refusal{Node: cell.ID, Err: ErrDenied})
+			continue
+		}
 		payloads[cell.ID] = cell.Value.Payload
 	}
 
