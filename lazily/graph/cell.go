@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"context"
 	"fmt"
 	"reflect"
 
@@ -49,7 +50,8 @@ func newCell[T any](o *NodeOptions[T], canShare bool) *Cell[T] {
 	c.handle = c
 	c.init(kindCell, o)
 	t := o.Type
-	c.write = func(payload []byte) error { return c.setEncodedLocked(t, payload) }
+	check := o.Check
+	c.write = func(ctx context.Context, payload []byte) error { return c.setEncodedLocked(ctx, t, check, payload) }
 	return c
 }
 
@@ -74,13 +76,23 @@ func (c *Cell[T]) Update(s Scope, f func(T) T) {
 }
 
 // setEncodedLocked sets the cell to a value that a peer has written.
-func (c *Cell[T]) setEncodedLocked(t *lazily.Type[T], payload []byte) error {
+func (c *Cell[T]) setEncodedLocked(
+	ctx context.Context, t *lazily.Type[T], check func(context.Context, T, T) error, payload []byte,
+) error {
 	if t.Decode == nil {
 		return fmt.Errorf("a peer cannot set it: %w", lazily.ErrOpaque)
 	}
 	v, err := t.Decode(payload)
 	if err != nil {
 		return err
+	}
+	if check != nil {
+		if err := check(ctx, c.current, v); err != nil {
+			return err
+		}
+	}
+	if c.disposed {
+		return lazily.ErrNotFound // Decode or Check has disposed of the cell.
 	}
 	c.setLocked(v)
 	return nil

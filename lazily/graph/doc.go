@@ -6,6 +6,9 @@
 //     dependents when its value comes out the same, and [NewSignal] a memo that is
 //     always up to date.
 //   - An [Effect] runs when what it read has changed.
+//   - A [Collection] has cells under one prefix of keys, and [NewSum] and [NewFold]
+//     total it at the cost of what has changed.
+//   - [Follow] makes another process's nodes the inputs of this graph.
 //
 // Changes are made in batches. At the end of the outermost batch, each signal and effect
 // that it concerns runs once, and sees all of its changes. The batch becomes one Delta.

@@ -25,7 +25,7 @@ var (
 
 // An Error is the failure of a node, and so of all that read it.
 type Error struct {
-	// Node is the node in which the failure arose.
+	// Node is the node in which the failure arose, or 0 if that has no ID.
 	Node lazily.NodeID
 	// Key is that node's key, if it has one.
 	Key string
@@ -35,8 +35,11 @@ type Error struct {
 
 // Error names the node, by its key too, and gives the place of a panic.
 func (e *Error) Error() string {
-	text := "graph: node"
-	if e.Node != 0 || e.Key == "" {
+	text := "graph"
+	if e.Node != 0 || e.Key != "" {
+		text += ": node"
+	}
+	if e.Node != 0 {
 		text += fmt.Sprintf(" %d", e.Node)
 	}
 	if e.Key != "" {

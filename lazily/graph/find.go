@@ -17,7 +17,7 @@ func FindSlot[T any](s Scope, key string) (*Slot[T], error) { return find[*Slot[
 
 func find[Handle any](s Scope, key string) (found Handle, err error) {
 	inScope(s, func(g *Graph) {
-		nodes := g.keys.find(key)
+		nodes := g.keys.At(key)
 		if cause := checkOnlyOne(len(nodes)); cause != nil {
 			err = &Error{Key: key, Err: cause}
 			return

@@ -7,6 +7,7 @@ import (
 
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/lazily"
+	"github.com/triwire/triwire/lazily/internal/keytree"
 	"github.com/triwire/triwire/lazily/internal/stackmark"
 )
 
@@ -41,7 +42,7 @@ type Graph struct {
 	// includes the computations, the encoding of values and the calls to subscribers.
 	mu      sync.Mutex
 	nodes   map[lazily.NodeID]*node
-	keys    keyIndex[*node]
+	keys    keytree.Tree[*node]
 	lastID  lazily.NodeID // This is the highest ID so far.
 	spareID lazily.NodeID // IDs for effects that have to give theirs up count down from here.
 	clock   uint64        // Versions, runs and passes all take their numbers from the clock.
@@ -52,10 +53,11 @@ type Graph struct {
 	retries retries
 
 	// These describe the current batch.
-	batch    *Batch
-	callback callback
-	undoable bool // The application's function is running, and may panic.
-	changed  bool // An input has changed.
+	batch       *Batch
+	callback    callback
+	undoable    bool // The application's function is running, and may panic.
+	rollingBack bool
+	changed     bool // An input has changed.
 
 	// These lists are the work that the current batch has to do when it ends.
 	written []writtenCell
@@ -100,7 +102,11 @@ func (g *Graph) addLocked(n *node, id lazily.NodeID) {
 		g.tellLocked(n, n.err)
 		return
 	}
+	g.admitLocked(n, id)
+}
 
+// admitLocked gives the graph a node that has passed checkNewLocked.
+func (g *Graph) admitLocked(n *node, id lazily.NodeID) {
 	n.id = cmp.Or(id, g.lastID+1)
 	g.lastID = max(g.lastID, n.id)
 	if effect := g.nodes[n.id]; effect != nil {
@@ -147,7 +153,7 @@ func (g *Graph) registerLocked(n *node) {
 	}
 	g.nodes[n.ID()] = n
 	if n.key != "" {
-		g.keys.add(n.key, n)
+		g.keys.Add(n.key, n)
 	}
 	n.touch()
 	if n.kind != kindCell {
@@ -161,7 +167,7 @@ func (g *Graph) unregisterLocked(n *node) {
 	}
 	delete(g.nodes, n.ID())
 	if n.key != "" {
-		g.keys.remove(n.key, n)
+		g.keys.Remove(n.key, n)
 	}
 	n.touch()
 }

@@ -9,6 +9,7 @@ const (
 	inComputation callback = "graph: the Graph is used inside a computation or an effect: " +
 		"read with Read(t), and change the graph in t.After"
 	inEqual      callback = "graph: the Graph is used inside NodeOptions.Equal, which may only compare its arguments"
+	inMirror     callback = "graph: the Graph is used inside the Type.Decode of a mirror, which may only decode"
 	inPublishing callback = "graph: the Graph is used inside Type.Encode or a subscriber, while it publishes a batch"
 )
 

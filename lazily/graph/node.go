@@ -65,6 +65,7 @@ type node struct {
 type owner interface {
 	cellChanged()
 	cellDisposed()
+	cellRestored()
 }
 
 // A dependency is a node that a run has read.

@@ -51,15 +51,47 @@ func (g *Graph) startPublishingLocked() {
 // Snapshot implements [lazily.Producer]. Its roots are the cells. A slot that has
 // failed, or is out of date, is opaque in it.
 func (g *Graph) Snapshot() *lazily.Snapshot {
-	s := new(lazily.Snapshot)
-	g.lockFor("Snapshot")
-	g.runBatchAndUnlock(func() {
-		g.startPublishingLocked()
-		s.Epoch = g.epoch
+	return g.snapshot("Snapshot", func(s *lazily.Snapshot) {
 		s.Nodes = slices.Grow(s.Nodes, len(g.nodes))
 		for _, n := range g.nodes {
 			n.addTo(s)
 		}
+	})
+}
+
+// SnapshotOf implements [lazily.PartialProducer].
+func (g *Graph) SnapshotOf(ids []lazily.NodeID, prefixes []string) *lazily.Snapshot {
+	return g.snapshot("SnapshotOf", func(s *lazily.Snapshot) {
+		added := make(map[*node]bool)
+		add := func(n *node) {
+			if n != nil && !added[n] {
+				added[n] = true
+				n.addTo(s)
+			}
+		}
+
+		for _, id := range ids {
+			add(g.nodes[id])
+		}
+		for _, prefix := range prefixes {
+			for n := range g.keys.Under(prefix) {
+				add(n)
+			}
+		}
+	})
+}
+
+// Self returns g, as [lazily.PartialProducer] and [lazily.Editor] ask.
+func (g *Graph) Self() lazily.Producer { return g }
+
+// snapshot returns a Snapshot of the nodes that fill adds to it, with the graph locked.
+func (g *Graph) snapshot(method string, fill func(*lazily.Snapshot)) *lazily.Snapshot {
+	s := new(lazily.Snapshot)
+	g.lockFor(method)
+	g.runBatchAndUnlock(func() {
+		g.startPublishingLocked()
+		s.Epoch = g.epoch
+		fill(s)
 		g.publishing = len(g.subscribers) > 0
 	})
 
@@ -85,13 +117,13 @@ func (n *node) addTo(s *lazily.Snapshot) {
 	}
 }
 
-// Write implements [lazily.Producer]. It refuses a value that the cell's Type does not decode.
-// Decode may use the Graph, to check the value against others.
-func (g *Graph) Write(_ context.Context, cells []lazily.Node) (refused []lazily.Refusal) {
+// Write implements [lazily.Producer]. It refuses a value that the cell's Type does not decode,
+// or its [NodeOptions.Check] refuses. Both may use the Graph, to check the value against others.
+func (g *Graph) Write(ctx context.Context, cells []lazily.Node) (refused []lazily.Refusal) {
 	g.lockFor("Write")
 	g.runBatchAndUnlock(func() {
 		for _, cell := range cells {
-			if err := g.writeLocked(cell.ID, cell.Value.Payload); err != nil {
+			if err := g.writeLocked(ctx, cell); err != nil {
 				refused = append(refused, lazily.Refusal{Node: cell.ID, Err: err})
 			}
 		}
@@ -99,10 +131,16 @@ func (g *Graph) Write(_ context.Context, cells []lazily.Node) (refused []lazily.
 	return refused
 }
 
-func (g *Graph) writeLocked(id lazily.NodeID, payload []byte) error {
-	n := g.nodes[id]
+// writeLocked sets one cell. If that has a Key, it was granted by that key.
+func (g *Graph) writeLocked(ctx context.Context, cell lazily.Node) error {
+	n := g.nodes[cell.ID]
 	if n == nil || n.write == nil {
 		return lazily.ErrNotCell
 	}
-	return callGuarded("Type.Decode or NodeOptions.Equal", func() error { return n.write(payload) })
+	if cell.Key != "" && cell.Key != n.key {
+		return lazily.ErrDenied
+	}
+	return callGuarded("Type.Decode, NodeOptions.Check or NodeOptions.Equal", func() error {
+		return n.write(ctx, cell.Value.Payload)
+	})
 }

@@ -3,6 +3,7 @@ package graph
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"slices"
 
 	"github.com/triwire/triwire/lazily"
@@ -35,8 +36,8 @@ type wireState struct {
 	// These are fixed when the node is made.
 	tag      string
 	key      string
-	encode   func() ([]byte, error)     // This is nil if the node is opaque.
-	write    func(payload []byte) error // This is nil unless the node is a cell.
+	encode   func() ([]byte, error)                          // This is nil if the node is opaque.
+	write    func(ctx context.Context, payload []byte) error // This is nil unless the node is a cell.
 	onDemand bool
 
 	touched bool // The node is in the graph's touchedNodes.

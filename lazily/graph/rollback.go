@@ -12,6 +12,7 @@ func (g *Graph) onRollbackLocked(undo func()) {
 // endChangesLocked keeps or undoes what the function of the batch has done.
 func (g *Graph) endChangesLocked(commit bool) {
 	g.undoable = false
+	g.rollingBack = !commit
 	if !commit {
 		for _, undo := range slices.Backward(g.undo) {
 			undo()
@@ -25,6 +26,7 @@ func (g *Graph) endChangesLocked(commit bool) {
 	}
 	g.written = recycle(g.written)
 	g.changed = g.changed && commit
+	g.rollingBack = false
 }
 
 // saveOutcome has the outcome of the node's last run come back if the batch panics. What
@@ -64,5 +66,8 @@ func (n *node) saveMembership() {
 			dependent.link(n)
 		}
 		n.g.registerLocked(n)
+		if n.owner != nil {
+			n.owner.cellRestored()
+		}
 	})
 }

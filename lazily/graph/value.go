@@ -1,6 +1,8 @@
 package graph
 
 import (
+	"context"
+
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/lazily"
 )
@@ -21,6 +23,10 @@ type NodeOptions[T any] struct {
 	// Equal says whether a new value is no change. The default is == for numbers,
 	// strings and pointers, and otherwise [reflect.DeepEqual], except that NaN equals NaN.
 	Equal func(a, b T) bool
+	// Check, if set, may refuse a value that a peer writes to a cell, with an error that the
+	// writer is shown. [lazily.Identity] of ctx says who that is. Check runs with the graph
+	// locked, so it should be quick, and may read other nodes with the Graph as their Scope.
+	Check func(ctx context.Context, current, proposed T) error
 	// OnDemand keeps a slot of [NewSlot] lazy while the graph is published. Replicas
 	// then have it as stale or opaque, until something here reads it.
 	OnDemand bool
