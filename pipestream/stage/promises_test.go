@@ -236,6 +236,47 @@ func TestStagesKeepThePromisesOfAPlainHandler(t *testing.T) {
 	}
 }
 
+func TestPromisesHoldAtAnotherProcessor(t *testing.T) {
+	retry := &pipestream.Policy{OnFailure: pipestream.Retry, Retries: 2, RetryDelay: -1}
+	for name, wrap := range map[string]func(handler) handler{
+		"Forward":         func(h handler) handler { return stage.Forward(direct(t, h)) },
+		"Scatter":         func(h handler) handler { return stage.Scatter(stage.BySize(0), direct(t, h), nil) },
+		"Scatter to pool": func(h handler) handler { return stage.Scatter(stage.BySize(0), pooled(t, h), nil) },
+	} {
+		r := newRig(t, wrap)
+		ctx := Context(t)
+		trace := pipestream.Trace{Parent: "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"}
+		a := r.send(pipestream.WithTrace(ctx, trace), nil, func(ctx context.Context, w *writer, e *entity) error {
+			tenant, _ := e.Lookup("tenant")
+			traced, _ := pipestream.TraceFrom(ctx)
+			assert.Equal(t, []any{"doc", "t", trace, int64(3), sha256.Sum256([]byte("abc"))}, []any{e.DocID, tenant, traced, e.Size, e.Checksum}, name)
+			if e.Resumed == nil {
+				return &pipestream.Yield{After: time.Nanosecond}
+			}
+			w.Header.Metadata = map[string]string{"model": "m"}
+			return echo(ctx, w, e)
+		})
+		require.Equal(t, []any{nil, "abc", "m"}, []any{a.err, a.text, a.header.Metadata["model"]}, name)
+
+		a = r.send(ctx, retry, func(context.Context, *writer, *entity) error { return errors.New("always") })
+		require.ErrorContains(t, a.err, "always", name)
+		require.Equal(t, 3, a.calls, name)
+
+		a = r.send(ctx, retry, func(context.Context, *writer, *entity) error { return pipestream.Permanent(io.EOF) })
+		require.ErrorIs(t, a.err, pipestream.ErrPermanent, name)
+		require.Equal(t, 1, a.calls, name)
+
+		a = r.send(ctx, nil, func(context.Context, *writer, *entity) error { return &pipestream.Deferral{Reason: "an approval"} })
+		require.ErrorContains(t, a.err, "an approval", name)
+
+		a = r.send(ctx, &pipestream.Policy{Timeout: 20 * time.Millisecond}, func(ctx context.Context, _ *writer, _ *entity) error {
+			<-ctx.Done()
+			return ctx.Err()
+		})
+		require.ErrorIs(t, a.err, pipestream.CodeTimedOut, name)
+	}
+}
+
 // redeem processes a payload, and redeems it for as long as it is deferred.
 func redeem(t *testing.T, h handler, payload string) (result string, header pipestream.Header, deferrals int) {
 	conn := Connect(t, h, &pipestream.Options{VerifyFirst: true})
