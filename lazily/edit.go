@@ -46,9 +46,8 @@ type Editor interface {
 	// and returns why. Each Edit has the ID and the key that Resolve gave, and has to pass
 	// [Edit.Match] with its cell as that was before the batch. The writer is shown the error.
 	Edit(ctx context.Context, edits []Edit) error
-	// EditsFor returns the Editor itself. So a Server can tell when Edit is only promoted from an
-	// embedded field, and does not let edits get around the Write of the type that embeds it.
-	EditsFor() Producer
+	// Self is as for a [PartialProducer], and keeps edits from getting around the Write of a wrapper.
+	Self() Producer
 }
 
 // Identity returns who sent a write or a command: the Grants.Identity of that peer, on this

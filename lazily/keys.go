@@ -85,6 +85,18 @@ func (m *mirror) lookup(key string) *mirroredNode {
 	return m.nodes[slices.Min(ids)]
 }
 
+// resolve is [Editor.Resolve].
+func (m *mirror) resolve(id NodeID, key string) (NodeID, string, bool) {
+	n := m.nodes[id]
+	if key != "" {
+		n = m.lookup(key)
+	}
+	if n == nil {
+		return 0, "", false
+	}
+	return n.ID, n.Key, true
+}
+
 // reindex keeps an index that was built in step with the node that is about to be stored under id.
 // A nil node is about to be removed.
 func (m *mirror) reindex(id NodeID, n *mirroredNode) {

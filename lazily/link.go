@@ -32,6 +32,10 @@ type link struct {
 	// The goroutine that reads owns these.
 	in           *Reader
 	readWatchdog *stall.Watchdog
+	// intercept, if set, is offered the bytes of each message before they are decoded.
+	intercept func(frame []byte) (handled bool, err error)
+
+	reads atomic.Int64 // This counts the reads of conn that brought something.
 
 	// These are for writing. The limit does not change after the handshake.
 	sendLimit     frameLimit

@@ -13,6 +13,16 @@ func (l *link) recv(due bool, maxItems int) (Message, error) {
 		if err != nil {
 			return Message{}, err
 		}
+		if l.intercept != nil {
+			handled, err := l.intercept(frame)
+			if err != nil {
+				return Message{}, err
+			}
+			if handled {
+				continue
+			}
+		}
+
 		m, err := l.opts.Codec.decode(frame, maxItems)
 		if !errors.Is(err, ErrUnsupportedKind) {
 			return m, err
@@ -42,6 +52,7 @@ func (l *link) Read(p []byte) (int, error) {
 		}
 		l.readWatchdog.Start()
 		l.traffic.Heard()
+		l.reads.Add(1)
 
 		// A transport of whole messages reports progress inside one with a read of no bytes.
 		if n > 0 {

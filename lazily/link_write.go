@@ -15,6 +15,11 @@ func (l *link) send(ctx context.Context, m Message) error {
 	if err != nil {
 		return err
 	}
+	return l.sendFrame(ctx, frame)
+}
+
+// sendFrame is send for a message that is encoded already.
+func (l *link) sendFrame(ctx context.Context, frame []byte) error {
 	if err := l.checkSize("message", frame); err != nil {
 		return err
 	}

@@ -44,6 +44,14 @@ type Options struct {
 	Authorize func(ctx context.Context, peer *Peer) (Grants, error)
 	// OnRefused, if set, is told of each op that a Server did not let a peer write.
 	OnRefused func(peer *Peer, r Refusal)
+	// OnCommand runs the commands of the peers that have Grants.Commands: one at a time for each
+	// peer, and each at most once. [Identity] of ctx says who sent it. The sender is shown the error.
+	// ctx outlasts a connection that breaks. It ends when the peer is cut off, by Server.Close or
+	// the end of the context that it is served with, and at the command's deadline if that has one.
+	OnCommand func(ctx context.Context, c Command) error
+	// MaxOutcomes is how many outcomes of commands and edits a Server remembers, for peers that ask again.
+	// Past it, the identity that has the most loses its oldest. The default is 65,536.
+	MaxOutcomes int
 	// MaxConns bounds a Server's connections. The default is 10,000.
 	MaxConns int
 	// BacklogBytes is how far a Server lets a peer fall behind, before one Snapshot
@@ -58,7 +66,8 @@ type Options struct {
 	// Lenient gives a Replica the rules of [ReceiverOptions.Lenient]. Connecting then waits for no Snapshot.
 	Lenient bool
 	// ReconnectOnGap has a Replica get a Snapshot by connecting again, for producers
-	// that cannot decode a [ResyncRequest].
+	// that cannot decode a [ResyncRequest]. A Server that has it sends no [OutboxAck] for a write,
+	// since the peers of that age cannot decode one either. Nor does one whose Codec is [Binary].
 	ReconnectOnGap bool
 	// RetryFor is how long a Replica tries to connect again. By default it never gives up.
 	RetryFor time.Duration
@@ -68,6 +77,7 @@ const (
 	defaultSession      = "default"
 	defaultTimeout      = 30 * time.Second
 	defaultMaxConns     = 10_000
+	defaultMaxOutcomes  = 1 << 16
 	defaultBacklogBytes = 8 << 20
 	defaultMinBlobBytes = 16 << 10
 )
@@ -80,6 +90,7 @@ func (o *Options) withDefaults() *Options {
 	option.Default(&opts.Timeout, defaultTimeout)
 	option.DefaultLogger(&opts.Logger)
 	option.Default(&opts.MaxConns, defaultMaxConns)
+	option.Default(&opts.MaxOutcomes, defaultMaxOutcomes)
 	option.DefaultLength(&opts.BacklogBytes, defaultBacklogBytes)
 	option.DefaultLength(&opts.MinBlobBytes, defaultMinBlobBytes)
 

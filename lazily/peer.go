@@ -24,6 +24,9 @@ type Peer struct {
 	server *Server
 	link   *link
 	sender *sender
+	agreed handshake // This does not change once the peer is being read.
+
+	commands commandRunner
 
 	// authorizing is held for the whole of a Reauthorize, so that answers take effect in order.
 	authorizing sync.Mutex

@@ -3,6 +3,8 @@ package lazily
 import (
 	"errors"
 	"fmt"
+
+	"github.com/triwire/triwire/lazily/internal/identity"
 )
 
 var (
@@ -20,6 +22,7 @@ const (
 // receive handles what the peer sends, in order, and returns io.EOF after the last message.
 func (p *Peer) receive() error {
 	maxItems := max(p.server.opts.MaxFrameBytes/frameBytesPerItem, minItemLimit)
+	p.link.intercept = p.intercept
 	for {
 		if err := p.receiveOne(maxItems); err != nil {
 			return err
@@ -38,12 +41,26 @@ func (p *Peer) receiveOne(maxItems int) error {
 	}
 
 	if m.Delta != nil {
-		return p.applyWrites(m.Delta.Ops)
+		if err := p.applyWrites(m.Delta.Ops); err != nil {
+			return err
+		}
+		p.acknowledge(m.Delta)
 	}
 	if m.ResyncRequest != nil {
 		p.server.dispatcher.resync(&p.sender.backlog)
 	}
 	return nil
+}
+
+// acknowledge tells the peer that a write has been dealt with, whether or not it was taken. Until then the family's
+// sync driver keeps the write, and sends it again after each reconnect, where it would undo later ones.
+func (p *Peer) acknowledge(write *Delta) {
+	opts := p.server.opts
+	cannotDecode := opts.Codec == Binary || opts.ReconnectOnGap
+	if cannotDecode || p.agreed.hasOwnCommands() {
+		return
+	}
+	p.sender.sendAck(write.Epoch)
 }
 
 // applyWrites gives the Producer those ops that the peer is allowed, as one batch.
@@ -56,8 +73,9 @@ func (p *Peer) applyWrites(ops []Op) error {
 
 	cells, refused := screenWrites(ops, grants.Write, keyOf)
 	if len(cells) > 0 {
+		ctx := identity.With(p.link.ctx, grants.Identity)
 		err := p.server.opts.call("Producer.Write", func() error {
-			refusedByProducer := p.server.producer.Write(p.link.ctx, cells)
+			refusedByProducer := p.server.producer.Write(ctx, cells)
 			refused = append(refused, refusedByProducer...)
 			return nil
 		})
@@ -92,8 +110,7 @@ func screenWrites(ops []Op, writable NodeSet, keyOf func(NodeID) string) (cells 
 	return cells, refused
 }
 
-// reportRefusals tells the application of the ops that were not written. The peer is told
-// nothing, since the protocol has no message for that. Only a panic gives an error.
+// reportRefusals tells the application of the ops that were not written. Only a panic gives an error.
 func (p *Peer) reportRefusals(refused []Refusal) error {
 	if len(refused) == 0 {
 		return nil

@@ -24,6 +24,8 @@ func (p *Peer) serve() error {
 		return context.Cause(p.link.ctx)
 	}
 
+	p.commands.greet(agreed)
+
 	var arena Arena
 	if agreed.sharesBlobs() {
 		arena = p.openArena()
@@ -57,14 +59,16 @@ func (p *Peer) greet() (handshake, error) {
 	}
 
 	ours := l.opts.handshake()
+	ours.features = append(ours.features, commandFeatures...)
 	if l.opts.SharedMemory != nil {
-		ours.features = []string{featureSharedBlob}
+		ours.features = append(ours.features, featureSharedBlob)
 	}
 	agreed, err := l.exchangeHandshakes(ours)
 	if err != nil {
 		return handshake{}, err
 	}
 	p.ID = agreed.peer
+	p.agreed = agreed
 	return agreed, nil
 }
 
@@ -111,8 +115,16 @@ func (p *Peer) exchangeMessages(arena Arena) error {
 	l := p.link
 	defer l.close() // The sender has to be gone before its arena is closed.
 
-	finishing, finish := context.WithCancel(p.server.closing)
-	defer finish()
+	// The last round of sending has the answers of all the commands that were taken.
+	finishing, startLastRound := context.WithCancel(context.Background())
+	defer startLastRound()
+	finish := func() {
+		p.commands.stop()
+		startLastRound()
+	}
+	stop := context.AfterFunc(p.server.closing, finish)
+	defer stop()
+
 	l.watchPeer()
 	sent := l.spawn(func() error {
 		err := p.sender.run(finishing, arena)

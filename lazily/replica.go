@@ -15,8 +15,8 @@ import (
 // through gaps and broken connections. Meanwhile it has the last graph it had.
 //
 // It ends when it is closed, or when trying again cannot help: after a
-// [*HandshakeError], [ErrFrameTooLarge], [ErrInvalid] or a panic in Options.OnMessage.
-// It is safe for concurrent use.
+// [*HandshakeError], [ErrFrameTooLarge], [ErrInvalid], a panic in Options.OnMessage,
+// or an error of its [Dialer] that matches [ErrDenied]. It is safe for concurrent use.
 type Replica struct {
 	opts *Options
 
@@ -29,6 +29,7 @@ type Replica struct {
 	// writeMu is held for the whole of a Write, including its wait for a connection.
 	// So Writes keep their order, and a new connection wakes only the first.
 	writeMu fifo.Mutex
+	outbox  outbox
 
 	// mu guards the fields below. It is never held across I/O.
 	mu        sync.RWMutex
@@ -38,7 +39,7 @@ type Replica struct {
 	stats     ReplicaStats
 	err       error // This is why the Replica has ended, or nil.
 
-	connected       wake.Event // The Replica has got a session.
+	writable        wake.Event // The session's readiness has risen.
 	becameLive      wake.Event
 	snapshotApplied wake.Event
 }
@@ -68,6 +69,7 @@ func startReplica(ctx context.Context, dial Dialer, canRedial bool, opts *Option
 		opts:     opts,
 		stopped:  make(chan struct{}),
 		writeMu:  fifo.NewMutex(),
+		outbox:   outbox{maxBytes: opts.BacklogBytes, rewound: wake.NewSignal()},
 		receiver: NewReceiver(&ReceiverOptions{Lenient: opts.Lenient}),
 	}
 	r.ctx, r.stop = context.WithCancelCause(context.WithoutCancel(ctx))
@@ -122,51 +124,32 @@ func (r *Replica) liveLocked() bool {
 	return r.session != nil && !r.receiver.Waiting()
 }
 
-// Write asks the producer to set cells, as one batch. Of each it needs the ID and the value.
-// It waits for a connection, and sends once. Calls that have to wait are served in the order
-// in which they were made.
-//
-// The protocol has no reply. What was accepted comes back as a change, and what
-// was refused changes nothing. After [Replica.Resync], it has done one or the other.
-func (r *Replica) Write(ctx context.Context, cells ...Node) error {
-	ops := make([]Op, len(cells))
-	for i, cell := range cells {
-		ops[i] = CellSet(cell.ID, cell.Value)
-	}
-
-	if err := r.writeMu.Lock(ctx); err != nil {
-		return err
-	}
-	defer r.writeMu.Unlock()
-
-	var s *session
-	err := r.await(ctx, &r.connected, func() bool {
-		s = r.session
-		return s != nil
-	})
-	if err != nil {
-		return err
-	}
-	return s.write(ctx, ops)
-}
-
-// Resync asks for a Snapshot, and waits until one has been applied. It must not be called from Options.OnMessage.
+// Resync asks for a Snapshot, and waits until one has been applied. The Replica then shows the outcome of
+// the earlier Writes, except that a producer which offers no commands can have had an older Snapshot on
+// its way. It must not be called from Options.OnMessage.
 func (r *Replica) Resync(ctx context.Context) error {
 	// Until the Replica is live, an older Snapshot is known to be on its way.
 	var s *session
-	var epoch uint64
-	var snapshotsBefore int64
 	err := r.await(ctx, &r.becameLive, func() bool {
 		s = r.session
-		epoch = r.receiver.Epoch()
-		snapshotsBefore = r.stats.Snapshots
 		return r.liveLocked()
 	})
 	if err != nil {
 		return err
 	}
+	if err := s.sync(ctx); err != nil && err != errConnectionEnded {
+		return err
+	}
 
-	request := Message{ResyncRequest: &ResyncRequest{FromEpoch: epoch}}
+	r.mu.RLock()
+	request := Message{ResyncRequest: &ResyncRequest{FromEpoch: r.receiver.Epoch()}}
+	snapshotsBefore := r.stats.Snapshots
+	hasMovedOn := r.session != s
+	r.mu.RUnlock()
+	if hasMovedOn {
+		return r.await(ctx, &r.becameLive, r.liveLocked) // The next connection brings a Snapshot.
+	}
+
 	if err := s.reply(ctx, request); err != nil {
 		s.link.fail(err) // The next connection brings a Snapshot.
 	}

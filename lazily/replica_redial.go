@@ -31,7 +31,7 @@ func (r *Replica) run(dial Dialer, canRedial bool) error {
 		case !hasSynced && hungUp(err):
 			return redial.Refused, fmt.Errorf(
 				"lazily: the producer hung up before its Snapshot, perhaps to refuse this peer: %w", err)
-		case !hasSynced || !canRedial || willLast(err):
+		case !hasSynced || !canRedial || s.wasDenied || willLast(err):
 			return redial.Refused, err
 		case s.synced:
 			return redial.Connected, err

@@ -64,7 +64,7 @@ func TestReplicaAsksOnceAndThenReconnects(t *testing.T) {
 		p.say(snapshotOfA, setTo(7, 'y'))
 		awaitValues(t, r, "y")
 		go lazily.Set(t.Context(), r, 1, "w") //nolint:errcheck // it is heard
-		p.expect(setTo(0, 'w'))
+		p.expect(setTo(2, 'w'))
 		p.say("nonsense")
 		require.ErrorIs(t, end(t, r), lazily.ErrInvalid)
 		require.ErrorIs(t, lazily.Set(t.Context(), r, 1, "w"), lazily.ErrInvalid)
@@ -97,6 +97,7 @@ func TestWritesThatWaitForAConnectionKeepTheirOrder(t *testing.T) {
 		}
 
 		p = <-conns
+		p.say(snapshotOfA)
 		for write, value := range want {
 			p.expect(setTo(write, value))
 			require.NoError(t, <-results)

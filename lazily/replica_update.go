@@ -2,15 +2,15 @@ package lazily
 
 import "context"
 
-// The methods in this file are all the ways in which a Replica changes. Its own goroutine
-// calls them, and each wakes only those whom its change concerns.
+// The methods in this file are all the ways in which a Replica changes. Its own goroutines
+// call them, and each wakes only those whom its change concerns.
 
 // beginSession makes s the Replica's connection.
 func (r *Replica) beginSession(s *session) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.session = s
-	r.connected.Broadcast()
+	r.outbox.reset()
 
 	// The producer may have restarted, and be at the same epoch with another graph.
 	r.receiver.waiting = !r.opts.Lenient
@@ -22,11 +22,12 @@ func (r *Replica) beginSession(s *session) {
 }
 
 // endSession leaves the Replica without a connection.
-func (r *Replica) endSession() {
+func (r *Replica) endSession(s *session) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	wasLive := r.liveLocked()
 	r.session = nil
+	close(s.ended)
 	if wasLive {
 		r.announceLivenessLocked()
 	}
@@ -39,6 +40,11 @@ func (r *Replica) apply(s *session, a *arrival) Step {
 	wasLive := r.liveLocked()
 
 	step := r.feedLocked(a)
+	if step.Applied {
+		s.hasApplied = true
+		r.makeReadyLocked(s, readyForAll)
+	}
+
 	changedGraph := false
 	switch {
 	case step.Applied && a.message.Snapshot != nil:
@@ -73,6 +79,20 @@ func (r *Replica) feedLocked(a *arrival) Step {
 		r.receiver.requested = false // The answer to that request is what was lost.
 	}
 	return r.receiver.Gap()
+}
+
+// makeReady lets more writes through to a session.
+func (r *Replica) makeReady(s *session, level readiness) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.makeReadyLocked(s, level)
+}
+
+func (r *Replica) makeReadyLocked(s *session, level readiness) {
+	if level > s.readiness {
+		s.readiness = level
+		r.writable.Broadcast()
+	}
 }
 
 // markSyncedLocked notes that a connection has brought a graph.

@@ -40,6 +40,7 @@ type sender struct {
 	wake        wake.Signal
 
 	backlog backlog // The dispatcher guards this.
+	answers answerQueue
 
 	// mu is held by whoever is sending, and guards the fields below.
 	// Only run ever waits for it.
@@ -85,7 +86,11 @@ func (s *sender) run(finishing context.Context, arena Arena) error {
 		}
 
 		isLastRound := finishing.Err() != nil
+		s.takeAnswersLocked()
 		caughtUp, err := s.sendBacklogLocked(ctx)
+		if caughtUp && err == nil {
+			err = s.sendAnswersLocked(ctx)
+		}
 		if err != nil {
 			return err
 		}

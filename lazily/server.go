@@ -25,6 +25,7 @@ type Server struct {
 	encoder     *encoder
 	dispatcher  *dispatcher
 	snapshotter *snapshotter
+	ledger      *ledger
 	unsubscribe func()
 
 	// closing ends when the Server takes no more peers, and closed when it cuts off those it has.
@@ -51,6 +52,7 @@ func NewServer(producer Producer, opts *Options) *Server {
 		producer: producer,
 		opts:     opts,
 		encoder:  &encoder{codec: opts.Codec},
+		ledger:   newLedger(opts.MaxOutcomes),
 		peers:    make(map[*Peer]struct{}),
 	}
 	s.dispatcher = newDispatcher(s.encoder, opts.BacklogBytes)
@@ -87,6 +89,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 // Every byte still passes through the wrapper.
 func (s *Server) ServeConn(ctx context.Context, conn io.ReadWriteCloser) error {
 	p := newPeer(s, newLink(ctx, conn, s.opts))
+	p.commands = commandRunner{peer: p, served: ctx}
 	err := s.opts.call(connectionCode, func() error {
 		p.locate() // Even a peer that is turned away is logged with its address.
 		return s.admit()

@@ -66,19 +66,23 @@ func TestServerOnTheWire(t *testing.T) {
 	})
 	p, served := visit(t, s)
 	p.expect(`{"protocol_id":"lazily-ipc","protocol_major_version":1,"codec":"json","max_frame_size":16777216,"fragmentation_supported":false,` +
-		`"ordered_reliable":true,"peer_id":9,"session_id":"default","features":[]}`)
+		`"ordered_reliable":true,"peer_id":9,"session_id":"default","features":["command-plane-v1","triwire-commands-v1"]}`)
 	p.say(greeting(lazily.JSON))
 	p.expect(snapshotOfA)
 
 	write := func(ops string) string { return `{"Delta":{"base_epoch":90,"epoch":3,"ops":[` + ops + `]}}` }
 	p.say(`{"OutboxAck":{"through_epoch":7}}`, `{"CrdtSync":{}}`, `{"Snapshot":{"epoch":1,"nodes":[],"edges":[],"roots":[]}}`,
-		write(`{"CellSet":{"node":1,"payload":{"Inline":[97]}}},{"NodeRemove":{"node":1}},{"CellSet":{"node":3,"payload":{"Inline":[1]}}}`),
-		`{"ResyncRequest":{"from_epoch":7}}`)
+		write(`{"CellSet":{"node":1,"payload":{"Inline":[97]}}},{"NodeRemove":{"node":1}},{"CellSet":{"node":3,"payload":{"Inline":[1]}}}`))
+	const ack = `{"OutboxAck":{"through_epoch":3}}`
+	p.expect(ack)
+	p.say(`{"ResyncRequest":{"from_epoch":7}}`)
 	p.expect(snapshotOfA)
 	p.say(write(`{"CellSet":{"node":2,"payload":{"Inline":[1]}}}`))
 	p.expect(`{"Delta":{"base_epoch":7,"epoch":8,"ops":[]}}`)
+	p.expect(ack)
 	p.say(write(`{"CellSet":{"node":1,"payload":{"Inline":[1]}}},{"CellSet":{"node":1,"payload":{"Inline":[2]}}}`))
 	p.expect(`{"Delta":{"base_epoch":8,"epoch":9,"ops":[{"CellSet":{"node":1,"payload":{"Inline":[2]}}}]}}`)
+	p.expect(ack)
 
 	peer := s.Peers()[0]
 	require.True(t, peer.Grants().Allows(lazily.RemoteOp{Kind: lazily.Write, Node: 4}))

@@ -19,17 +19,26 @@ type session struct {
 	replica *Replica
 	opts    *Options
 	link    *link
+	agreed  handshake
+	ended   chan struct{} // This is closed once no more receipts can come.
 
 	// The Replica's goroutine owns these.
-	arena  Arena // This is nil without shared memory.
-	synced bool  // The connection has brought a graph.
+	arena     Arena // This is nil without shared memory.
+	synced    bool  // The connection has brought a graph.
+	wasDenied bool  // The Dialer was refused, as it would be again.
 
-	writes uint64      // This counts the Deltas that were sent. The Replica's writeMu guards it.
-	wrote  atomic.Bool // A Write has begun.
+	// The Replica's lock guards these.
+	readiness  readiness
+	hasApplied bool // A message of this connection has been applied.
+
+	// These are safe for concurrent use.
+	calls        callTable
+	wrote        atomic.Bool  // A Write has begun.
+	readsHandled atomic.Int64 // This is the link's count of reads, as of the last whole message.
 }
 
 func newSession(r *Replica) *session {
-	return &session{replica: r, opts: r.opts}
+	return &session{replica: r, opts: r.opts, ended: make(chan struct{})}
 }
 
 // run makes a connection and follows the producer over it. It returns why that has ended.
@@ -53,7 +62,12 @@ func (s *session) run(dial Dialer) error {
 	s.link.watchPeer()
 
 	r.beginSession(s)
-	defer r.endSession()
+	defer r.endSession(s)
+	s.readsHandled.Store(s.link.reads.Load())
+	s.link.spawn(s.promptProducer)
+	if !s.agreed.hasOwnCommands() {
+		s.link.spawn(s.resendIgnoredWrites)
+	}
 
 	err = s.follow()
 	s.link.readEnded(err)
@@ -69,7 +83,9 @@ func (s *session) dial(dial Dialer) (io.ReadWriteCloser, error) {
 	tooSlow := fmt.Errorf("%w: no connection in %v (Options.Timeout)", ErrSilent, s.opts.Timeout)
 	ctx, cancel := context.WithTimeoutCause(s.replica.ctx, s.opts.Timeout, tooSlow)
 	defer cancel()
-	return dial(ctx)
+	conn, err := dial(ctx)
+	s.wasDenied = errors.Is(err, ErrDenied)
+	return conn, err
 }
 
 // sayGoodbyeOnStop ends the link when the Replica is stopped, once the producer has its writes.
@@ -96,15 +112,20 @@ func (s *session) sayGoodbyeOnStop() error {
 // greet does the handshake, and keeps an arena only if the producer will use it.
 func (s *session) greet() error {
 	ours := s.opts.handshake()
+	ours.features = append(ours.features, commandFeatures...)
 	s.arena = s.createArena(ours.peer)
 	if s.arena != nil {
-		ours.features = []string{featureSharedBlob}
+		ours.features = append(ours.features, featureSharedBlob)
 	}
 
 	agreed, err := s.link.exchangeHandshakes(ours)
 	if !agreed.sharesBlobs() {
 		s.closeArena()
 	}
+	if agreed.hasCommands() {
+		s.link.intercept = s.intercept
+	}
+	s.agreed = agreed
 	return err
 }
 
@@ -160,6 +181,7 @@ func (s *session) follow() error {
 		if err := s.handle(&next); err != nil {
 			return err
 		}
+		s.readsHandled.Store(s.link.reads.Load())
 	}
 }
 
@@ -192,7 +214,8 @@ func (s *session) handle(a *arrival) error {
 		return nil // A Replica that was stopped reads on only so that its goodbye can finish.
 	}
 	if a.message.ResyncRequest != nil || a.message.OutboxAck != nil {
-		return nil // These mean nothing to a Replica.
+		s.followProducer(a.message)
+		return nil
 	}
 
 	step := s.replica.apply(s, a)
@@ -224,14 +247,14 @@ func (s *session) reply(ctx context.Context, m Message) error {
 	return s.link.send(ctx, m)
 }
 
-// write sends ops as one Delta. The Deltas of a connection are numbered from 0.
-// The Replica's writeMu must be held.
-func (s *session) write(ctx context.Context, ops []Op) error {
-	s.wrote.Store(true)
-	delta := &Delta{BaseEpoch: s.writes, Epoch: s.writes + 1, Ops: ops}
-	if err := s.link.send(ctx, Message{Delta: delta}); err != nil {
-		return err
+// followProducer takes what a ResyncRequest or an OutboxAck says about the Replica's writes.
+func (s *session) followProducer(m Message) {
+	outbox := &s.replica.outbox
+	if m.ResyncRequest != nil {
+		outbox.producerIsAt(m.ResyncRequest.FromEpoch, true)
+		return
 	}
-	s.writes++
-	return nil
+	if isHeartbeat := m.OutboxAck.ThroughEpoch == 0; !isHeartbeat {
+		outbox.producerIsAt(m.OutboxAck.ThroughEpoch, false)
+	}
 }

@@ -6,15 +6,7 @@ import "context"
 func (s *State) Resolve(id NodeID, key string) (NodeID, string, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-
-	n := s.graph.nodes[id]
-	if key != "" {
-		n = s.graph.lookup(key)
-	}
-	if n == nil {
-		return 0, "", false
-	}
-	return n.ID, n.Key, true
+	return s.graph.resolve(id, key)
 }
 
 // Edit implements [Editor].
@@ -47,6 +39,3 @@ func (s *State) matchLocked(e Edit) error {
 	}
 	return nil
 }
-
-// EditsFor implements [Editor].
-func (s *State) EditsFor() Producer { return s }

@@ -76,16 +76,14 @@ func Get[T any](view View, id NodeID) (T, error) {
 // If the Replica can see the cell, it refuses a value that has another tag. All types that
 // are JSON have one tag, so it cannot tell those apart: only the cell's Type can refuse one.
 func Set[T any](ctx context.Context, r *Replica, id NodeID, v T) error {
-	t := TypeOf[T]()
-	current, visible := r.Node(id)
-	switch {
-	case current.TypeTag == jsonTag:
-		t = JSONType[T]()
-	case !visible && t.Encode == nil:
-		// T has no ready Type, so JSON is the only encoding that the cell might take.
-		t = JSONType[T]()
-	case visible && current.TypeTag != t.Tag:
-		err := fmt.Errorf("%w: it is %q, which is not written as %T", ErrWrongType, current.TypeTag, v)
+	w := r.aim([]Node{{ID: id}})
+	var current Node
+	visible := w.meant[0] != nil
+	if visible {
+		current = w.meant[0].Node
+	}
+	t, err := typeToWrite[T](current, visible)
+	if err != nil {
 		return nodeError(id, err)
 	}
 
@@ -93,7 +91,8 @@ func Set[T any](ctx context.Context, r *Replica, id NodeID, v T) error {
 	if err != nil {
 		return err
 	}
-	return r.Write(ctx, n)
+	w.ops[0] = CellSet(id, n.Value)
+	return r.write(ctx, w)
 }
 
 // nodeError names the node that err is about. It returns nil if err is nil.

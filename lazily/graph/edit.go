@@ -10,9 +10,6 @@ import (
 
 var _ lazily.Editor = (*Graph)(nil)
 
-// EditsFor implements [lazily.Editor].
-func (g *Graph) EditsFor() lazily.Producer { return g }
-
 // Resolve implements [lazily.Editor]. Of several nodes with one key, it takes the lowest ID.
 func (g *Graph) Resolve(id lazily.NodeID, key string) (lazily.NodeID, string, bool) {
 	if acquired := g.lock(); acquired {

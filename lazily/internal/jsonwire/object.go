@@ -10,7 +10,8 @@ import (
 // A Shape lists the fields of a struct in canonical order, the optional ones last.
 type Shape struct {
 	names    []string
-	required int // The first this many names must be present.
+	required int  // The first this many names must be present.
+	closed   bool // No other field is allowed.
 }
 
 // NewShape returns the Shape of a struct that must have each of the given fields.
@@ -21,6 +22,11 @@ func NewShape(required ...string) *Shape {
 // WithOptional returns a Shape that may also have the given fields.
 func (s *Shape) WithOptional(optional ...string) *Shape {
 	return &Shape{names: slices.Concat(s.names, optional), required: s.required}
+}
+
+// Closed returns a Shape that refuses the fields that it does not list, where another skips them.
+func (s *Shape) Closed() *Shape {
+	return &Shape{names: s.names, required: s.required, closed: true}
 }
 
 // An Object is the progress through one struct, which is read like this:
@@ -59,12 +65,16 @@ func (s *Scanner) NextField(obj *Object) bool {
 		if i < len(names) {
 			inOrder = s.acceptName(names[i])
 		}
+		var name []byte
 		if !inOrder {
-			i = indexOf(names, s.ReadString())
+			name = s.ReadString()
+			i = indexOf(names, name)
 		}
 		s.Expect(':')
 
 		switch {
+		case i < 0 && obj.shape.closed:
+			s.Fail(start, "unknown field "+printable.Excerpt(name))
 		case i < 0:
 			s.Skip()
 		case obj.has(i):
