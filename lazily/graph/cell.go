@@ -71,8 +71,22 @@ func (c *Cell[T]) Set(s Scope, v T) {
 func (c *Cell[T]) Update(s Scope, f func(T) T) {
 	// f may use the graph, and then panic, so this needs all that a Batch can undo.
 	s.Batch(func(b *Batch) {
-		c.inBatch(b, func() { c.setLocked(f(c.current)) })
+		c.inBatch(b, func() { c.updateLocked(f) })
 	})
+}
+
+func (c *Cell[T]) updateLocked(f func(T) T) {
+	// If f modifies the value and then panics, readers still have to see what the cell holds.
+	returned := false
+	defer func() {
+		if !returned && !c.disposed && c.wasModifiedLocked(c.current) {
+			c.setModifiedLocked(c.current)
+		}
+	}()
+
+	v := f(c.current)
+	returned = true
+	c.setLocked(v)
 }
 
 // setEncodedLocked sets the cell to a value that a peer has written.
@@ -99,38 +113,46 @@ func (c *Cell[T]) setEncodedLocked(
 }
 
 func (c *Cell[T]) setLocked(v T) {
-	g := c.g
 	if c.disposed {
 		_ = c.report(causeOf(c.err)) // Set has no result, so only OnError hears.
 		return
 	}
-	isEqual := c.equalLocked(c.current, v)
-	if isEqual && !c.wasModifiedLocked(v) {
-		return
-	}
-
-	isFirstWrite := c.versionBefore == 0
-	if isFirstWrite {
-		c.before = c.current
-		c.versionBefore = c.version
-		g.written = append(g.written, c)
-	}
-	if isEqual {
-		// The value that readers had is gone, so they have to run even if the batch is undone.
-		c.versionBefore = g.tickLocked()
-		thorough := c.fingerprint
-		c.assignLocked(v, g.tickLocked())
-		if !c.fingerprint.complete {
-			c.fingerprint = thorough
+	if c.equalLocked(c.current, v) {
+		if c.wasModifiedLocked(v) {
+			c.setModifiedLocked(v)
 		}
 		return
 	}
-	if !isFirstWrite && c.equalLocked(c.before, v) {
+
+	if c.versionBefore != 0 && c.equalLocked(c.before, v) {
 		// With the old version back, what read the cell before the batch need not run again.
 		c.assignLocked(c.before, c.versionBefore)
 		return
 	}
-	c.assignLocked(v, g.tickLocked())
+	c.beginWriteLocked()
+	c.assignLocked(v, c.g.tickLocked())
+}
+
+// beginWriteLocked notes what the cell had before the batch, unless that is done.
+func (c *Cell[T]) beginWriteLocked() {
+	if c.versionBefore != 0 {
+		return
+	}
+	c.before = c.current
+	c.versionBefore = c.version
+	c.g.written = append(c.g.written, c)
+}
+
+// setModifiedLocked sets the cell to v, once wasModifiedLocked has returned true. The
+// value that readers had is gone, so they have to run even if the batch is undone.
+func (c *Cell[T]) setModifiedLocked(v T) {
+	thorough := c.fingerprint
+	c.beginWriteLocked()
+	c.versionBefore = c.g.tickLocked()
+	c.assignLocked(v, c.g.tickLocked())
+	if !c.fingerprint.complete {
+		c.fingerprint = thorough
+	}
 }
 
 // wasModifiedLocked reports whether the cell's value, which v equals, may have been
@@ -147,14 +169,10 @@ func (c *Cell[T]) wasModifiedLocked(v T) bool {
 	return !was.complete || c.fingerprint != was
 }
 
-// sharesLocked reports whether two values that are equal have memory in common.
+// sharesLocked reports whether two values are deeply equal, and have memory in common.
 func (c *Cell[T]) sharesLocked(a, b T) bool {
-	if !c.canShare {
-		return false
-	}
-	var walk comparison
-	walk.equal(reflect.ValueOf(a), reflect.ValueOf(b))
-	return walk.shared
+	walk := comparison{followPointers: c.tag == jsonTag}
+	return walk.equal(reflect.ValueOf(a), reflect.ValueOf(b)) && walk.shared
 }
 
 func (c *Cell[T]) fingerprintLocked(steps int) fingerprint {

@@ -25,7 +25,11 @@ const untrackedReferences = 256
 
 // A comparison is one walk over two values.
 type comparison struct {
-	shared   bool // The values have a map, a slice or a pointer in common.
+	// shared says that the values have a map or a slice in common, or a pointer that a
+	// fingerprinter with the same followPointers would follow.
+	shared         bool
+	followPointers bool
+
 	followed int
 	visited  map[visit]bool
 }
@@ -80,7 +84,8 @@ func (c *comparison) equalReferences(a, b reflect.Value) bool {
 		}
 	}
 	if v.a == v.b {
-		c.shared = true
+		isFollowed := a.Kind() != reflect.Pointer || (c.followPointers && a.CanInterface())
+		c.shared = c.shared || isFollowed
 		return true
 	}
 	if isRepeat := c.follow(v); isRepeat {
