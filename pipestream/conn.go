@@ -65,11 +65,14 @@ func newConn(qc *quic.Conn, agreed agreement, opts Options) *Conn {
 	return c
 }
 
-// run serves the connection until it is closed, and then calls release.
-func (c *Conn) run(release func()) {
+// run serves the connection until it is closed, and then closes r, which is nil on a server.
+func (c *Conn) run(r *route) {
 	e := c.engine
 	c.control.start()
 	c.receiver.start()
+	if e.limits.Extension {
+		e.tasks.Go(func() { watchPath(e, r) })
+	}
 
 	select {
 	case <-c.quic.Context().Done():
@@ -83,7 +86,9 @@ func (c *Conn) run(release func()) {
 
 	closeQUIC(c.quic, fault)
 	e.tasks.Wait()
-	release()
+	if r != nil {
+		r.close()
+	}
 	close(c.done)
 }
 
@@ -106,8 +111,8 @@ func (c *Conn) Dehydrate(ctx context.Context, h Header, opts *TreeOptions) (*Tre
 }
 
 // Checkpoint waits until every document sent so far has finished, well or not,
-// and holds back later ones meanwhile. After [Options.Timeout] it fails with
-// [CodeTimedOut], and lets them go.
+// and holds back later ones meanwhile. Once they have made no progress for
+// [Options.Timeout], it fails with [CodeTimedOut], and lets the later ones go.
 func (c *Conn) Checkpoint(ctx context.Context) error {
 	return c.sender.checkpoint(ctx, nil)
 }

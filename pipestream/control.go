@@ -25,6 +25,11 @@ type controlStream struct {
 	wake         wake.Signal   // tells the writer that the ledger has something for it
 	peerFinished chan struct{} // is closed when a plain peer ends its side of the stream
 
+	// The engine's mutex guards these.
+	heard        bool          // a frame has come since the capabilities
+	paddedAt     time.Time     // is when padding last came, or else when the connection began
+	peerInterval time.Duration // is about the peer's Options.StatusInterval
+
 	// meter is set once the connection has drained, and is waiting for its last bytes.
 	meter atomic.Pointer[sendMeter]
 }
@@ -37,6 +42,7 @@ func newControlStream(e *engine, qc *quic.Conn, stream *quic.Stream, frames *wir
 		stream:       stream,
 		frames:       frames,
 		wake:         wake.NewSignal(),
+		paddedAt:     e.began,
 		peerFinished: make(chan struct{}),
 	}
 }
@@ -60,6 +66,7 @@ func (c *controlStream) readLoop() {
 		}
 
 		e.Lock()
+		c.heard = true
 		c.receiveLocked(frame)
 		c.receiveBufferedLocked()
 		e.FlushAndUnlock()
@@ -76,10 +83,36 @@ func (c *controlStream) receiveLocked(frame wire.Frame) {
 		c.requests.takeReplyLocked(frame)
 	case wire.Skipped:
 		c.engine.link.fillerReceived.Add(int64(frame.Length))
+		c.notePaddingLocked()
+		c.engine.ledger.Receive(frame)
+	case wire.Checkpoint:
+		c.countPing(frame)
 		c.engine.ledger.Receive(frame)
 	default:
 		c.engine.ledger.Receive(frame)
 	}
+}
+
+// countPing keeps the ID of a checkpoint, and its echo if it is to have one, from counting as traffic.
+func (c *controlStream) countPing(frame wire.Checkpoint) {
+	link := c.engine.link
+	size := int64(len(frame.GetCheckpointId()))
+	link.fillerReceived.Add(size)
+	if frame.GetFlags()&wire.CheckpointEcho == 0 {
+		link.fillerSent.Add(size)
+	}
+}
+
+// notePaddingLocked learns the interval of a peer that writes only at one, and pads each write.
+func (c *controlStream) notePaddingLocked() {
+	now := c.engine.now()
+	c.peerInterval = max(c.peerInterval, now.Sub(c.paddedAt))
+	c.paddedAt = now
+}
+
+// writeDelayLocked returns how long a frame and its answer are known to wait until they are written.
+func (c *controlStream) writeDelayLocked() time.Duration {
+	return c.engine.opts.StatusInterval + c.peerInterval
 }
 
 // receiveBufferedLocked takes the statuses that have already arrived, so that a burst costs one flush.

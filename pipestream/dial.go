@@ -8,17 +8,18 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/quic-go/quic-go"
 
 	"github.com/triwire/triwire/internal/redial"
-	"github.com/triwire/triwire/pipestream/internal/udp"
 )
 
 // Dial connects to the processor that uri names, which must have a port, and
 // negotiates capabilities. A nil tlsConf trusts the system's roots.
+//
+// A name's addresses are tried in turn, IPv4 and IPv6 alternating. Each has 300 ms
+// before the next is tried beside it, and the first that serves is used.
 //
 // ctx bounds the dialling, and has no effect on the connection afterwards.
 // While a busy server refuses connections, Dial tries again for up to
@@ -50,72 +51,48 @@ func dialable(uri string) (URI, error) {
 	return u, nil
 }
 
-// dialHost tries the host's addresses until one answers.
 func dialHost(ctx context.Context, u URI, tlsConf *tls.Config, opts Options) (*Conn, error) {
 	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", u.Host)
 	if err != nil {
 		return nil, err
 	}
-	// A dead address costs a whole timeout over UDP, and IPv4 is the likelier to work.
-	slices.SortStableFunc(addrs, func(a, b netip.Addr) int {
-		return cmp.Compare(a.Unmap().BitLen(), b.Unmap().BitLen())
-	})
-
-	var firstErr error
-	for _, addr := range addrs {
-		conn, err := dialAddr(ctx, netip.AddrPortFrom(addr.Unmap(), u.Port), u.Session, tlsConf, opts)
-		if err == nil {
-			return conn, nil
-		}
-		if firstErr != nil {
-			continue
-		}
-		// The other addresses are worth trying only if the first was silent.
-		if !errors.Is(err, CodeIdleTimeout) {
-			return nil, err
-		}
-		firstErr = err
-	}
-	return nil, firstErr
+	return dialAddrs(ctx, u, addrs, tlsConf, opts)
 }
 
-func dialAddr(ctx context.Context, addr netip.AddrPort, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
+// listenFor returns a socket from which to reach a server.
+func listenFor(server netip.Addr) (*net.UDPConn, error) {
+	server = server.Unmap()
 	network := "udp6"
-	if addr.Addr().Is4() {
+	if server.Is4() {
 		network = "udp4"
 	}
 	// A peer on this machine needs no port that is open to the network.
 	local := &net.UDPAddr{}
-	if addr.Addr().IsLoopback() {
-		local.IP = addr.Addr().AsSlice()
+	if server.IsLoopback() {
+		local.IP = server.AsSlice()
 	}
-	socket, err := net.ListenUDP(network, local)
-	if err != nil {
-		return nil, err
-	}
-	return dialOn(ctx, socket, net.UDPAddrFromAddrPort(addr), session, tlsConf, opts)
+	return net.ListenUDP(network, local)
 }
 
-// dialOn connects from socket, which it takes over.
-func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
-	transport := &quic.Transport{Conn: udp.Offload(socket, 1)}
-	release := func() {
-		// Closing is all that is left to do with them, so an error changes nothing.
-		_ = transport.Close()
-		_ = socket.Close()
+// connectQUIC makes a QUIC connection from socket, which it takes over.
+func connectQUIC(ctx context.Context, socket net.PacketConn, addr net.Addr, tlsConf *tls.Config, opts Options) (*route, error) {
+	local := newEndpoint(socket)
+	qc, err := dialUntilAccepted(ctx, local.transport, addr, tlsConf, opts)
+	if err != nil {
+		local.close()
+		return nil, handshakeError(ctx, err)
 	}
+	return &route{quic: qc, active: local}, nil
+}
 
-	qc, err := dialUntilAccepted(ctx, transport, addr, tlsConf, opts)
+// negotiate exchanges capabilities over r, which it takes over, and starts the connection.
+func negotiate(ctx context.Context, r *route, session string, opts Options) (*Conn, error) {
+	conn, err := handshake(ctx, r.quic, opts, role{session: session})
 	if err != nil {
-		release()
+		r.close()
 		return nil, handshakeError(ctx, err)
 	}
-	conn, err := handshake(ctx, qc, opts, role{session: session})
-	if err != nil {
-		release()
-		return nil, handshakeError(ctx, err)
-	}
-	go conn.run(release)
+	go conn.run(r)
 	return conn, nil
 }
 

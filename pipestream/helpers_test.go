@@ -211,3 +211,12 @@ func requireIdle(t *testing.T, s *Server, client *Conn) {
 		})
 	}
 }
+
+// dialOn connects from socket, which it takes over.
+func dialOn(ctx context.Context, socket net.PacketConn, addr net.Addr, session string, tlsConf *tls.Config, opts Options) (*Conn, error) {
+	r, err := connectQUIC(ctx, socket, addr, tlsConf, opts)
+	if err != nil {
+		return nil, err
+	}
+	return negotiate(ctx, r, session, opts)
+}

@@ -33,7 +33,8 @@ func (j *job) withDeadline(ctx context.Context) (context.Context, context.Cancel
 	if j.deadline.IsZero() {
 		return ctx, func() {}
 	}
-	return context.WithDeadlineCause(ctx, j.deadline, errAttemptTimedOut)
+	clock := newAttemptClock(ctx, j.deadline, j.conn.receiver)
+	return clock, func() { j.deadline = clock.stop() }
 }
 
 // attempt runs the Handler once. After a success, the caller has to finish the result.
@@ -104,7 +105,7 @@ func (j *job) newAttempt(ctx context.Context) *attempt {
 	if j.spooled != nil {
 		a.entity.Body = verifiedBody{j.spooled.Reader()}
 	} else {
-		a.body = body{payload: &j.stream, ref: j.in.rec.Ref}
+		a.body = body{payload: &j.stream, ref: j.in.rec.Ref, clock: clockOf(ctx)}
 		a.entity.Body = &a.body
 	}
 	return a
@@ -186,7 +187,7 @@ func (a *attempt) serveLeaf(ctx context.Context) error {
 	if payload := a.body.payload; payload != nil {
 		payloadErr := payload.Err()
 		if err == nil {
-			payloadErr = payload.Verify()
+			payloadErr = a.body.verify()
 		}
 		if payloadErr != nil {
 			return transportFault(payloadErr)
@@ -212,6 +213,7 @@ func (a *attempt) failure() error {
 type body struct {
 	payload *wire.Payload // nil once the Handler has returned
 	ref     wire.Ref
+	clock   *attemptClock // is nil without a timeout
 }
 
 func (b *body) WriteTo(w io.Writer) (int64, error) { return copyBytes(w, b) }
@@ -220,9 +222,19 @@ func (b *body) Read(p []byte) (int, error) {
 	if b.payload == nil {
 		return 0, os.ErrClosed
 	}
+	b.clock.beginWait(forPayload)
 	n, err := b.payload.Read(p)
+	b.clock.endWait(forPayload, n)
 	if err != nil && err != io.EOF {
 		err = entityError(b.ref, transportFault(err))
 	}
 	return n, err
+}
+
+// verify reads what the Handler has left, and returns nil if the whole payload was good.
+func (b *body) verify() error {
+	if b.clock != nil {
+		_, _ = copyBytes(io.Discard, b) // the payload keeps the error
+	}
+	return b.payload.Verify()
 }

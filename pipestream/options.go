@@ -98,12 +98,14 @@ type Options struct {
 	// stream before the connection is closed. The default is 16 MiB.
 	MaxControlBytes int
 
-	// Timeout bounds a checkpoint, and each wait for what the peer owes at once:
-	// its capabilities, a header, a next chunk, room for a result, the answer to a
-	// withdrawal. It never limits a Handler, as [Policy.Timeout] does. The default is 30 seconds.
+	// Timeout is how long a checkpoint may go without progress, and so may each wait for what
+	// the peer owes at once: its capabilities, a header, a next chunk, room for a result, the
+	// answer to a withdrawal. Waiting for a turn on a slow link counts as progress.
+	// It never limits a Handler, as [Policy.Timeout] does. The default is 30 seconds.
 	Timeout time.Duration
 	// IdleTimeout is how long the peer may be unreachable. Keep-alives are sent,
 	// so work may be silent for any time. The default is 30 seconds, and 10 for a [Pool].
+	// A path that carries only those small packets fails after one and a half times as long.
 	IdleTimeout time.Duration
 	// Heartbeat is how long the control stream may be idle before a heartbeat is
 	// sent. The default is 30 seconds.

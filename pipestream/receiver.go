@@ -31,6 +31,8 @@ type receiver struct {
 	free freelist.List[inbound]
 	// newestStream is the ID of the latest stream whose header has come, long payloads aside.
 	newestStream atomic.Int64
+	// payloadBytes is how much of the open entities' payloads may be sent ahead of a later one.
+	payloadBytes atomic.Int64
 
 	// The engine's mutex guards these.
 	open        map[*ledger.In]*inbound // has each entity from its header to its end
@@ -55,10 +57,11 @@ func newReceiver(c *Conn) *receiver {
 
 // An inbound is an entity of the peer's whose header has come.
 type inbound struct {
-	rec         *ledger.In
-	header      wire.Header
-	headerBytes int64
-	headerSpace wire.HeaderSpace // is where header points
+	rec          *ledger.In
+	header       wire.Header
+	headerBytes  int64
+	payloadBytes int64            // is its share of the receiver's
+	headerSpace  wire.HeaderSpace // is where header points
 
 	// The payload follows on the same stream, unless the entity has chunks.
 	stream *quic.ReceiveStream
@@ -197,6 +200,7 @@ func (r *receiver) endedLocked(rec *ledger.In) {
 		in = new(inbound) // The entity was only announced.
 	}
 	r.headerBytes -= in.headerBytes
+	r.payloadBytes.Add(-in.payloadBytes)
 	if in.chunks != nil {
 		r.dropChunksLocked(in)
 	}

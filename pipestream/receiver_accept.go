@@ -157,6 +157,11 @@ func (r *receiver) admitLocked(arrival *inbound, headerFault *wire.Error) (*inbo
 		in.rec = rec
 		r.open[rec] = in
 		r.headerBytes += in.headerBytes
+		in.payloadBytes = ledger.LongPayload
+		if size := in.header.Size(); size >= 0 {
+			in.payloadBytes = min(size, ledger.LongPayload)
+		}
+		r.payloadBytes.Add(in.payloadBytes)
 	}
 	if arrival.header.ChunkInfo == nil {
 		return in, nil

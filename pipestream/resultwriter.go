@@ -197,6 +197,10 @@ func (w *ResultWriter) send(o *outbound, p *payload) error {
 	o.plan.Answers = w.input
 	o.plan.Attempt = w.attempt
 	o.plan.Size = p.size
+
+	clock := clockOf(w.ctx)
+	clock.beginWait(forResult)
+	defer clock.endWait(forResult, 0)
 	if err := w.sender.openResult(w.ctx, o); err != nil {
 		return err
 	}

@@ -88,7 +88,10 @@ func (c *call) Enter(ctx context.Context) error {
 func (c *call) regainLocked(ctx context.Context) {
 	c.regained = make(chan struct{})
 	c.mu.Unlock()
+	clock := clockOf(c.Context)
+	clock.beginWait(forSlot)
 	err := c.scheduler.resumeCall(ctx)
+	clock.endWait(forSlot, 0)
 	c.mu.Lock()
 	close(c.regained)
 	c.regained = nil

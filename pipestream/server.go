@@ -96,7 +96,7 @@ func (s *Server) connOptions() Options {
 
 // ListenAndServe listens on a UDP address and calls [Server.Serve].
 func (s *Server) ListenAndServe(ctx context.Context, addr string) error {
-	socket, err := new(net.ListenConfig).ListenPacket(ctx, "udp", addr)
+	socket, err := listenUDP(ctx, addr)
 	if err != nil {
 		return err
 	}
@@ -190,7 +190,7 @@ func (s *Server) serveConn(qc *quic.Conn) {
 	s.conns[conn] = struct{}{}
 	s.mu.Unlock()
 
-	go conn.run(func() {})
+	go conn.run(nil)
 	if s.OnConnect != nil {
 		go s.callOnConnect(conn)
 	}

@@ -13,6 +13,10 @@ const (
 	maxStreamWindow     = 4 << 20
 )
 
+// initialPacketSize is the least that QUIC allows, which fits an MTU of 1280 over IPv4 and
+// IPv6. Larger packets are used once they are seen to get through.
+const initialPacketSize = 1200
+
 // QUIC sends the streams of the lowest urgency first. Its default is that of entities.
 const (
 	controlUrgency = 0
@@ -28,6 +32,7 @@ func (o *Options) quicConfig() *quic.Config {
 	// once a good share of it is used, hence twice as much.
 	connectionWindow := 2 * uint64(o.maxStreams()+1) * maxStreamWindow
 	return &quic.Config{
+		InitialPacketSize:              initialPacketSize,
 		MaxIdleTimeout:                 o.IdleTimeout,
 		KeepAlivePeriod:                o.IdleTimeout / 3,
 		InitialStreamReceiveWindow:     initialStreamWindow,

@@ -53,6 +53,9 @@ func (sync *inSync) holds(e *In) bool {
 func (l *Ledger) receiveCheckpoint(c wire.Checkpoint) {
 	last := c.Last()
 	if c.GetFlags()&wire.CheckpointEcho != 0 {
+		if c.GetSequenceNumber() == l.ping {
+			l.ping = 0
+		}
 		l.receiveEcho(last.Scope, func(sync *Sync) bool {
 			return sync.isCheckpoint && sync.sequence == c.GetSequenceNumber() && sync.last == last.ID
 		})

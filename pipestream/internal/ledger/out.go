@@ -74,6 +74,8 @@ type originator struct {
 	lastSequence    uint64      // the sequence number of our latest checkpoint
 	detail          wire.Detail // the frame just received, if that was a DETAIL
 	unresolvedBytes int64       // the payloads of the unresolved entities
+	finalsReceived  uint64      // the final statuses that the peer has given
+	ping            uint64      // the sequence number of the ping that awaits its echo, or 0
 	withdrawals     withdrawals
 
 	syncs          map[*Sync]struct{} // those that are not Done

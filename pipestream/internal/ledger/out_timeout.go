@@ -46,6 +46,9 @@ func (l *Ledger) awaitAnswer(o *Out) {
 
 // noteStatus takes what a status of o's processor shows of the link.
 func (l *Ledger) noteStatus(o *Out, stat wire.Stat) {
+	if stat.Final() {
+		l.finalsReceived++
+	}
 	if o.withdrawal != 0 && stat.Final() {
 		l.withdrawals.answered = o.withdrawal
 		l.withdrawals.answeredAt = l.clock()
@@ -73,7 +76,8 @@ func (l *Ledger) InTransit(o *Out) bool {
 		return true
 	}
 	if o.children == nil {
-		return !o.heard || l.cfg.Link.Writing(o)
+		// A payload that was handed over whole may be in the same queue that made its header overdue.
+		return !o.heard || o.overdue || l.cfg.Link.Writing(o)
 	}
 	for child := range o.children.open {
 		if l.InTransit(child) {
