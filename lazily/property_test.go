@@ -24,6 +24,7 @@ type scene struct {
 	*testing.T
 	*rand.Rand
 	codec    lazily.Codec
+	keys     map[lazily.NodeID]string // This is empty unless the scene grants by prefix.
 	g        *graph.Graph
 	server   *lazily.Server
 	unused   []lazily.NodeID
@@ -64,7 +65,7 @@ func (s *scene) add(scope graph.Scope) {
 	}
 	id, wire := s.unused[0], lazily.TypeOf[string]()
 	s.unused, wire.Tag = s.unused[1:], fmt.Sprintf("tag-%x", uint64(id))
-	opts := &graph.NodeOptions[string]{ID: id, Type: wire, OnDemand: s.IntN(2) == 0}
+	opts := &graph.NodeOptions[string]{ID: id, Key: s.keys[id], Type: wire, OnDemand: s.IntN(2) == 0}
 	if len(s.nodes) < 3 || s.IntN(3) == 0 {
 		s.cells = append(s.cells, graph.NewCell(scope, valueOf(id, 0), opts))
 		s.nodes = append(s.nodes, s.cells[len(s.cells)-1])
@@ -92,9 +93,35 @@ func (s *scene) regrant(w *watcher) {
 			ids = append(ids, id)
 		}
 	}
+	read := lazily.Nodes(ids...)
+	if len(s.keys) > 0 {
+		read, ids = s.withTenant(ids[:len(ids)/4])
+	}
 	s.locked(func() {
-		w.grants, w.ever = lazily.Grants{Read: lazily.Nodes(ids...), Write: lazily.AllNodes()}, w.ever.With(ids...)
+		w.grants, w.ever = lazily.Grants{Read: read, Write: lazily.AllNodes()}, w.ever.With(ids...)
 	})
+}
+
+// giveKeys puts the nodes that may be granted under three tenants, and the rest under keys that look like theirs.
+func (s *scene) giveKeys() {
+	s.keys = make(map[lazily.NodeID]string)
+	for i, id := range s.ids {
+		format := "shop/t%d/%x"
+		if i >= len(s.ids)*2/3 {
+			format = []string{"shop/t%dx/%x", "shop/t%d%x", "old/shop/t%d/%x", "shop/T%d/%x"}[i%4]
+		}
+		s.keys[id] = fmt.Sprintf(format, i%3, uint64(id))
+	}
+}
+
+// withTenant returns the set of ids and one tenant's prefix, and the IDs of all that it is meant to have.
+func (s *scene) withTenant(ids []lazily.NodeID) (lazily.NodeSet, []lazily.NodeID) {
+	tenant := s.IntN(3)
+	set := must(lazily.Nodes(ids...).WithPrefix("shop", fmt.Sprint("t", tenant)))
+	for i := tenant; i < len(s.ids)*2/3; i += 3 {
+		ids = append(ids, s.ids[i])
+	}
+	return set, ids
 }
 
 func (s *scene) watch(index int) {
@@ -141,7 +168,7 @@ func (s *scene) step() {
 		s.regrant(w)
 		s.server.Reauthorize()
 		secret := valueOf(cell.ID(), s.Uint64())
-		if cell.Set(s.g, secret); !w.grants.Read.Has(cell.ID()) {
+		if cell.Set(s.g, secret); !w.grants.Read.HasNode(lazily.Node{ID: cell.ID(), Key: s.keys[cell.ID()]}) {
 			w.secrets = append(w.secrets, secret)
 		}
 		cell.Set(s.g, valueOf(cell.ID(), 1))
@@ -167,12 +194,15 @@ func (s *scene) step() {
 }
 
 func eachScene(t *testing.T, check func(s *scene, w *watcher)) {
-	for seed := range uint64(40) {
+	for seed := range uint64(58) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				s := &scene{T: t, Rand: rand.New(rand.NewPCG(seed, 0)), codec: lazily.Codec(seed % 3), g: graph.New(nil)}
 				for range 30 {
 					s.ids = append(s.ids, lazily.NodeID(1<<50+s.Uint64N(1<<50)))
+				}
+				if seed >= 40 {
+					s.giveKeys()
 				}
 				s.unused = append(s.unused, s.ids...)
 				s.Shuffle(len(s.unused), func(i, j int) { s.unused[i], s.unused[j] = s.unused[j], s.unused[i] })
@@ -202,6 +232,9 @@ func TestEveryReplicaEndsWithItsPermittedView(t *testing.T) {
 	var reconnects, overflows int64
 	eachScene(t, func(s *scene, w *watcher) {
 		want, have := w.grants.Filter(lazily.Message{Snapshot: s.g.Snapshot()}).Snapshot, w.replica.Snapshot()
+		if len(s.keys) > 0 {
+			want = asATenantHasIt(want, have.Epoch, s.codec)
+		}
 		require.Len(s, w.observed, len(have.Nodes))
 		require.Len(s, w.edges, len(have.Edges))
 		for _, e := range have.Edges {
@@ -237,6 +270,7 @@ func TestNothingOfAHiddenNodeIsOnTheWire(t *testing.T) {
 			traces := [...]bool{bytes.Contains(w.wire, number), bytes.Contains(w.wire, fmt.Appendf(nil, "tag-%x", uint64(id))), hasValue(fmt.Sprintf("value-%x", uint64(id)))}
 			if !w.ever.Has(id) {
 				require.Zero(s, traces, id)
+				require.NotContains(s, string(w.wire), fmt.Sprintf("%x", uint64(id)), "its key")
 			} else if traces == [...]bool{true, true, true} {
 				shown++
 			}
