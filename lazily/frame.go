@@ -51,6 +51,19 @@ func agreedLimit(bytes int) frameLimit {
 	return frameLimit{bytes: bytes, source: "Options.MaxFrameBytes, at both ends", option: "Options.MaxFrameBytes"}
 }
 
+// messageLimit returns the limit on a message in parts that a handshake has settled on.
+func messageLimit(bytes int) frameLimit {
+	return frameLimit{bytes: bytes, source: "Options.MaxMessageBytes, at both ends", option: "Options.MaxMessageBytes"}
+}
+
+// frameLimit returns the limit of this end's frames, none of which is larger than a message.
+func (o *Options) frameLimit() frameLimit {
+	if o.MaxMessageBytes < o.MaxFrameBytes {
+		return optionLimit(o.MaxMessageBytes, "Options.MaxMessageBytes")
+	}
+	return optionLimit(o.MaxFrameBytes, "Options.MaxFrameBytes")
+}
+
 // handshakeLimit returns the limit of a peer's first frame.
 func handshakeLimit() frameLimit {
 	return frameLimit{bytes: maxHandshakeBytes, source: "a handshake's"}

@@ -17,6 +17,10 @@ const (
 	featureSharedBlob = "shared-blob"
 	maxHandshakeBytes = 64 << 10
 
+	// featureParts is followed by the size of the largest message, in decimal. It stands in place
+	// of fragmentation_supported, for which the protocol has no format.
+	featureParts = "triwire-parts-v1:"
+
 	// maxSafePeerID is the largest integer that a JavaScript peer can hold exactly.
 	maxSafePeerID = 1<<53 - 1
 )
@@ -32,6 +36,10 @@ type handshake struct {
 	peer          PeerID
 	session       string
 	features      []string
+
+	// These are set only in what two ends agree on.
+	maxMessage   uint64 // This is 0 unless both offer parts.
+	peerMaxFrame uint64
 }
 
 // handshake returns the handshake of an end that has these options, with no features.
@@ -44,7 +52,7 @@ func (o *Options) handshake() handshake {
 		protocol: protocolID,
 		major:    protocolMajor,
 		codec:    o.Codec.String(),
-		maxFrame: uint64(o.MaxFrameBytes),
+		maxFrame: uint64(o.frameLimit().bytes),
 		ordered:  true,
 		peer:     peer,
 		session:  strings.ToValidUTF8(o.Session, "\ufffd"),
@@ -52,6 +60,26 @@ func (o *Options) handshake() handshake {
 }
 
 func (h handshake) sharesBlobs() bool { return slices.Contains(h.features, featureSharedBlob) }
+
+// offeringParts returns h with the offer of messages in parts, of up to limit bytes.
+func (h handshake) offeringParts(limit int) handshake {
+	h.features = append(slices.Clip(h.features), featureParts+strconv.Itoa(limit))
+	return h
+}
+
+// partsLimit returns the largest message that h offers to have in parts, or 0 if it makes no such offer.
+func (h handshake) partsLimit() uint64 {
+	for _, name := range h.features {
+		digits, ok := strings.CutPrefix(name, featureParts)
+		if !ok {
+			continue
+		}
+		if limit, err := strconv.ParseUint(digits, 10, 64); err == nil {
+			return limit
+		}
+	}
+	return 0
+}
 
 func (h handshake) appendJSON(b []byte) []byte {
 	b = append(b, `{"protocol_id":`...)
@@ -144,6 +172,8 @@ func (h handshake) negotiate(theirs handshake) (handshake, error) {
 	agreed := h
 	agreed.peer = theirs.peer
 	agreed.maxFrame = min(h.maxFrame, theirs.maxFrame)
+	agreed.peerMaxFrame = theirs.maxFrame
+	agreed.maxMessage = min(h.partsLimit(), theirs.partsLimit())
 	agreed.fragmentation = h.fragmentation && theirs.fragmentation
 	agreed.features = keep(h.features, func(name string) bool {
 		return slices.Contains(theirs.features, name)

@@ -20,8 +20,9 @@ const heartbeatsPerTimeout = 3
 
 // A link is one connection of a Server or a Replica. One goroutine reads it, and any may write.
 type link struct {
-	conn io.ReadWriteCloser
-	opts *Options
+	conn     io.ReadWriteCloser
+	opts     *Options
+	isServer bool // This is set before the handshake, at a Server's end.
 
 	// The end of ctx closes conn, which ends every read and write. Its cause says why.
 	ctx        context.Context
@@ -34,11 +35,17 @@ type link struct {
 	readWatchdog *stall.Watchdog
 	// intercept, if set, is offered the bytes of each message before they are decoded.
 	intercept func(frame []byte) (handled bool, err error)
+	allowance func() int // This is nil unless trimMessages was called.
+	trimmed   bool       // The last message was longer than its allowance, and only its start was kept.
 
-	reads atomic.Int64 // This counts the reads of conn that brought something.
+	// allowed is the allowance of the message that is arriving, or 0 until that is known.
+	// It is atomic since a wrapper may read the transport on a goroutine of its own.
+	allowed atomic.Int64
+	reads   atomic.Int64 // This counts the reads of conn that brought something.
 
-	// These are for writing. The limit does not change after the handshake.
-	sendLimit     frameLimit
+	// These are for writing. The limits do not change after the handshake.
+	sendLimit     frameLimit // This is the limit of a message, be it whole or in parts.
+	splitAbove    int        // A larger message goes in parts. This is 0 if the peer takes none.
 	writeWatchdog *stall.Watchdog
 
 	// writeMu is held for each write, and guards the fields below it.
@@ -75,7 +82,7 @@ func newLink(ctx context.Context, conn io.ReadWriteCloser, opts *Options) *link 
 
 // configure tells the connection what the options ask of it.
 func (l *link) configure() {
-	l.setLimit(optionLimit(l.opts.MaxFrameBytes, "Options.MaxFrameBytes"))
+	l.setLimit(l.opts.frameLimit())
 	if tcp, ok := graceful.Find[*net.TCPConn](l.conn); ok {
 		keepAlive(tcp, l.opts.Timeout)
 	}

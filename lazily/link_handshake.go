@@ -19,6 +19,8 @@ func (l *link) exchangeHandshakes(ours handshake) (handshake, error) {
 	})
 	defer timeout.Stop()
 
+	ours = ours.offeringParts(l.opts.MaxMessageBytes)
+
 	// Both ends write first, and a pipe may have no buffer, so the read cannot wait for the write.
 	frame := ours.appendJSON(make([]byte, framing.PrefixLen))
 	setPrefix(frame)
@@ -34,8 +36,43 @@ func (l *link) exchangeHandshakes(ours handshake) (handshake, error) {
 	if err := <-written; err != nil && !hungUp(err) {
 		return agreed, err
 	}
-	l.setLimit(agreedLimit(int(agreed.maxFrame)))
+	l.setAgreedLimits(agreed)
 	return agreed, nil
+}
+
+// setAgreedLimits puts the sizes that a handshake has settled on into effect.
+func (l *link) setAgreedLimits(agreed handshake) {
+	frames := agreedLimit(int(agreed.maxFrame))
+	if own := l.opts.frameLimit(); own.bytes == frames.bytes && own.option != frames.option {
+		frames = messageLimit(frames.bytes) // It is Options.MaxMessageBytes that keeps the frames so small.
+	}
+	l.setLimit(frames)
+	if agreed.maxMessage == 0 || l.sendLimit.bytes < minPartBytes {
+		return
+	}
+
+	toReplica := frames
+	if agreed.maxMessage > agreed.maxFrame {
+		toReplica = messageLimit(int(agreed.maxMessage))
+	}
+
+	// A Server has many peers, and need not trust them. So it takes no more
+	// in parts than it would take in one frame of its own size.
+	serverMaxFrame := agreed.peerMaxFrame
+	if l.isServer {
+		serverMaxFrame = uint64(l.opts.MaxFrameBytes)
+	}
+	toServer := toReplica
+	if serverMaxFrame < uint64(toReplica.bytes) {
+		toServer = optionLimit(int(serverMaxFrame), "Options.MaxFrameBytes")
+		toServer.source += ", at the server"
+	}
+
+	if l.isServer {
+		l.useParts(toServer, toReplica)
+	} else {
+		l.useParts(toReplica, toServer)
+	}
 }
 
 // readHandshake reads the peer's handshake, and returns what it has in common with ours.

@@ -3,13 +3,16 @@ package lazily
 import (
 	"errors"
 	"io"
+
+	"github.com/triwire/triwire/internal/framing"
+	"github.com/triwire/triwire/internal/graceful"
 )
 
 // recv returns the next message, and skips the kinds that are not supported. If due is true,
 // silence is a fault. No list in the message may have more than maxItems.
 func (l *link) recv(due bool, maxItems int) (Message, error) {
 	for {
-		frame, err := l.readFrame(due)
+		frame, err := l.readMessage(due)
 		if err != nil {
 			return Message{}, err
 		}
@@ -28,6 +31,49 @@ func (l *link) recv(due bool, maxItems int) (Message, error) {
 			return m, err
 		}
 	}
+}
+
+// readMessage returns the bytes of the next message, which last until the next call. Of one
+// that is longer than its allowance, it returns one byte more than that and sets l.trimmed.
+func (l *link) readMessage(due bool) ([]byte, error) {
+	l.allowed.Store(0)
+	offset := l.in.offset()
+	message, err := l.readFrame(due)
+	if err != nil {
+		return nil, err
+	}
+
+	allowed := l.currentAllowance()
+	if l.hasParts() && isPart(message) {
+		message, err = l.joinParts(message, offset, allowed+1)
+	}
+	l.trimmed = len(message) > allowed
+	return message[:min(len(message), allowed+1)], err
+}
+
+// trimMessages has the link keep only the start of a message that is longer than allowance
+// says, and drop the rest as it arrives. It is called after the handshake, and before the next read.
+func (l *link) trimMessages(allowance func() int) {
+	l.allowance = allowance
+	keep := func() int { return markLen + l.currentAllowance() + 1 }
+	l.in.keep = keep
+	if transport, ok := graceful.Find[frameTrimmer](l.conn); ok {
+		transport.TrimFrames(keep)
+	}
+}
+
+// currentAllowance returns the allowance of the message that has begun to arrive.
+// It asks once for each message, so that all who handle the message agree.
+func (l *link) currentAllowance() int {
+	if l.allowance == nil {
+		return framing.MaxLen
+	}
+	allowed := int(l.allowed.Load())
+	if allowed == 0 {
+		allowed = l.allowance()
+		l.allowed.Store(int64(allowed))
+	}
+	return allowed
 }
 
 // readFrame returns the payload of the next frame, which lasts until the next call.

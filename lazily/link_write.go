@@ -37,8 +37,8 @@ func (l *link) checkSize(what string, frame []byte) error {
 		limit.exceeded(), what, size, limit.bytes, limit.source)
 }
 
-// write sends bytes that are already framed. Callers are served first in, first out.
-// If ctx ends part way, so does the link.
+// write sends frames that checkSize has passed, in parts where they have to be, or else a
+// length alone. Callers are served first in, first out. If ctx ends part way, so does the link.
 func (l *link) write(ctx context.Context, frames []byte) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -54,6 +54,9 @@ func (l *link) write(ctx context.Context, frames []byte) error {
 	}
 	if err := l.flushLocked(); err != nil {
 		return err
+	}
+	if l.mayNeedSplitting(frames) {
+		return l.writeSplitLocked(frames)
 	}
 	_, err := l.writeLocked(frames)
 	return err
@@ -77,7 +80,7 @@ func (l *link) writeLocked(b []byte) (int, error) {
 type writeResult int
 
 const (
-	writeRefused  writeResult = iota // The link is busy, and has not taken the frame.
+	writeRefused  writeResult = iota // The link has not taken the frame, which is left to write.
 	writeBegun                       // The link keeps the rest of the frame, and needs a flush.
 	writeComplete                    // The socket has the whole frame.
 )
@@ -88,6 +91,9 @@ func (l *link) canWriteDirectly() bool { return l.direct != nil }
 // tryWrite writes as much of a frame as the socket takes without waiting. The link keeps the
 // rest, which the next flush or write sends first, so the frame must not be modified.
 func (l *link) tryWrite(frame []byte) writeResult {
+	if l.mayNeedSplitting(frame) {
+		return writeRefused
+	}
 	if !l.tryLockWrite() {
 		return writeRefused
 	}

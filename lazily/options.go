@@ -18,9 +18,16 @@ type Options struct {
 	Session string
 	// PeerID is what this end calls itself. The default is random, for each connection.
 	PeerID PeerID
-	// MaxFrameBytes is the largest encoded message, and so bounds a Snapshot. The
-	// lower of the two ends' applies. The default is 16 MiB.
+	// MaxFrameBytes is the largest frame, of which the lower of the two ends' applies. A
+	// Server's is also the largest message that it takes from a peer. The default is 16 MiB.
 	MaxFrameBytes int
+	// MaxMessageBytes is the largest encoded message, and so bounds a Snapshot. The lower
+	// of the two ends' applies. One above a frame goes in parts, and is applied whole. That
+	// needs a handshake, and this package at both ends: any other peer is held to one frame.
+	//
+	// The default is 1 GiB. If MaxFrameBytes is above that, or was lowered from its own
+	// default, the default is MaxFrameBytes.
+	MaxMessageBytes int
 	// NoHandshake is for local links, and peers that have none. Nothing is then
 	// negotiated or checked, and there is no shared memory.
 	NoHandshake bool
@@ -76,6 +83,7 @@ type Options struct {
 const (
 	defaultSession      = "default"
 	defaultTimeout      = 30 * time.Second
+	defaultMaxMessage   = 1 << 30
 	defaultMaxConns     = 10_000
 	defaultMaxOutcomes  = 1 << 16
 	defaultBacklogBytes = 8 << 20
@@ -87,6 +95,7 @@ func (o *Options) withDefaults() *Options {
 	opts := option.Copy(o)
 	opts.Session = cmp.Or(opts.Session, defaultSession)
 	option.DefaultLength(&opts.MaxFrameBytes, defaultMaxFrame)
+	option.DefaultLength(&opts.MaxMessageBytes, defaultMessageLimit(opts.MaxFrameBytes))
 	option.Default(&opts.Timeout, defaultTimeout)
 	option.DefaultLogger(&opts.Logger)
 	option.Default(&opts.MaxConns, defaultMaxConns)
@@ -99,4 +108,13 @@ func (o *Options) withDefaults() *Options {
 		opts.SharedMemory = nil
 	}
 	return &opts
+}
+
+// defaultMessageLimit returns the default of Options.MaxMessageBytes. A program
+// that asks for small frames does so to bound its memory, and keeps that bound.
+func defaultMessageLimit(maxFrame int) int {
+	if maxFrame < defaultMaxFrame {
+		return maxFrame
+	}
+	return max(maxFrame, defaultMaxMessage)
 }

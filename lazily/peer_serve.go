@@ -11,6 +11,7 @@ import (
 // serve takes a connection from its handshake to its end, closes it, and returns why it ended.
 func (p *Peer) serve() error {
 	defer p.link.close()
+	p.link.isServer = true
 	p.link.configure()
 	agreed, err := p.greet()
 	if err != nil {

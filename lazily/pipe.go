@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 
 	"github.com/triwire/triwire/internal/guard"
 )
@@ -49,6 +50,9 @@ type joinedPipes struct {
 	outSink *io.PipeReader
 	flushed chan struct{} // This is closed when copyOut returns.
 
+	// inTransit counts the bytes that Write has been given, and the caller's pipe has not yet taken.
+	inTransit atomic.Int64
+
 	// These close the caller's two pipes, once each.
 	closeReader, closeWriter func() error
 
@@ -65,9 +69,21 @@ func (j *joinedPipes) copyIn(r io.Reader) {
 // copyOut passes on what is written, and then closes w. A later Write gets its error.
 func (j *joinedPipes) copyOut(w io.Writer) {
 	defer close(j.flushed)
-	_, copyErr := io.Copy(w, j.outSink)
+	_, copyErr := io.Copy(countdownWriter{dst: w, left: &j.inTransit}, j.outSink)
 	closeErr := j.closeWriter()
 	j.outSink.CloseWithError(cmp.Or(copyErr, closeErr))
+}
+
+// A countdownWriter subtracts what dst has taken from left.
+type countdownWriter struct {
+	dst  io.Writer
+	left *atomic.Int64
+}
+
+func (w countdownWriter) Write(p []byte) (int, error) {
+	n, err := w.dst.Write(p)
+	w.left.Add(-int64(n))
+	return n, err
 }
 
 // crashed makes every later Read and Write return the panic of one of the pipes.
@@ -77,12 +93,26 @@ func (j *joinedPipes) crashed(crash *guard.PanicError) {
 	j.outSink.CloseWithError(err)
 }
 
-func (j *joinedPipes) Read(p []byte) (int, error)  { return j.in.Read(p) }
-func (j *joinedPipes) Write(p []byte) (int, error) { return j.out.Write(p) }
+func (j *joinedPipes) Read(p []byte) (int, error) { return j.in.Read(p) }
 
-// Unacknowledged implements graceful.Backlogger. It is always 0, since what a pipe has taken
-// stays there for its reader, whatever this end does next.
-func (j *joinedPipes) Unacknowledged() (n int, ok bool) { return 0, true }
+func (j *joinedPipes) Write(p []byte) (int, error) {
+	j.inTransit.Add(int64(len(p)))
+	n, err := j.out.Write(p)
+	j.inTransit.Add(int64(n - len(p)))
+	return n, err
+}
+
+// Unacknowledged implements graceful.Backlogger. It leaves out what the pipe has taken,
+// since that stays there for its reader, whatever this end does next.
+func (j *joinedPipes) Unacknowledged() (n int, ok bool) {
+	select {
+	case <-j.flushed:
+		lost := int(j.inTransit.Load())
+		return lost, lost == 0
+	default:
+		return int(j.inTransit.Load()), true
+	}
+}
 
 // CloseWrite implements graceful.HalfCloser. It returns once the outgoing pipe has taken
 // everything and is closed, or the connection is.

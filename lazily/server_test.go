@@ -66,7 +66,7 @@ func TestServerOnTheWire(t *testing.T) {
 	})
 	p, served := visit(t, s)
 	p.expect(`{"protocol_id":"lazily-ipc","protocol_major_version":1,"codec":"json","max_frame_size":16777216,"fragmentation_supported":false,` +
-		`"ordered_reliable":true,"peer_id":9,"session_id":"default","features":["command-plane-v1","triwire-commands-v1"]}`)
+		`"ordered_reliable":true,"peer_id":9,"session_id":"default","features":["command-plane-v1","triwire-commands-v1","triwire-parts-v1:1073741824"]}`)
 	p.say(greeting(lazily.JSON))
 	p.expect(snapshotOfA)
 

@@ -128,6 +128,10 @@ type Reader struct {
 	codec       Codec
 	limit       frameLimit
 	setDeadline func(time.Time) error // This is nil if the stream has no deadlines.
+
+	// Only a link sets these.
+	joinedLimit frameLimit // This is the limit of a message in parts, if the peer may send those.
+	keep        func() int // Unless this is nil, a frame is cut to the size that it gives.
 }
 
 // NewReader returns a Reader that reads from r.
@@ -162,6 +166,9 @@ func (r *Reader) Recv(ctx context.Context) (Message, error) {
 // hasBuffered reports whether some of the next frame has arrived.
 func (r *Reader) hasBuffered() bool { return len(r.in.Buffered()) > 0 }
 
+// offset returns where the next frame starts in the stream.
+func (r *Reader) offset() int64 { return r.in.Offset() }
+
 // readFrame returns the payload of the next frame, which lasts until the next call.
 func (r *Reader) readFrame() ([]byte, error) {
 	offset := r.in.Offset()
@@ -173,11 +180,30 @@ func (r *Reader) readFrame() ([]byte, error) {
 		return nil, &FrameError{Offset: offset, Reason: "its length is 0", class: ErrInvalid}
 	}
 
-	frame, err := r.in.Next(binary.LittleEndian, size)
+	frame, err := r.readPayload(size)
 	if err != nil {
 		return nil, r.explain(offset, err)
 	}
 	return frame, nil
+}
+
+// readPayload consumes a frame of a known size, and returns as much of its payload as is kept.
+func (r *Reader) readPayload(size int) ([]byte, error) {
+	kept := size
+	if r.keep != nil {
+		kept = min(size, r.keep())
+	}
+	if kept == size {
+		return r.in.Next(binary.LittleEndian, size)
+	}
+
+	start, err := r.in.Peek(framing.PrefixLen + kept)
+	if err != nil {
+		return nil, framing.NoEOF(err)
+	}
+	payload := bytes.Clone(start[framing.PrefixLen:])
+	err = r.in.Skip(framing.PrefixLen + size)
+	return payload, framing.NoEOF(err)
 }
 
 // explain turns a fault of the frame at offset into a *FrameError. It leaves any other error as it is.
@@ -187,6 +213,10 @@ func (r *Reader) explain(offset int64, err error) error {
 		isBareJSON := bytes.HasPrefix(r.in.Buffered(), []byte(`{"`)) && large.Len>>24 >= 'A'
 		if isBareJSON {
 			return &FrameError{Offset: offset, Reason: "JSON comes in place of its length", class: ErrFrameTooLarge}
+		}
+		// A length that parts could not carry either is how a Server says that a message is too large.
+		if r.joinedLimit.bytes > 0 && int64(large.Len) > int64(r.joinedLimit.bytes) {
+			return r.joinedLimit.frameError(offset, int64(large.Len))
 		}
 		return r.limit.frameError(offset, int64(large.Len))
 	}

@@ -26,6 +26,12 @@ type frameLimiter interface {
 	LimitFrames(limit int) (sendable int)
 }
 
+// A frameTrimmer is a transport of whole messages that can drop the end of one as it arrives.
+type frameTrimmer interface {
+	// TrimFrames has each later frame cut to the size that keep gives once the frame has begun.
+	TrimFrames(keep func() int)
+}
+
 // A keepAliver has pings of its own, and so notices a dead peer without Options.Heartbeat.
 type keepAliver interface {
 	// KeepAlive runs until ctx ends, or returns false once the peer has been silent for timeout.

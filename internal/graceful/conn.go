@@ -79,7 +79,8 @@ type socket interface {
 // Unacknowledged is [Backlogger.Unacknowledged] for any connection.
 //
 // It also looks through a wrapper that merely embeds a net.Conn, as those of many listeners
-// do. [Find] does not, since only a wrapper's author knows that acting behind it is safe.
+// do, or an io.ReadWriteCloser. [Find] does not, since only a wrapper's author knows that
+// acting behind it is safe.
 func Unacknowledged(conn any) (n int, ok bool) {
 	for conn != nil {
 		switch conn := conn.(type) {
@@ -98,14 +99,16 @@ func Unacknowledged(conn any) (n int, ok bool) {
 	return 0, false
 }
 
-// embeddedConn returns the net.Conn that a struct, or a pointer to one, embeds. It returns nil for anything else.
+// embeddedConn returns the net.Conn or io.ReadWriteCloser that a struct, or a pointer to one,
+// embeds. It returns nil for anything else.
 func embeddedConn(conn any) any {
 	wrapper := reflect.Indirect(reflect.ValueOf(conn))
 	if wrapper.Kind() != reflect.Struct {
 		return nil
 	}
 	for field, value := range wrapper.Fields() {
-		if field.Anonymous && field.IsExported() && field.Type == reflect.TypeFor[net.Conn]() {
+		isConn := field.Type == reflect.TypeFor[net.Conn]() || field.Type == reflect.TypeFor[io.ReadWriteCloser]()
+		if field.Anonymous && field.IsExported() && isConn {
 			return value.Interface()
 		}
 	}
