@@ -23,7 +23,8 @@ type Batch struct {
 // Inside a batch, the Graph stands for that batch, and f becomes part of it.
 func (g *Graph) Batch(f func(b *Batch)) {
 	if acquired := g.lock(); !acquired {
-		g.joinLocked(f)
+		g.checkJoinLocked()
+		g.currentBatchLocked().Batch(f)
 		return
 	}
 	g.undoable = true
@@ -38,7 +39,8 @@ func inScope(s Scope, f func(*Graph)) {
 		if acquired := s.lock(); acquired {
 			s.runBatchAndUnlock(func() { f(s) })
 		} else {
-			s.joinLocked(func(*Batch) { f(s) })
+			s.checkJoinLocked()
+			f(s)
 		}
 	case *Batch:
 		f(s.graph())
@@ -82,10 +84,12 @@ func (g *Graph) endBatchLocked(commit bool) {
 	g.flushLocked()
 }
 
-// Batch runs f as part of b.
+// Batch runs f as part of b. If f panics, what it did is undone, even if b recovers and goes on.
 func (b *Batch) Batch(f func(b *Batch)) {
-	b.graph()
-	f(b)
+	_ = b.graph().tryLocked(func() error {
+		f(b)
+		return nil
+	})
 }
 
 // graph returns the batch's graph, and panics if the batch has ended.

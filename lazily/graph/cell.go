@@ -69,10 +69,7 @@ func (c *Cell[T]) Set(s Scope, v T) {
 
 // Update sets the cell to what f makes of its value, with no other batch in between.
 func (c *Cell[T]) Update(s Scope, f func(T) T) {
-	// f may use the graph, and then panic, so this needs all that a Batch can undo.
-	s.Batch(func(b *Batch) {
-		c.inBatch(b, func() { c.updateLocked(f) })
-	})
+	c.inBatch(s, func() { c.updateLocked(f) })
 }
 
 func (c *Cell[T]) updateLocked(f func(T) T) {
@@ -84,7 +81,12 @@ func (c *Cell[T]) updateLocked(f func(T) T) {
 		}
 	}()
 
-	v := f(c.current)
+	// f may use the graph before it panics.
+	var v T
+	_ = c.g.tryLocked(func() error {
+		v = f(c.current)
+		return nil
+	})
 	returned = true
 	c.setLocked(v)
 }
@@ -124,6 +126,9 @@ func (c *Cell[T]) setLocked(v T) {
 		return
 	}
 
+	if c.g.savepoints > 0 {
+		c.saveValueLocked()
+	}
 	if c.versionBefore != 0 && c.equalLocked(c.before, v) {
 		// With the old version back, what read the cell before the batch need not run again.
 		c.assignLocked(c.before, c.versionBefore)
@@ -131,6 +136,13 @@ func (c *Cell[T]) setLocked(v T) {
 	}
 	c.beginWriteLocked()
 	c.assignLocked(v, c.g.tickLocked())
+}
+
+// saveValueLocked has the cell's value come back if a part of the batch is undone.
+func (c *Cell[T]) saveValueLocked() {
+	v := c.current
+	version := c.version
+	c.g.onRollbackLocked(func() { c.assignLocked(v, version) })
 }
 
 // beginWriteLocked notes what the cell had before the batch, unless that is done.

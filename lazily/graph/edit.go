@@ -33,10 +33,8 @@ func (g *Graph) Resolve(id lazily.NodeID, key string) (lazily.NodeID, string, bo
 // [NodeOptions.Check], which see the cells of the edits before it as set.
 func (g *Graph) Edit(ctx context.Context, edits []lazily.Edit) (err error) {
 	g.lockFor("Edit")
-	g.undoable = true
 	g.runBatchAndUnlock(func() {
-		err = g.editLocked(ctx, edits)
-		g.endChangesLocked(err == nil)
+		err = g.tryLocked(func() error { return g.editLocked(ctx, edits) })
 	})
 	return err
 }

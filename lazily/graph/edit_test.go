@@ -3,8 +3,11 @@ package graph
 import (
 	"context"
 	"errors"
+	"sync"
 	"testing"
+	"testing/synctest"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/lazily"
@@ -49,10 +52,39 @@ func TestEditSetsAllOrNone(t *testing.T) {
 	require.Equal(t, "CellSet 1=3, CellSet 2=5, CellSet 3=25, SlotValue 4=30, ; ", deltas())
 }
 
+func TestRacingUpdatesOfAnEntryAllCount(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := New(nil)
+		orders := must(NewCollection(g, "a/orders", &NodeOptions[int]{Check: func(_ context.Context, _, proposed int) error {
+			if proposed < 0 {
+				return errors.New("it is negative")
+			}
+			return nil
+		}}))
+		NewSum(g, orders, itself, keyed("a/total"))
+		require.NoError(t, orders.Set(g, "x", 0))
+
+		var group sync.WaitGroup
+		for range 4 {
+			replica := newUpstream(t, g).replica
+			group.Go(func() {
+				for range 5 {
+					assert.NoError(t, lazily.Update(t.Context(), replica, "a/orders/x", func(n int) (int, error) { return n + 1, nil }))
+				}
+				assert.ErrorContains(t, lazily.Put(t.Context(), replica, "a/orders/x", -1), "it is negative")
+			})
+		}
+		group.Wait()
+		require.Equal(t, 20, must(must(FindSlot[int](g, "a/total")).Get(g)))
+	})
+}
+
 func TestWriteIsCheckedWithItsContextAndKey(t *testing.T) {
 	type who struct{}
 	g := New(nil)
-	cell := NewCell(g, 1, &NodeOptions[int]{Key: "a/n", Check: func(ctx context.Context, current, proposed int) error {
+	audit := NewCell(g, 0, &NodeOptions[int]{ID: 9})
+	cell := NewCell(g, 1, &NodeOptions[int]{ID: 1, Key: "a/n", Check: func(ctx context.Context, current, proposed int) error {
+		audit.Update(g, func(n int) int { return n + 1 })
 		if ctx.Value(who{}) != "owner" || proposed != current+1 {
 			return errors.New("no")
 		}
@@ -64,6 +96,7 @@ func TestWriteIsCheckedWithItsContextAndKey(t *testing.T) {
 	require.ErrorIs(t, g.Write(owner, []lazily.Node{{ID: 1, Key: "b/n", Value: encoded(2)}})[0].Err, lazily.ErrDenied)
 	require.Empty(t, g.Write(owner, []lazily.Node{{ID: 1, Key: "a/n", Value: encoded(2)}}))
 	require.Equal(t, 2, must(cell.Get(g)))
+	require.Equal(t, 1, must(audit.Get(g)), "a refused write changes nothing")
 }
 
 func TestSnapshotOfHasEachChosenNodeOnce(t *testing.T) {

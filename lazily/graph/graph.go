@@ -56,6 +56,7 @@ type Graph struct {
 	batch       *Batch
 	callback    callback
 	undoable    bool // The application's function is running, and may panic.
+	savepoints  int  // This many calls of tryLocked are under way.
 	rollingBack bool
 	changed     bool // An input has changed.
 

@@ -35,12 +35,11 @@ func (g *Graph) lockFor(method string) {
 	}
 }
 
-// joinLocked runs f as part of the batch that the calling goroutine is in.
-func (g *Graph) joinLocked(f func(*Batch)) {
+// checkJoinLocked panics unless the calling goroutine, which is in a batch, may add to it.
+func (g *Graph) checkJoinLocked() {
 	if g.callback != noCallback {
 		panic(string(g.callback))
 	}
-	f(g.currentBatchLocked())
 }
 
 // enterLocked notes that a callback begins, and returns what leaveLocked needs at its end.

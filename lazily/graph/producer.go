@@ -123,7 +123,8 @@ func (g *Graph) Write(ctx context.Context, cells []lazily.Node) (refused []lazil
 	g.lockFor("Write")
 	g.runBatchAndUnlock(func() {
 		for _, cell := range cells {
-			if err := g.writeLocked(ctx, cell); err != nil {
+			err := g.tryLocked(func() error { return g.writeLocked(ctx, cell) })
+			if err != nil {
 				refused = append(refused, lazily.Refusal{Node: cell.ID, Err: err})
 			}
 		}

@@ -107,6 +107,35 @@ func TestPanickedBatchLeavesNoTrace(t *testing.T) {
 	})
 }
 
+func TestPanicInANestedBatchUndoesOnlyThat(t *testing.T) {
+	g := New(nil)
+	a, b := NewCell(g, 1, nil), NewCell(g, 2, nil)
+	c := must(NewCollection[int](g, "c", nil))
+	total := NewSum(g, c, itself, nil)
+	require.NoError(t, c.Set(g, "x", 5))
+	deltas := record(t, g)
+
+	g.Batch(func(outer *Batch) {
+		a.Set(outer, 10)
+		must(0, c.Set(outer, "x", 6))
+		for _, s := range []Scope{outer, g} {
+			require.PanicsWithValue(t, "inner", func() {
+				s.Batch(func(inner *Batch) {
+					a.Set(inner, 1)
+					a.Set(inner, 11)
+					b.Set(inner, 12)
+					must(0, c.Set(inner, "x", 7))
+					must(0, c.Set(inner, "y", 8))
+					require.Equal(t, 15, must(total.Get(inner)))
+					b.Dispose(inner)
+					panic("inner")
+				})
+			})
+		}
+	})
+	require.Equal(t, "CellSet 1=10, CellSet 4=6, SlotValue 3=6, ; ", deltas())
+}
+
 // changes returns a cell of v, and what gives the number of changes that readers have seen.
 func changes[T any](g *Graph, v T, opts *NodeOptions[T]) (*Cell[T], func() int) {
 	cell, runs := NewCell(g, v, opts), 0
@@ -167,6 +196,6 @@ func TestValueModifiedInPlaceIsAChange(t *testing.T) {
 func TestErrorNamesKeyAndPlace(t *testing.T) {
 	g := New(nil)
 	var m map[string]int
-	_, err := NewSlot(g, func(*Tracker) (int, error) { m["a"] = 1; return 0, nil }, keyed("a/total")).Get(g) //nolint:staticcheck // It is to panic.
+	_, err := NewSlot(g, func(*Tracker) (int, error) { m["a"] = 1; return 0, nil }, keyed("a/total")).Get(g)
 	require.Regexp(t, `^graph: node 1 "a/total": panic: assignment to entry in nil map, at recovery_test.go:\d+$`, err.Error())
 }

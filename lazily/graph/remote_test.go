@@ -35,7 +35,7 @@ func newUpstream(t *testing.T, g *Graph) *upstream {
 
 func (u *upstream) serve(t *testing.T, g *Graph) {
 	server := lazily.NewServer(g, &lazily.Options{Authorize: func(context.Context, *lazily.Peer) (lazily.Grants, error) {
-		return lazily.Grants{Read: lazily.AllNodes()}, nil
+		return lazily.Grants{Read: lazily.AllNodes(), Write: lazily.AllNodes()}, nil
 	}})
 	t.Cleanup(func() { _ = server.Close() })
 	u.server.Store(server)

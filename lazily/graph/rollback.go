@@ -12,21 +12,58 @@ func (g *Graph) onRollbackLocked(undo func()) {
 // endChangesLocked keeps or undoes what the function of the batch has done.
 func (g *Graph) endChangesLocked(commit bool) {
 	g.undoable = false
-	g.rollingBack = !commit
 	if !commit {
-		for _, undo := range slices.Backward(g.undo) {
-			undo()
-		}
-		g.calls = slices.DeleteFunc(g.calls, func(c *call) bool { return c.f != nil })
+		g.rollBackLocked(savepoint{})
 	}
 	g.undo = recycle(g.undo)
 
+	g.rollingBack = !commit
 	for _, cell := range g.written {
 		cell.endWrite(commit)
 	}
+	g.rollingBack = false
 	g.written = recycle(g.written)
 	g.changed = g.changed && commit
+}
+
+// A savepoint is a moment in a batch, by the lengths of the graph's lists.
+type savepoint struct {
+	undo, calls int
+}
+
+// tryLocked runs f as a part of the batch that is undone by itself, if f panics or fails.
+func (g *Graph) tryLocked(f func() error) error {
+	start := savepoint{undo: len(g.undo), calls: len(g.calls)}
+	wasUndoable := g.undoable
+	g.undoable = true
+	g.savepoints++
+
+	succeeded := false
+	defer func() {
+		g.undoable = false
+		g.savepoints--
+		if !succeeded {
+			g.rollBackLocked(start)
+		}
+		g.undoable = wasUndoable
+	}()
+
+	err := f()
+	succeeded = err == nil
+	return err
+}
+
+// rollBackLocked undoes what was done since a savepoint. OnError still hears of what failed.
+func (g *Graph) rollBackLocked(to savepoint) {
+	g.rollingBack = true
+	for _, undo := range slices.Backward(g.undo[to.undo:]) {
+		undo()
+	}
 	g.rollingBack = false
+	g.undo = slices.Delete(g.undo, to.undo, len(g.undo))
+
+	kept := slices.DeleteFunc(g.calls[to.calls:], func(c *call) bool { return c.f != nil })
+	g.calls = g.calls[:to.calls+len(kept)]
 }
 
 // saveOutcome has the outcome of the node's last run come back if the batch panics. What
