@@ -43,6 +43,7 @@ func (s NodeSet) With(ids ...NodeID) NodeSet {
 //
 // A peer that may read by a prefix is sent nothing of a batch in which it may read nothing.
 // Its epochs count only the batches that it is sent, and so fall behind the Producer's.
+// If its Snapshot would be above its limit, it gets the largest values as opaque.
 func (s NodeSet) WithPrefix(segments ...string) (NodeSet, error) {
 	prefix, err := makePrefix(segments)
 	if err != nil {

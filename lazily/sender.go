@@ -166,6 +166,9 @@ func (s *sender) sendSnapshotLocked(ctx context.Context, order snapshotOrder) (s
 	}
 
 	frame, err := s.snapshotFrameLocked(snapshot, order.asked)
+	if errors.Is(err, ErrFrameTooLarge) && order.audience.isPrivate() {
+		frame, err = s.fittedFrame(snapshot)
+	}
 	if errors.Is(err, ErrFrameTooLarge) {
 		s.announceTooLarge(ctx, frame)
 	}

@@ -1,7 +1,9 @@
 package lazily_test
 
 import (
+	"context"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -150,4 +152,44 @@ func TestStatesSnapshotOfIsThatPartOfItsSnapshot(t *testing.T) {
 	require.Len(t, want.Edges, 4)
 	require.Equal(t, want, state.SnapshotOf([]lazily.NodeID{1, 5, 99}, []string{"t1/"}))
 	require.Equal(t, new(lazily.Snapshot), new(lazily.State).SnapshotOf([]lazily.NodeID{1}, []string{"t1/"}))
+}
+
+func TestLargeValueDoesNotEndATenantThatCannotTakeIt(t *testing.T) {
+	for _, codec := range []lazily.Codec{lazily.JSON, lazily.Postcard, lazily.Binary} {
+		synctest.Test(t, func(t *testing.T) {
+			medium, large := strings.Repeat("m", 2000), strings.Repeat("l", 19_000)
+			state := new(lazily.State)
+			require.NoError(t, state.Apply(slices.Concat(addCell(1, "a/medium", medium), addCell(2, "a/note", "small"))...))
+			log := make(journal, 10)
+			opts := lazily.Options{Codec: codec, NoHandshake: true, MaxFrameBytes: 20_000}
+			serverOpts := opts
+			serverOpts.Logger = slog.New(slog.NewTextHandler(log, nil))
+			serverOpts.Authorize = func(context.Context, *lazily.Peer) (lazily.Grants, error) {
+				return lazily.Grants{Read: under("a")}, nil
+			}
+			s := newServer(t, state, serverOpts)
+			early := connect(t, inMemory(s), opts)
+
+			require.NoError(t, state.Apply(lazily.CellSet(2, text(large))))
+			require.NoError(t, early.Resync(t.Context()))
+			late := connect(t, inMemory(s), opts)
+			require.Contains(t, <-log, "too large for a peer")
+			for _, r := range []*lazily.Replica{early, late} {
+				require.Equal(t, medium, must(lazily.Get[string](r, 1)))
+				_, err := lazily.Get[string](r, 2)
+				require.ErrorIs(t, err, lazily.ErrOpaque)
+			}
+
+			require.NoError(t, state.Apply(lazily.CellSet(2, text("small again"))))
+			awaitValues(t, early, medium, "small again")
+			awaitValues(t, late, medium, "small again")
+
+			// Nothing can be done about too many nodes, and the replica says so.
+			for id := range lazily.NodeID(100) {
+				require.NoError(t, state.Apply(addCell(10+id, fmt.Sprint("a/", id), medium[:500])...))
+			}
+			_, err := lazily.Connect(t.Context(), inMemory(s), &opts)
+			require.ErrorIs(t, err, lazily.ErrFrameTooLarge)
+		})
+	}
 }

@@ -25,6 +25,7 @@ var rows = []row{
 	{"L4", "postcard both ways, 100 ops", 1.2, seconds, againstCrate("postcard", 100, 8)},
 	{"L5", "set, apply: 1M nodes, 1,000", 0.5, seconds, growGraph},
 	{"L6", "1 KiB to 1,000 peers", 0.7, seconds, fanOut},
+	{"L7", "connect: 2,000 tenants, 200", 0.7, seconds, growTenants},
 	{"P1", "1 KiB, against quic-go", 0.85, rate, entities(1<<10, bareQUIC)},
 	{"P2", "1 MiB, against quic-go", 1, byteRate, entities(1<<20, bareQUIC)},
 	{"P3", "1 MiB, against gRPC", 0.7, byteRate, entities(1<<20, grpcStream)},
