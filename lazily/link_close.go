@@ -21,7 +21,17 @@ func (l *link) close() {
 // closeConn runs on a goroutine of its own when the link ends.
 func (l *link) closeConn() {
 	defer close(l.connClosed)
-	_ = l.opts.call(connectionCode, func() error { return closeAtOnce(l.conn) })
+	_ = l.opts.call(connectionCode, func() error {
+		l.explainClose(context.Cause(l.ctx))
+		return closeAtOnce(l.conn)
+	})
+}
+
+// explainClose tells a transport that can pass it on why the link ends.
+func (l *link) explainClose(cause error) {
+	if transport, ok := graceful.Find[closeExplainer](l.conn); ok {
+		transport.ExplainClose(cause)
+	}
 }
 
 // hangUp is drain for a peer that is owed no more than a goodbye.
@@ -42,6 +52,9 @@ func (l *link) drain(cause error, patience time.Duration) error {
 		defer l.writeMu.Unlock()
 	}
 
+	if l.ctx.Err() == nil {
+		l.explainClose(cause)
+	}
 	err := l.awaitDelivery(patience)
 	if err == nil {
 		return nil
@@ -76,7 +89,8 @@ func (l *link) awaitDelivery(patience time.Duration) error {
 
 // hungUp reports whether err only says that the peer has gone.
 func hungUp(err error) bool {
-	return err == io.EOF ||
+	_, saidWhy := errors.AsType[hangUpError](err)
+	return err == io.EOF || saidWhy ||
 		errors.Is(err, io.ErrClosedPipe) ||
 		errors.Is(err, errReset) ||
 		errors.Is(err, errBrokenPipe)

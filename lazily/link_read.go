@@ -1,6 +1,7 @@
 package lazily
 
 import (
+	"context"
 	"errors"
 	"io"
 
@@ -95,6 +96,9 @@ func (l *link) Read(p []byte) (int, error) {
 		n, err := l.conn.Read(p)
 		if err != nil {
 			return n, err
+		}
+		if l.ctx.Err() != nil {
+			return 0, context.Cause(l.ctx) // The connection may still be saying goodbye.
 		}
 		l.readWatchdog.Start()
 		l.traffic.Heard()

@@ -1,10 +1,13 @@
 package lazily_test
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"fmt"
 	"io"
+	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -136,7 +139,7 @@ func serveScript(t testing.TB, opts lazily.Options, script []byte) error {
 		io.Writer
 		io.Closer
 	}{io.Discard, discarded}
-	return s.ServeConn(bounded(t), lazily.Join(io.NopCloser(strings.NewReader(string(script))), out))
+	return s.ServeConn(bounded(t), lazily.Join(io.NopCloser(bytes.NewReader(script)), out))
 }
 
 func TestServerRefusesBadParts(t *testing.T) {
@@ -226,4 +229,36 @@ func TestMessageThatStallsIsNeverApplied(t *testing.T) {
 		require.ErrorIs(t, end(t, r), lazily.ErrSilent)
 		require.Equal(t, []string{"a", "b"}, values(r))
 	})
+}
+
+func TestPeerWithoutAGrantIsNotBuffered(t *testing.T) {
+	padding := strings.Repeat(" ", 8<<20)
+	write := `{"Delta":{"base_epoch":0,"epoch":1,"ops":[` + padding + `]}}`
+	hello := framed(strings.Replace(string(smallFramesHello(offerOfParts)[4:]), ":1000,", ":16777216,", 1))
+
+	inSmallParts := slices.Clone(hello)
+	for part := range slices.Chunk([]byte(write), 3000) {
+		inSmallParts = append(inSmallParts, framed("\xfd"+string(part))...)
+	}
+	for name, script := range map[string][]byte{
+		"one frame":   slices.Concat(hello, framed(write)),
+		"large parts": slices.Concat(hello, framed("\xfd"+write), framed("\xfe ")),
+		"small parts": slices.Concat(inSmallParts, framed("\xfe ")),
+	} {
+		refusals := 0
+		opts := lazily.Options{
+			Authorize: func(context.Context, *lazily.Peer) (lazily.Grants, error) { return lazily.Grants{}, nil },
+			OnRefused: func(*lazily.Peer, lazily.Refusal) { refusals++ },
+		}
+
+		// Two collections empty the pools, in which a large buffer would not show.
+		runtime.GC()
+		runtime.GC()
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		require.NoError(t, serveScript(t, opts, script), name)
+		runtime.ReadMemStats(&after)
+		require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(1<<20), name)
+		require.Equal(t, 1, refusals, name)
+	}
 }

@@ -23,6 +23,7 @@ const (
 func (p *Peer) receive() error {
 	maxItems := max(p.server.opts.MaxFrameBytes/frameBytesPerItem, minItemLimit)
 	p.link.intercept = p.intercept
+	p.link.trimMessages(p.allowance)
 	for {
 		if err := p.receiveOne(maxItems); err != nil {
 			return err

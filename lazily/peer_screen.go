@@ -3,6 +3,7 @@ package lazily
 import (
 	"fmt"
 
+	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/lazily/internal/cursor"
 	"github.com/triwire/triwire/lazily/internal/jsonwire"
 )
@@ -20,13 +21,21 @@ func (p *Peer) mayChangeAnything() bool {
 	return grants.mayWriteAnything() || grants.Commands
 }
 
+// allowance returns how much the link keeps of a message that has begun to arrive.
+func (p *Peer) allowance() int {
+	if p.mayChangeAnything() {
+		return framing.MaxLen
+	}
+	return ungrantedBytes
+}
+
 // intercept handles the frames that are not decoded as a Message: commands, and
 // those that are too large for a peer with no grant.
 func (p *Peer) intercept(frame []byte) (handled bool, err error) {
 	codec := p.server.opts.Codec
 	isCommand := p.agreed.hasCommands() && isCommandFrame(codec, frame)
 
-	if len(frame) > ungrantedBytes && !p.mayChangeAnything() {
+	if p.link.trimmed {
 		head := frame[:ungrantedBytes]
 		if isCommand {
 			return true, p.refuseCommandUnread(head)

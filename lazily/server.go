@@ -13,6 +13,7 @@ import (
 
 	"github.com/triwire/triwire/internal/accept"
 	"github.com/triwire/triwire/internal/fifo"
+	"github.com/triwire/triwire/internal/option"
 )
 
 // A Server publishes one graph. Each peer gets a Snapshot and then Deltas, of the
@@ -95,6 +96,7 @@ func (s *Server) ServeConn(ctx context.Context, conn io.ReadWriteCloser) error {
 		return s.admit()
 	})
 	if err != nil {
+		p.link.fail(err) // A transport may tell the peer why.
 		p.link.close()
 		return s.reportEnd(ctx, p, err)
 	}
@@ -127,7 +129,7 @@ func (s *Server) admit() error {
 		return ErrClosed
 	}
 	if s.conns >= s.opts.MaxConns {
-		return fmt.Errorf("lazily: the server has its limit of %d peers (Options.MaxConns)", s.conns)
+		return fmt.Errorf("lazily: the server has its limit of %d peers (%w)", s.conns, option.Name("Options.MaxConns"))
 	}
 	s.conns++
 	s.serving.Add(1)

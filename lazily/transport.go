@@ -32,6 +32,19 @@ type frameTrimmer interface {
 	TrimFrames(keep func() int)
 }
 
+// A closeExplainer can tell its peer why the connection ends, as a WebSocket can with a close code.
+type closeExplainer interface {
+	// ExplainClose is called before CloseWrite, and before Close. Only the first cause counts.
+	// Close may then take up to graceful.Linger to get the news across.
+	ExplainClose(cause error)
+}
+
+// A hangUpError is the error of a read whose peer has ended the connection, and said why.
+type hangUpError interface {
+	error
+	HungUp()
+}
+
 // A keepAliver has pings of its own, and so notices a dead peer without Options.Heartbeat.
 type keepAliver interface {
 	// KeepAlive runs until ctx ends, or returns false once the peer has been silent for timeout.

@@ -63,6 +63,11 @@ func Dial(ctx context.Context, url string, client *http.Client, header http.Head
 	return c, 0, nil
 }
 
+// IsDenial reports whether a status from Dial says that the credentials are not good enough.
+func IsDenial(status int) bool {
+	return status == http.StatusUnauthorized || status == http.StatusForbidden
+}
+
 // wiredClient returns a copy of client, or of the default one, that upgrades onto w.
 func wiredClient(client *http.Client, w *wire) *http.Client {
 	wired := redirect.Client(client) // package websocket would follow redirects without end

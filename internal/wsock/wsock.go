@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"sync/atomic"
+	"time"
 
 	"github.com/coder/websocket"
 
@@ -103,6 +104,14 @@ func (c *Conn) WriteClose(code websocket.StatusCode, reason string) error {
 	defer c.unlockMessage()
 	payload := binary.BigEndian.AppendUint16(nil, uint16(code))
 	return c.wire.writeControl(opClose, append(payload, reason...))
+}
+
+// CloseWithin sends a close frame and discards what arrives until the peer has answered, or cuts
+// the connection after patience. It may interrupt a message, in either direction.
+func (c *Conn) CloseWithin(patience time.Duration, code websocket.StatusCode, reason string) {
+	timer := time.AfterFunc(patience, c.Abort)
+	defer timer.Stop()
+	_ = c.Close(code, reason) // the connection is closed either way
 }
 
 // Unacknowledged implements [graceful.Backlogger].

@@ -14,16 +14,15 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/triwire/triwire/internal/wsock"
+	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/internal/prefix"
 )
 
-// tooLargeReason is the reason in a close frame that refuses a message. The peer parses the size out of it.
-const tooLargeReason = "a message of %d bytes is above max_frame_size"
-
 // A conn is a WebSocket as a stream. Its calls take no context, since Close is what ends them.
 type conn struct {
-	ws  *wsock.Conn
-	tls tls.ConnectionState
+	ws       *wsock.Conn
+	tls      tls.ConnectionState
+	isServer bool
 
 	// Read state.
 	prefix.Reader
@@ -33,16 +32,23 @@ type conn struct {
 	prefix.Writer
 	writing    io.WriteCloser // the current message, if it goes in fragments
 	halfClosed atomic.Bool
+	goodbye    atomic.Pointer[goodbye] // nil until a server says why it closes
 }
 
-// newConn takes the TLS state of a server's request, or nil.
-func newConn(ws *wsock.Conn, state *tls.ConnectionState) *conn {
+func newConn(ws *wsock.Conn) *conn {
 	c := &conn{ws: ws}
+	c.Reader.Part = c.readPart
+	c.Writer.Part = c.writePart
+	return c
+}
+
+// newServerConn takes the TLS state of the request, which may be nil.
+func newServerConn(ws *wsock.Conn, state *tls.ConnectionState) *conn {
+	c := newConn(ws)
+	c.isServer = true
 	if state != nil {
 		c.tls = *state
 	}
-	c.Reader.Part = c.readPart
-	c.Writer.Part = c.writePart
 	return c
 }
 
@@ -60,7 +66,22 @@ func (c *conn) readPart(p []byte) (n int, end bool, err error) {
 		c.reading = nil
 		return n, true, nil
 	}
+	if refused := c.findRefusal(err); refused != nil {
+		return n, false, refused
+	}
 	return n, false, err
+}
+
+// findRefusal returns the server's refusal if that is what err reports, or else nil.
+func (c *conn) findRefusal(err error) error {
+	if err == nil || c.isServer {
+		return nil
+	}
+	closed, ok := errors.AsType[websocket.CloseError](err)
+	if !ok {
+		return nil
+	}
+	return refusalIn(closed)
 }
 
 // explainEnd translates an error between messages into the stream's terms.
@@ -72,6 +93,9 @@ func (c *conn) explainEnd(err error) error {
 		size := prefix.Unknown
 		_, _ = fmt.Sscanf(closed.Reason, tooLargeReason, &size) // another implementation's reason leaves it unknown
 		return size
+	}
+	if refused := c.findRefusal(err); refused != nil {
+		return refused
 	}
 	if wsock.ClosedCleanly(err) || errors.Is(err, io.EOF) {
 		return io.EOF
@@ -147,17 +171,35 @@ func (c *conn) Unacknowledged() (n int, ok bool) { return c.ws.Unacknowledged() 
 // Received implements graceful.ReceiveCounter.
 func (c *conn) Received() int64 { return c.ws.Received() }
 
+// ExplainClose has a server's close frame say why the connection ends. The first call decides.
+func (c *conn) ExplainClose(cause error) {
+	// A peer that is silent would not answer, and to it the connection is simply lost.
+	isLost := errors.Is(cause, lazily.ErrSilent) && !errors.Is(cause, lazily.ErrDenied)
+	if !c.isServer || isLost {
+		return
+	}
+	c.goodbye.CompareAndSwap(nil, new(goodbyeFor(cause, c.Oversize())))
+}
+
 // CloseWrite sends the close frame, which also carries the refusal of a message that is too large.
 func (c *conn) CloseWrite() error {
 	c.halfClosed.Store(true)
-	if size := c.Refused(); size > 0 {
-		return c.ws.WriteClose(websocket.StatusMessageTooBig, fmt.Sprintf(tooLargeReason, uint32(size)))
+
+	g := goodbyeNormal
+	if explained := c.goodbye.Load(); explained != nil {
+		g = *explained
 	}
-	return c.ws.WriteClose(websocket.StatusNormalClosure, "")
+	if size := c.Refused(); size > 0 {
+		g = goodbyeTooLarge(size)
+	}
+	return c.ws.WriteClose(g.code, g.reason)
 }
 
-// Close cuts the connection at once.
+// Close cuts the connection. A server that has yet to say why takes a moment to do that first.
 func (c *conn) Close() error {
+	if g := c.goodbye.Load(); g != nil && !c.halfClosed.Load() {
+		c.ws.CloseWithin(g.patience(), g.code, g.reason)
+	}
 	c.ws.Abort()
 	return nil
 }

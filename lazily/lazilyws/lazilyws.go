@@ -4,6 +4,7 @@ package lazilyws
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"net/http"
 
@@ -27,6 +28,16 @@ type requestKey struct{}
 
 // Handler serves each request as a peer of server, whose Authorize gets the request's
 // context. A page from another origin is refused, unless opts names it.
+//
+// The close code tells a page why its connection has ended, and no reason has the text of an error:
+//
+//	1001  the server is shutting down, or the request's context has ended
+//	1002  the handshake does not match; the reason names the field
+//	1007  a message of the page's is invalid
+//	1008  Authorize has refused the page, at first or in a Reauthorize
+//	1009  a message of either end's is too large
+//	1011  the server has failed, as with a panic in a callback
+//	1013  the server has its Options.MaxConns
 func Handler(server *lazily.Server, opts *Options) http.Handler {
 	o := option.Copy(opts)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -35,7 +46,7 @@ func Handler(server *lazily.Server, opts *Options) http.Handler {
 			return // Accept has answered the request
 		}
 		ctx := context.WithValue(r.Context(), requestKey{}, r)
-		_ = server.ServeConn(ctx, newConn(ws, r.TLS)) // the server logs what is worth knowing
+		_ = server.ServeConn(ctx, newServerConn(ws, r.TLS)) // the server logs what is worth knowing
 	})
 }
 
@@ -46,14 +57,18 @@ func Request(ctx context.Context) *http.Request {
 	return r
 }
 
-// Dialer is for [lazily.Connect] to a ws:// or wss:// URL.
+// Dialer is for [lazily.Connect] to a ws:// or wss:// URL. If the answer is 401 or 403, its
+// error matches [lazily.ErrDenied] and ends a Replica, which would only send the same Header again.
 func Dialer(url string, opts *Options) lazily.Dialer {
 	o := option.Copy(opts)
 	return func(ctx context.Context) (io.ReadWriteCloser, error) {
-		ws, _, err := wsock.Dial(ctx, url, o.Client, o.Header)
+		ws, status, err := wsock.Dial(ctx, url, o.Client, o.Header)
+		if wsock.IsDenial(status) {
+			return nil, fmt.Errorf("%w: %w", lazily.ErrDenied, err)
+		}
 		if err != nil {
 			return nil, err
 		}
-		return newConn(ws, nil), nil
+		return newConn(ws), nil
 	}
 }
