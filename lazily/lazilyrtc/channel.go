@@ -12,6 +12,7 @@ import (
 	"github.com/pion/logging"
 	"github.com/pion/webrtc/v4"
 
+	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/wake"
@@ -39,6 +40,8 @@ type channel struct {
 	pc   *webrtc.PeerConnection
 	ctx  context.Context // ends with the connection
 	fail context.CancelCauseFunc
+
+	describing fifo.Mutex // held while a later offer is answered
 
 	adopted atomic.Bool   // a data channel has been chosen
 	opened  chan struct{} // closed once dc and raw are set
@@ -78,7 +81,7 @@ func newChannel(opts *Options) (*channel, error) {
 		return nil, fmt.Errorf("lazilyrtc: %w", err)
 	}
 
-	c := &channel{pc: pc, opened: make(chan struct{}), hasRoom: wake.NewSignal()}
+	c := &channel{pc: pc, describing: fifo.NewMutex(), opened: make(chan struct{}), hasRoom: wake.NewSignal()}
 	c.ctx, c.fail = context.WithCancelCause(context.Background())
 	pc.OnDataChannel(c.adopt)
 	pc.OnConnectionStateChange(c.onStateChange)

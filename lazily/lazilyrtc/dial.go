@@ -17,6 +17,7 @@ const maxRandomID = 1<<53 - 1
 
 // Dialer is for [lazily.Connect] to the peer producer, in the signaling session at a
 // URL such as wss://host/session/shop. It is in the session only until a channel is open.
+// If the signaling server denies it entry, its error matches [lazily.ErrDenied] and ends a Replica.
 func Dialer(url string, producer lazily.PeerID, opts *Options) lazily.Dialer {
 	opts = opts.withDefaults()
 	return func(ctx context.Context) (io.ReadWriteCloser, error) {

@@ -30,7 +30,8 @@ type Options struct {
 	// Configure, if set, may change pion's settings for each connection, such as its ports.
 	Configure func(*webrtc.SettingEngine)
 	// Bare sends each frame as one message, without its length, as the Rust and JavaScript
-	// implementations do. Both ends have to agree. A Snapshot then has to fit 256 KiB.
+	// implementations do. Both ends have to agree. A frame then has to fit 256 KiB, and so
+	// has a Snapshot unless it can go in parts: see [lazily.Options.MaxMessageBytes].
 	Bare bool
 	// Timeout is how long a channel may take to open, and a peer may be unreachable. The default is 30 seconds.
 	Timeout time.Duration

@@ -143,11 +143,16 @@ func (n *negotiation) sendDescription(ctx context.Context, ours *webrtc.SessionD
 
 // await applies the peer's answer and candidates until the channel opens.
 func (n *negotiation) await(ctx context.Context, c *channel) error {
+	return n.applyUntil(ctx, c, c.opened)
+}
+
+// applyUntil applies the peer's answer and candidates until done is closed, or ctx or the channel ends.
+func (n *negotiation) applyUntil(ctx context.Context, c *channel, done <-chan struct{}) error {
 	var candidates []webrtc.ICECandidateInit // pion takes none before the peer's description
 	for {
 		var m signaling.Message
 		select {
-		case <-c.opened:
+		case <-done:
 			return nil
 		case <-c.ctx.Done():
 			return context.Cause(c.ctx)

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triwire/triwire/internal/graceful"
 	"github.com/triwire/triwire/internal/redial"
 	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/signaling"
@@ -25,6 +26,8 @@ const (
 // It fails if it cannot join. Later it joins again whenever it has to, and open channels
 // carry on meanwhile. When ctx ends, it cuts them off and returns nil. Only that ends it:
 // once server is closed, each peer is turned away.
+//
+// A peer may restart ICE with another offer, under the same ID, and its channel then goes on.
 func Serve(ctx context.Context, server *lazily.Server, url string, opts *Options) error {
 	opts = opts.withDefaults()
 	a := &answerer{server: server, opts: opts, opening: make(chan struct{}, opts.MaxOpening)}
@@ -70,6 +73,7 @@ type answerer struct {
 	server  *lazily.Server
 	opts    *Options
 	opening chan struct{} // holds a token for each channel that is opening
+	open    openChannels
 	peers   sync.WaitGroup
 }
 
@@ -139,7 +143,34 @@ func (a *answerer) begin(ctx context.Context, c *caller, offer string) {
 		return
 	}
 	c.answered = true
+
+	// The time to open counts from the offer, and not from a stray candidate before it.
+	c.cancel()
+	c.ctx, c.cancel = a.opts.withOpeningTimeout(ctx)
+
+	if existing := a.open.find(originOf(c.peer, offer)); existing != nil {
+		a.peers.Go(func() { a.restart(c, existing, offer) })
+		return
+	}
 	a.peers.Go(func() { a.serve(ctx, c, offer) })
+}
+
+// restart answers a caller's offer for the channel that it has, and gives back its token.
+func (a *answerer) restart(c *caller, existing *channel, offer string) {
+	defer c.cancel()
+	err := c.answerAgain(c.ctx, existing, offer)
+	<-a.opening
+	if err == nil {
+		// The candidates that follow are taken for as long as a channel may take to open.
+		_ = c.applyUntil(c.ctx, existing, nil)
+		return
+	}
+
+	wasSuperseded := errors.Is(err, context.Canceled)
+	if !wasSuperseded && existing.ctx.Err() == nil {
+		a.opts.Logger.Warn("lazilyrtc: no restart, so the channel is closed", "peer", uint64(c.peer), "error", err)
+		_ = existing.Close() // the peer would otherwise wait on a channel that looks open
+	}
 }
 
 // serve opens a caller's channel, gives back its token, and serves it.
@@ -153,6 +184,11 @@ func (a *answerer) serve(ctx context.Context, c *caller, offer string) {
 		}
 		return
 	}
+
+	from := originOf(c.peer, offer)
+	opened, _ := graceful.Find[*channel](conn)
+	a.open.add(from, opened)
+	defer a.open.remove(from, opened)
 
 	ctx = context.WithValue(ctx, remoteKey{}, c.peer)
 	_ = a.server.ServeConn(ctx, conn) // the server logs what is worth knowing

@@ -36,12 +36,16 @@ type Client struct {
 }
 
 // Join connects to a URL such as wss://host/session/room, and joins as id.
-// A refusal is an [*Error]. ctx bounds only this call.
+// A refusal is an [*Error], or after a status of 401 or 403 matches [lazily.ErrDenied].
+// ctx bounds only this call.
 func Join(ctx context.Context, url string, id lazily.PeerID, opts *Options) (*Client, error) {
 	o := opts.withDefaults()
 	ctx, cancel := context.WithTimeout(ctx, o.Timeout)
 	defer cancel()
-	ws, _, err := wsock.Dial(ctx, url, o.Client, o.Header)
+	ws, status, err := wsock.Dial(ctx, url, o.Client, o.Header)
+	if wsock.IsDenial(status) {
+		return nil, fmt.Errorf("signaling: %w: %w", lazily.ErrDenied, err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("signaling: %w", err)
 	}

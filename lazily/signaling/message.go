@@ -65,6 +65,11 @@ const (
 	CodeUnknownTarget    Code = "unknown_target"
 )
 
+// Is reports whether target is [lazily.ErrDenied], and the Code says the same.
+func (e *Error) Is(target error) bool {
+	return target == lazily.ErrDenied && e.Code == CodePermissionDenied
+}
+
 func (e *Error) Error() string {
 	return printable.String("signaling: " + string(e.Code) + ": " + e.Message)
 }
