@@ -3,7 +3,6 @@ package wsock
 import (
 	"bytes"
 	"context"
-	"sync"
 	"time"
 )
 
@@ -25,10 +24,6 @@ func (c *Conn) Heard() {
 // neither sent anything nor worked through a backlog, behind which a ping would wait.
 // The peer is heard only while the connection is being read.
 func (c *Conn) KeepAlive(ctx context.Context, timeout time.Duration) (alive bool) {
-	var pings sync.WaitGroup
-	defer pings.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	ticker := time.NewTicker(max(timeout/pingsPerTimeout, time.Millisecond))
 	defer ticker.Stop()
 
@@ -52,16 +47,26 @@ func (c *Conn) KeepAlive(ctx context.Context, timeout time.Duration) (alive bool
 		last = now
 
 		if now.backlog < congestedBytes {
-			pings.Go(func() { c.ping(ctx, timeout) })
+			c.ping()
 		}
 	}
 	return false
 }
 
-func (c *Conn) ping(ctx context.Context, timeout time.Duration) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	_ = c.Ping(ctx) // the wire counts the pong
+// ping has a ping written after the current message, unless one is waiting already.
+// Only the end of the connection limits that write. The wire counts the pong.
+func (c *Conn) ping() {
+	if !c.pingWaits.CompareAndSwap(false, true) {
+		return
+	}
+	go func() {
+		defer c.pingWaits.Store(false)
+		if c.lockMessage(context.Background()) != nil {
+			return
+		}
+		defer c.unlockMessage()
+		_ = c.wire.writeControl(opPing, nil) // the next read or write meets the same fault
+	}()
 }
 
 // An activity is a sample of the bytes that a connection has moved.
@@ -69,6 +74,7 @@ type activity struct {
 	received     int64
 	acknowledged int64
 	backlog      int
+	pingWaits    bool
 }
 
 func (c *Conn) activity() activity {
@@ -77,22 +83,27 @@ func (c *Conn) activity() activity {
 		received:     c.Received(),
 		acknowledged: c.wire.written.Load() - int64(backlog),
 		backlog:      backlog,
+		pingWaits:    c.pingWaits.Load(),
 	}
 }
 
 // advancedFrom reports whether the peer has shown life since an earlier sample.
 // Acknowledgements count only for a backlog, since the kernel of a frozen process acknowledges pings.
+// Where the backlog is hidden, a ping that could not be written shows that there is one.
 func (a activity) advancedFrom(earlier activity) bool {
 	if a.received != earlier.received {
 		return true
 	}
-	return a.backlog > 0 && earlier.backlog > 0 && a.acknowledged > earlier.acknowledged
+	hadBacklog := earlier.pingWaits || a.pingWaits || a.backlog > 0 && earlier.backlog > 0
+	return hadBacklog && a.acknowledged > earlier.acknowledged
 }
 
-// onPing reports whether package websocket is to answer. On a congested
-// connection the answer goes after the current message, with no time limit.
+// onPing reports whether package websocket is to answer. On a connection that may be
+// congested the answer goes after the current message, with no time limit.
 func (c *Conn) onPing(_ context.Context, payload []byte) bool {
-	if backlog, _ := c.Unacknowledged(); backlog < congestedBytes {
+	backlog, measured := c.Unacknowledged()
+	isWriting := len(c.messageLock) > 0
+	if measured && backlog < congestedBytes && !isWriting {
 		return true
 	}
 	// Of several pings that wait, only the last needs an answer.

@@ -12,6 +12,7 @@ import (
 // The parts of a control frame's header, from RFC 6455, section 5.2.
 const (
 	opClose = 0x8
+	opPing  = 0x9
 	opPong  = 0xA
 	finBit  = 0x80
 	maskBit = 0x80
@@ -84,7 +85,8 @@ func (w *wire) writeControl(opcode byte, payload []byte) error {
 		return net.ErrClosed
 	}
 	w.closeSent.Store(opcode == opClose)
-	_, err := w.stream.Write(frame)
+	n, err := w.stream.Write(frame)
+	w.written.Add(int64(n))
 	return err
 }
 

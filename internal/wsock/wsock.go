@@ -26,6 +26,7 @@ type Conn struct {
 	// own control frames lands inside a frame.
 	messageLock chan struct{}
 	owedPong    atomic.Pointer[[]byte]
+	pingWaits   atomic.Bool  // a ping has yet to be written
 	abandoned   atomic.Int64 // the backlog of a transfer that the close interrupted
 }
 

@@ -11,12 +11,17 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/triwire/triwire/internal/slowlink"
+	"github.com/triwire/triwire/internal/stall"
 	"github.com/triwire/triwire/internal/wsock"
 )
 
 // pair returns the ends of a WebSocket at 1 Mbit/s, on which a blocked write waits eight seconds.
 func pair(t *testing.T) (client, server *wsock.Conn) {
-	ln := slowlink.New(slowlink.Config{Rate: slowlink.Mbit, SendBuffer: 3 << 20}).Listen()
+	return pairAcross(t, slowlink.New(slowlink.Config{Rate: slowlink.Mbit, SendBuffer: 3 << 20}))
+}
+
+func pairAcross(t *testing.T, link *slowlink.Link) (client, server *wsock.Conn) {
+	ln := link.Listen()
 	accepted := make(chan *wsock.Conn, 1)
 	web := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		ws, _ := wsock.Accept(w, r, nil)
@@ -84,5 +89,38 @@ func TestPingsOutlastACongestedLink(t *testing.T) {
 		cancel()
 		require.True(t, <-alive)
 		require.Empty(t, serverEnded)
+	})
+}
+
+// Windows cannot show a socket's backlog, and nor can some wrappers of a listener.
+func TestPingsOutlastALinkWhoseBacklogIsHidden(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		link := slowlink.New(slowlink.Config{Rate: slowlink.Mbit, SendBuffer: 3 << 20})
+		client, server := pairAcross(t, link)
+		server.Socket = nil
+		serverEnded := readAll(server)
+		alive := make(chan bool, 1)
+		go func() { alive <- server.KeepAlive(t.Context(), 30*time.Second) }()
+
+		const size = 12 << 20
+		go func() {
+			message, err := server.Writer(context.Background(), websocket.MessageBinary)
+			if err != nil {
+				return
+			}
+			defer message.Close()
+			out := stall.Writer{Ctx: t.Context(), Dst: message}
+			_, _ = out.Write(make([]byte, size)) // the client tells
+		}()
+		time.AfterFunc(time.Second, func() { _ = client.Ping(t.Context()) })
+
+		_, message, err := client.Read(t.Context())
+		require.NoError(t, err)
+		require.Len(t, message, size)
+		require.Empty(t, serverEnded)
+		require.Empty(t, alive)
+
+		link.Stall()
+		require.False(t, <-alive)
 	})
 }
