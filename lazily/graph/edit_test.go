@@ -52,7 +52,7 @@ func TestEditSetsAllOrNone(t *testing.T) {
 	require.Equal(t, "CellSet 1=3, CellSet 2=5, CellSet 3=25, SlotValue 4=30, ; ", deltas())
 }
 
-func TestRacingUpdatesOfAnEntryAllCount(t *testing.T) {
+func TestRacingUpdatesOfAnEntryLoseNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := New(nil)
 		orders := must(NewCollection(g, "a/orders", &NodeOptions[int]{Check: func(_ context.Context, _, proposed int) error {
@@ -68,8 +68,13 @@ func TestRacingUpdatesOfAnEntryAllCount(t *testing.T) {
 		for range 4 {
 			replica := newUpstream(t, g).replica
 			group.Go(func() {
-				for range 5 {
-					assert.NoError(t, lazily.Update(t.Context(), replica, "a/orders/x", func(n int) (int, error) { return n + 1, nil }))
+				for wins := 0; wins < 5; {
+					err := lazily.Update(t.Context(), replica, "a/orders/x", func(n int) (int, error) { return n + 1, nil })
+					if errors.Is(err, lazily.ErrConflict) {
+						continue
+					}
+					assert.NoError(t, err)
+					wins++
 				}
 				assert.ErrorContains(t, lazily.Put(t.Context(), replica, "a/orders/x", -1), "it is negative")
 			})
