@@ -1,15 +1,18 @@
 package lazilynats
 
 import (
+	"context"
 	"log/slog"
 	"time"
 
 	"github.com/triwire/triwire/internal/option"
+	"github.com/triwire/triwire/lazily"
 )
 
 const (
 	defaultBacklogBytes  = 8 << 20
 	defaultSnapshotBytes = 1 << 20
+	defaultMaxCalls      = 1024
 	defaultTimeout       = 30 * time.Second
 )
 
@@ -27,6 +30,12 @@ type Options struct {
 	SnapshotBytes int
 	// Timeout is how long a Relay tries to get a write to the Owner. The default is 30 seconds.
 	Timeout time.Duration
+	// OnCommand has an Owner run the commands that relays pass on with [Relay.Command], each at most once.
+	// Those of different peers run at the same time. [lazily.Identity] of ctx says who sent one, and the
+	// sender is shown the error. ctx ends with the Owner. By default, every command is denied.
+	OnCommand func(ctx context.Context, c lazily.Command) error
+	// MaxCalls is how many commands and edits an Owner runs at a time. Others wait. The default is 1,024.
+	MaxCalls int
 	// Logger is told of outages. By default nothing is logged.
 	Logger *slog.Logger
 }
@@ -37,6 +46,7 @@ func (o *Options) withDefaults() Options {
 	option.Default(&opts.BacklogBytes, defaultBacklogBytes)
 	option.Default(&opts.SnapshotBytes, defaultSnapshotBytes)
 	option.Default(&opts.Timeout, defaultTimeout)
+	option.Default(&opts.MaxCalls, defaultMaxCalls)
 	option.DefaultLogger(&opts.Logger)
 	return opts
 }

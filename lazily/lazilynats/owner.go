@@ -21,7 +21,8 @@ var ErrReplaced = errors.New("lazilynats: the graph has a newer owner")
 type Owner struct {
 	channel  channel
 	producer lazily.Producer
-	run      uint64 // This is the Run of the Owner's positions.
+	editor   lazily.Editor // This is the producer, or nil if that is no Editor.
+	run      uint64        // This is the Run of the Owner's positions.
 	backlog  *backlog
 
 	ctx      context.Context // This ends with the Owner, and has the reason as its cause.
@@ -46,6 +47,7 @@ func Own(ctx context.Context, js jetstream.JetStream, name string, producer lazi
 	o := &Owner{
 		channel:  c,
 		producer: producer,
+		editor:   editorOf(producer),
 		run:      rand.Uint64(),
 		backlog:  newBacklog(c.opts.BacklogBytes),
 		done:     make(chan struct{}),

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -19,6 +20,8 @@ import (
 type Relay struct {
 	channel channel
 	state   lazily.State
+
+	lastReply atomic.Pointer[writeReply] // This says what the owner takes, unless that has been replaced since.
 
 	ctx  context.Context // This ends with the Relay, and has the reason as its cause.
 	end  context.CancelCauseFunc
