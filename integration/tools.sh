@@ -81,6 +81,22 @@ get_python() {
 	touch "$tools/python/ready"
 }
 
+# The package needs Python 3.12, which Debian 12 lacks.
+get_lazily_py() {
+	[ ! -e "$tools/lazily-py/ready" ] || return 0
+	rm -rf "$tools/lazily-py"
+	if python3.12 -c 'import ensurepip' 2>/dev/null; then
+		python3.12 -m venv "$tools/lazily-py"
+	elif missing micromamba; then
+		echo "The Python package lazily needs Python 3.12, and neither python3.12 nor micromamba is on the PATH." >&2
+		return 1
+	else
+		micromamba create --yes --quiet --prefix "$tools/lazily-py" --channel conda-forge python=3.12 pip
+	fi
+	"$tools/lazily-py/bin/python" -m pip install --quiet --disable-pip-version-check lazily==0.45.0
+	touch "$tools/lazily-py/ready"
+}
+
 # It takes a package's name and version.
 npm_package() {
 	if missing npm; then install nodejs npm; fi
