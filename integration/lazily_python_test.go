@@ -25,15 +25,15 @@ type lazilyPy struct {
 	peer *lines.Peer
 }
 
-// withLazilyPy runs a test with a peer that has a handshake, and with one that has none.
+// withLazilyPy runs a test with a peer that has a handshake, and with one that has none, strictly and leniently.
 func withLazilyPy(t *testing.T, test func(t *testing.T, py lazilyPy, opts lazily.Options)) {
 	t.Parallel()
 	python := filepath.Join(os.Getenv("TOOLS"), "lazily-py", "bin", "python")
-	for _, mode := range []string{"handshake", "bare"} {
+	for _, mode := range []string{"handshake", "bare", "lenient"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			py := lazilyPy{t, startPeer(t, python, "testdata/lazily_peer.py", mode)}
-			test(t, py, lazily.Options{NoHandshake: mode == "bare"})
+			test(t, py, lazily.Options{NoHandshake: mode != "handshake", Lenient: mode == "lenient"})
 		})
 	}
 }
@@ -107,7 +107,8 @@ func TestPythonIsOurProducer(t *testing.T) {
 		await := func(r *lazily.Replica, connects int64, want string) {
 			for _, err := range r.Changes(ctx) {
 				require.NoError(t, err)
-				if r.Stats().Connects == connects && must(lazily.GetKey[string](r, "cells/1")) == want {
+				got, _ := lazily.GetKey[string](r, "cells/1")
+				if r.Stats().Connects == connects && got == want {
 					return
 				}
 			}
@@ -119,12 +120,12 @@ func TestPythonIsOurProducer(t *testing.T) {
 		require.NoError(t, lazily.Set(ctx, r, 1, "héllo"))
 		await(r, 1, "héllo")
 
-		py.do("settle", "drop", "accept", "serve")
+		py.do("drop", "accept", "serve")
 		await(r, 2, "héllo")
 		require.NoError(t, lazily.Set(ctx, r, 1, "again"))
 		await(r, 2, "again")
 
-		py.do("settle")
+		py.do("await 1 again")
 		require.NoError(t, lazily.Set(ctx, r, 1, "lost"))
 		py.do("lose", "drop", "set 1 offline", "accept", "serve")
 		await(r, 3, "offline")
@@ -132,7 +133,10 @@ func TestPythonIsOurProducer(t *testing.T) {
 		await(r, 3, "after-a-gap")
 
 		// The driver goes on with the numbers of this Replica, and a new one has to follow.
-		py.do("settle")
+		py.do("await 1 after-a-gap")
+		if opts.Lenient {
+			py.do("settle")
+		}
 		require.NoError(t, r.Close())
 		py.do("drop")
 		r = connect()

@@ -213,7 +213,9 @@ func TestRefusalIsNotSentToThePeer(t *testing.T) {
 	}))
 	defer p.Close()
 	p.expect(snapshotOfA)
-	p.say(setTo(0, 'x'), `{"ResyncRequest":{"from_epoch":7}}`)
+	p.say(setTo(0, 'x'))
+	p.expect(`{"OutboxAck":{"through_epoch":1}}`)
+	p.say(`{"ResyncRequest":{"from_epoch":7}}`)
 	p.expect(snapshotOfA)
 	requireCrash(t, (<-refusals).Err)
 }

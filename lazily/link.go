@@ -33,6 +33,9 @@ type link struct {
 	// The goroutine that reads owns these.
 	in           *Reader
 	readWatchdog *stall.Watchdog
+	// idle is how long the link has waited, in all, for messages that were due and had not begun.
+	idle      time.Duration
+	idleSince time.Time // This is zero unless such a wait is under way.
 	// intercept, if set, is offered the bytes of each message before they are decoded.
 	intercept func(frame []byte) (handled bool, err error)
 	allowance func() int // This is nil unless trimMessages was called.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/graceful"
@@ -37,6 +38,9 @@ func (l *link) recv(due bool, maxItems int) (Message, error) {
 // readMessage returns the bytes of the next message, which last until the next call. Of one
 // that is longer than its allowance, it returns one byte more than that and sets l.trimmed.
 func (l *link) readMessage(due bool) ([]byte, error) {
+	if due && !l.in.hasBuffered() {
+		l.idleSince = time.Now()
+	}
 	l.allowed.Store(0)
 	offset := l.in.offset()
 	message, err := l.readFrame(due)
@@ -103,6 +107,10 @@ func (l *link) Read(p []byte) (int, error) {
 		l.readWatchdog.Start()
 		l.traffic.Heard()
 		l.reads.Add(1)
+		if !l.idleSince.IsZero() {
+			l.idle += time.Since(l.idleSince)
+			l.idleSince = time.Time{}
+		}
 
 		// A transport of whole messages reports progress inside one with a read of no bytes.
 		if n > 0 {

@@ -117,7 +117,9 @@ func TestOnlyAProducerThatIsIdleIsAskedForItsSnapshot(t *testing.T) {
 			c.opts.NoHandshake = true
 			go lazily.Attach(t.Context(), near, &c.opts) //nolint:errcheck // it ends with the pipe
 
-			must(far.Write([]byte(c.says)))
+			if c.says != "" {
+				must(far.Write([]byte(c.says)))
+			}
 			require.Equal(t, c.hears, heardWithin(plain{t, far}, 10*time.Second))
 		})
 	}
@@ -158,5 +160,20 @@ func TestAReplicaEndsWhenItsDialerIsDenied(t *testing.T) {
 			return nil, fmt.Errorf("the token has expired: %w", lazily.ErrDenied)
 		})
 		require.ErrorIs(t, end(t, r), lazily.ErrDenied)
+	})
+}
+
+func TestASlowDeltaAheadOfASnapshotIsNoSilence(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, p, _ := host(t, lazily.Options{})
+		p.say(setTo(9, 'x'))
+		p.expect(`{"ResyncRequest":{"from_epoch":7}}`)
+		for _, b := range framed(setTo(10, 'y')) {
+			must(p.Write([]byte{b}))
+			time.Sleep(time.Second)
+		}
+		p.say(snapshotOfA, setTo(7, 'z'))
+		awaitValues(t, r, "z")
+		require.EqualValues(t, 1, r.Stats().Connects)
 	})
 }

@@ -7,7 +7,6 @@ import (
 	"io"
 	"math"
 	"sync/atomic"
-	"time"
 )
 
 // errGap ends a connection so that the next one brings a Snapshot.
@@ -163,11 +162,12 @@ type arrival struct {
 
 // follow handles the producer's messages until the connection ends, and returns why it did.
 func (s *session) follow() error {
-	lastInStep := time.Now()
+	// The Deltas ahead of a Snapshot may take long to arrive, so only the time between messages counts.
+	idleInStep := s.link.idle
 	for {
 		// Only this goroutine changes the Receiver, so it reads that without the lock.
 		needsSnapshot := s.replica.receiver.Waiting()
-		if needsSnapshot && time.Since(lastInStep) > s.opts.Timeout {
+		if needsSnapshot && s.link.idle-idleInStep > s.opts.Timeout {
 			return fmt.Errorf("%w: it has sent no Snapshot in %v (Options.Timeout)", ErrSilent, s.opts.Timeout)
 		}
 
@@ -176,7 +176,7 @@ func (s *session) follow() error {
 			return err
 		}
 		if !needsSnapshot {
-			lastInStep = time.Now()
+			idleInStep = s.link.idle
 		}
 		if err := s.handle(&next); err != nil {
 			return err

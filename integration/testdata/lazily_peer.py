@@ -1,6 +1,6 @@
 """One end of a lazily connection, made of Python's package lazily, which has no socket of its own.
 
-Usage: lazily_peer.py handshake|bare
+Usage: lazily_peer.py [handshake]
 
 It answers each line of standard input with "ok" and some words, or with "error" and a reason.
 One SyncDriver outlives its connections. The cells hold text.
@@ -16,7 +16,7 @@ import time
 
 from lazily import command, ipc, reliable_sync
 
-PATIENCE = 60
+PATIENCE = 30
 COMMANDS = "command-plane-v1"
 
 
@@ -187,7 +187,7 @@ def hash_of(data):
 
 
 def main():
-    peer = Peer(sys.argv[1] == "handshake")
+    peer = Peer("handshake" in sys.argv)
     for line in sys.stdin:
         request, *words = line.split()
         try:
