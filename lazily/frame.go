@@ -19,13 +19,40 @@ const (
 
 // encodeFrame returns a new frame: the length of m in 4 little-endian bytes, and then m.
 func encodeFrame(c Codec, m Message) ([]byte, error) {
-	frame := make([]byte, framing.PrefixLen, smallFrameBytes)
+	frame := make([]byte, framing.PrefixLen, smallFrameBytes+estimateSize(c, m.Snapshot))
 	frame, err := c.Append(frame, m)
 	if err != nil {
 		return nil, err
 	}
 	setPrefix(frame)
 	return frame, nil
+}
+
+// A sizeModel has about the bytes that a codec takes for each thing in a Snapshot.
+type sizeModel struct{ node, payloadByte, edge, root int64 }
+
+var (
+	jsonSizes    = sizeModel{node: 64, payloadByte: 4, edge: 44, root: 8}
+	compactSizes = sizeModel{node: 12, payloadByte: 1, edge: 6, root: 3}
+)
+
+// estimateSize returns about the size of s when it is encoded, or 0 for nil. A frame that had
+// to grow to that size would be copied again and again, and take several times the memory.
+func estimateSize(c Codec, s *Snapshot) int {
+	if s == nil {
+		return 0
+	}
+	per := compactSizes
+	if c == JSON {
+		per = jsonSizes
+	}
+
+	size := per.edge*int64(len(s.Edges)) + per.root*int64(len(s.Roots))
+	for i := range s.Nodes {
+		n := &s.Nodes[i]
+		size += per.node + int64(len(n.TypeTag)+len(n.Key)) + per.payloadByte*int64(len(n.Value.Payload))
+	}
+	return int(min(size, framing.MaxLen))
 }
 
 // setPrefix writes the length of a frame's payload in the room that was left before it.

@@ -262,3 +262,22 @@ func TestPeerWithoutAGrantIsNotBuffered(t *testing.T) {
 		require.Equal(t, 1, refusals, name)
 	}
 }
+
+// With this many peers on bare sockets, a Delta is offered to each in a direct write.
+func TestEachPeerGetsPartsOfItsOwnSize(t *testing.T) {
+	state := newState("a")
+	dial := overSocket("unix")(t, newServer(t, state, lazily.Options{}))
+	var replicas []*lazily.Replica
+	for i := range 12 {
+		replicas = append(replicas, connect(t, dial, lazily.Options{MaxFrameBytes: 256 << i, MaxMessageBytes: 1 << 20}))
+	}
+
+	for range 3 {
+		value := noise(9000)
+		require.NoError(t, state.Apply(lazily.CellSet(1, text(value))))
+		for _, r := range replicas {
+			awaitValues(t, r, value)
+			require.EqualValues(t, 1, r.Stats().Snapshots)
+		}
+	}
+}
