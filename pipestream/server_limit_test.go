@@ -233,9 +233,6 @@ func TestWhatOnlyWaitsHoldsNoSlotOfTheServer(t *testing.T) {
 			time.AfterFunc(500*time.Millisecond, func() { _, _ = other.Process(t.Context(), nil, do("long"), text("x")) })
 
 			policy := &Policy{OnFailure: Retry, Retries: 1, Timeout: 3 * time.Second}
-			if name == "stage" {
-				policy.Timeout = -1
-			}
 			_, err := process(t, waiter, Header{Policy: policy}, text("x"))
 			require.NoError(t, err, name)
 			requireIdle(t, s, waiter)
