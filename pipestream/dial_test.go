@@ -78,7 +78,7 @@ func TestDialReportsARefusalBeforeASilence(t *testing.T) {
 		asked.Add(1)
 		return errors.New("not here")
 	}}, b)
-	_, err := dialAddrs(bounded(t), u, addrs("127.0.0.1", "127.0.0.2"), secure(client), new(Options).withDefaults())
+	_, err := dialAddrs(t.Context(), u, addrs("127.0.0.1", "127.0.0.2"), secure(client), new(Options).withDefaults())
 	require.ErrorIs(t, err, CodeUnauthorized)
 	require.EqualValues(t, 1, asked.Load())
 }

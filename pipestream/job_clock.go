@@ -37,7 +37,8 @@ type attemptClock struct {
 	deadline  time.Time
 	countedTo time.Time // is how far waited is up to date
 	waiting   [waitReasons]int
-	waited    [waitReasons]time.Duration
+	waited    [waitReasons]time.Duration // has yet to move the deadline
+	unjudged  [waitReasons]time.Duration // has moved it, and was too short to show whether the link moves
 
 	read     int64           // counts the payload's bytes
 	payload  ledger.Patience // looks at read
@@ -162,17 +163,30 @@ func (c *attemptClock) settleLocked() {
 	waited := c.waited
 	c.waited = [waitReasons]time.Duration{}
 
-	payloadMoved := c.payload.Renew(c.read, waited[forPayload])
-	othersMoved := c.inbound.Renew(c.link.Traffic(ledger.Inbound), waited[forPayload])
-	resultMoved := c.outbound.renew(waited[forResult])
-
 	c.deadline = c.deadline.Add(waited[forSlot])
-	if payloadMoved || othersMoved {
+	if c.excuseLocked(forPayload, waited[forPayload]) {
 		c.deadline = c.deadline.Add(waited[forPayload])
 	}
-	if resultMoved {
+	if c.excuseLocked(forResult, waited[forResult]) {
 		c.deadline = c.deadline.Add(waited[forResult])
 	}
+}
+
+// excuseLocked reports whether a further wait for the link was one for a link that moves.
+func (c *attemptClock) excuseLocked(reason waitReason, waited time.Duration) bool {
+	c.unjudged[reason] += waited
+	unjudged := c.unjudged[reason]
+	if unjudged < c.link.longestPause() {
+		return true
+	}
+
+	c.unjudged[reason] = 0
+	if reason == forResult {
+		return c.outbound.renew(unjudged)
+	}
+	payloadMoved := c.payload.Renew(c.read, unjudged)
+	othersMoved := c.inbound.Renew(c.link.Traffic(ledger.Inbound), unjudged)
+	return payloadMoved || othersMoved
 }
 
 // stop ends the context, and returns the deadline for a further attempt that goes on with this one's time.

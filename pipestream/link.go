@@ -48,6 +48,17 @@ func (m *linkMeter) Writing(rec *ledger.Out) bool {
 	return o != nil && !o.written.Load()
 }
 
+// longestPause returns how long a working link may seem to carry nothing, while QUIC recovers from a loss.
+func (m *linkMeter) longestPause() time.Duration {
+	return 2*time.Second + m.recoveryTime()
+}
+
+// recoveryTime returns enough round trips to allow for lost packets, and for a queue on the link.
+func (m *linkMeter) recoveryTime() time.Duration {
+	const roundTrips = 8
+	return roundTrips * m.quic.ConnectionStats().SmoothedRTT
+}
+
 // patience begins a wait for so many bytes, which may be behind all else that the connection has open.
 func (m *linkMeter) patience(d ledger.Direction, bytes int64) linkPatience {
 	streams := int(m.engine.opts.maxStreams())

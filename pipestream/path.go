@@ -75,8 +75,7 @@ func (w *pathWatch) look(now time.Time) {
 	heard := e.control.heard
 	e.FlushAndUnlock()
 
-	const roundTrips = 8 // allow for lost packets, and for a queue on the link
-	travel := roundTrips * stats.SmoothedRTT
+	travel := e.link.recoveryTime()
 	ctx, cancel := context.WithTimeout(e.ctx, looksBeforeReset*w.interval+travel)
 	defer cancel()
 
