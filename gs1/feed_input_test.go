@@ -69,3 +69,17 @@ func TestAClientIsToldThatNobodyTakesItsFrames(t *testing.T) {
 		expect(t, client, "1 0 row")
 	})
 }
+
+// A feed that predates OnFrame passes over the frame, and answers only pings.
+func TestSendFindsOutThatAFeedIgnoresFrames(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dial := func(context.Context, gs1.Resume) (gs1.Conn, error) {
+			client, server := pipe(t, nil)
+			closing(t, gs1.NewSession(server, &gs1.Options{ManualAck: true}))
+			return client, nil
+		}
+		follower := closing(t, must(gs1.NewFollower(t.Context(), dial, nil)))
+		err := follower.Send(t.Context(), 1, gs1.CustomEvent{Type: "Cancel"})
+		require.ErrorIs(t, err, gs1.ErrRefused)
+	})
+}

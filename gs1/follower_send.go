@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"time"
 
 	"github.com/triwire/triwire/internal/framing"
 	"github.com/triwire/triwire/internal/guard"
@@ -15,8 +16,8 @@ import (
 // [ErrRefused] if it was refused. After any other error, it may have been taken.
 //
 // Each call makes a connection or a request of its own, so it does not wait behind
-// frames that have yet to be received. It is never repeated, and waits for the answer
-// for [Options.Timeout].
+// frames that have yet to be received. It is never repeated, and fails if the
+// feed is silent for [Options.Timeout].
 func (f *Follower) Send(ctx context.Context, sid uint64, e Event) error {
 	frame, err := eventFrame(e)
 	if err != nil {
@@ -48,9 +49,14 @@ func (f *Follower) Send(ctx context.Context, sid uint64, e Event) error {
 
 // post sends a frame on a new connection, and waits for the answer.
 func (f *Follower) post(ctx context.Context, conn Conn, frame Frame) error {
-	ctx, cancel := f.withPatience(ctx)
-	defer cancel()
-	if err := conn.Send(ctx, control{Type: typePost}.frame(), frame); err != nil {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	silence := time.AfterFunc(f.opts.patience(), func() { cancel(f.opts.silence("answered")) })
+	defer silence.Stop()
+
+	// A feed answers in order, so a pong that comes first shows that the frame was passed over.
+	ping := Frame{SID: ControlSID, Seq: 1, Kind: KindPing}
+	if err := conn.Send(ctx, control{Type: typePost}.frame(), frame, ping); err != nil {
 		return err
 	}
 
@@ -59,10 +65,15 @@ func (f *Follower) post(ctx context.Context, conn Conn, frame Frame) error {
 		switch {
 		case err != nil:
 			return framing.NoEOF(err)
-		case answer.Kind == KindAck && answer.SID == frame.SID:
+		case answer.Kind == KindAck && answer.SID == frame.SID && answer.Seq == frame.Seq:
 			return nil
 		case answer.Kind == KindErr && answer.SID == ControlSID:
 			return refusalIn(&answer)
+		case answer.Kind == KindPong && answer.SID == ControlSID:
+			return errNoOnFrame
+		case answer.SID != ControlSID:
+			// On a long link, the feed serves the connection as new until the Post comes, and the answer is behind that.
+			silence.Reset(f.opts.patience())
 		}
 	}
 }
