@@ -62,13 +62,20 @@ func (f *Feed) takeAll(ctx context.Context, view *View, conn Conn) error {
 	if f.opts.OnFrame == nil {
 		return errNoOnFrame
 	}
-	for f.closing.Err() == nil {
+	if f.closing.Err() != nil {
+		return errFeedClosed
+	}
+
+	for {
 		frame, err := conn.Recv(ctx)
 		if err == io.EOF {
 			return nil
 		}
 		if err != nil {
 			return err
+		}
+		if f.closing.Err() != nil {
+			return errFeedClosed // only once there is a frame that this leaves untaken
 		}
 
 		if !isForApplication(&frame, parseControl(&frame)) {
@@ -78,5 +85,4 @@ func (f *Feed) takeAll(ctx context.Context, view *View, conn Conn) error {
 			return refusal
 		}
 	}
-	return errFeedClosed
 }

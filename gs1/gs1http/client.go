@@ -13,12 +13,18 @@ import (
 
 // Follow follows a feed by SSE at an http or https URL, or by WebSocket at a ws
 // or wss one. It fails if the first connection does, and ctx bounds only that one.
+// The URL's parameter cursor=latest stands for [gs1.CursorLatest].
 //
 // Before it reconnects, it waits for as long as a Retry-After header or SSE's retry
 // field asks. No error shows the URL's userinfo, query or fragment.
 func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, error) {
 	o := option.Copy(opts)
-	memory := newSSEMemory(option.Copy(o.GS1).RetryFor)
+	following := option.Copy(o.GS1)
+	if following.Cursor == "" && asksForLatest(url) {
+		following.Cursor = gs1.CursorLatest
+	}
+
+	memory := newSSEMemory(following.RetryFor)
 	dialer := func(ctx context.Context, from gs1.Resume) (gs1.Conn, error) {
 		conn, err := dial(ctx, url, streamWish{from: memory.resume(from), caughtUp: true}, &o)
 		if err != nil {
@@ -29,7 +35,13 @@ func Follow(ctx context.Context, url string, opts *Options) (*gs1.Follower, erro
 		}
 		return conn, nil
 	}
-	return gs1.NewFollower(ctx, dialer, o.GS1)
+	return gs1.NewFollower(ctx, dialer, &following)
+}
+
+// asksForLatest reports whether a URL has the parameter cursor=latest.
+func asksForLatest(address string) bool {
+	u, err := url.Parse(address)
+	return err == nil && u.Query().Get(cursorParam) == gs1.CursorLatest
 }
 
 // Dial makes one connection to a URL such as [Follow] takes. With SSE it only
