@@ -143,8 +143,8 @@ func (f *Feed) stageLocked(stage stager) (stagedFrame, *segmentStart, error) {
 		return stagedFrame{}, nil, errFeedClosed
 	}
 
-	outgrowsFile := f.journal != nil && staged.version() > f.log.last().version
-	if !f.log.isFull() && !outgrowsFile {
+	needsNewFile := f.journal != nil && (f.journal.beginFailed || staged.version() > f.log.last().version)
+	if !f.log.isFull() && !needsNewFile {
 		return staged, nil, nil
 	}
 	start := f.log.nextStart(f.snapshotLocked(), staged.version())

@@ -38,6 +38,9 @@ type journal struct {
 	size       int64     // of its whole records, before this run wrote
 	nextRecord uint64
 	hasRun     bool // the file names this run
+
+	// beginFailed is set while the folder may have a later segment, which would hide any frame added to this one.
+	beginFailed bool
 }
 
 // openJournal locks the folder, which it makes if need be, and reads its segments.
@@ -137,6 +140,7 @@ func (j *journal) begin(start segmentStart) error {
 	}
 
 	// A failure from here on may leave the file, without frames. The next attempt replaces it.
+	j.beginFailed = true
 	path := j.path(start.number)
 	if err := j.create(segmentName(start.number), text); err != nil {
 		return fmt.Errorf("gs1: %s: %w", path, err)
@@ -153,6 +157,7 @@ func (j *journal) begin(start segmentStart) error {
 	j.number = start.number
 	j.nextRecord = uint64(len(start.snapshot)) + 1
 	j.hasRun = true
+	j.beginFailed = false
 	return nil
 }
 
