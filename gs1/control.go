@@ -2,7 +2,10 @@ package gs1
 
 import (
 	"bytes"
+	"fmt"
 	"maps"
+	"math"
+	"strconv"
 	"strings"
 	"time"
 
@@ -93,17 +96,35 @@ func resetFrame(reason string) Frame {
 
 // resetSIDFrame tells a client to accept any next seq on one SID.
 func resetSIDFrame(reason string, sid uint64) Frame {
-	return control{Type: typeReset, Reason: reason, SID: &sid}.frame()
+	return spelledFrame("%s{reason=%s sid=%s}", typeReset, reason, spellUint(sid))
 }
 
 // removedFrame tells a client to drop a SID.
 func removedFrame(sid uint64) Frame {
-	return control{Type: typeRemoved, SID: &sid}.frame()
+	return spelledFrame("%s{sid=%s}", typeRemoved, spellUint(sid))
 }
 
 // visibleFrame tells a client that it may see a SID. seq is the last that lies before its place, or nil.
 func visibleFrame(sid uint64, seq *uint64) Frame {
-	return control{Type: typeVisible, SID: &sid, Seq: seq}.frame()
+	if seq == nil {
+		return spelledFrame("%s{sid=%s}", typeVisible, spellUint(sid))
+	}
+	return spelledFrame("%s{seq=%s sid=%s}", typeVisible, spellUint(*seq), spellUint(sid))
+}
+
+// spelledFrame returns an event that is spelled by hand. It is for those that are
+// made for each SID of a view with the feed's mutex held, where reflection takes too long.
+func spelledFrame(format string, args ...any) Frame {
+	return Frame{SID: ControlSID, Kind: KindUI, Payload: fmt.Appendf(nil, format, args...)}
+}
+
+// spellUint spells n as package glyph does, which is in quotes if no GLYPH integer holds it.
+func spellUint(n uint64) string {
+	digits := strconv.FormatUint(n, 10)
+	if n > math.MaxInt64 {
+		return strconv.Quote(digits)
+	}
+	return digits
 }
 
 // cursorFrame returns a Cursor event. One follows every batch to every client, so
@@ -141,6 +162,22 @@ func parseRecord(f *Frame) control {
 		return control{}
 	}
 	return c
+}
+
+// sidOfEvent returns the SID of one of the feed's own records, if that has the given
+// type. It does without the parser, since a feed spells the SID first in each of them.
+func sidOfEvent(f *Frame, eventType string) (sid uint64, ok bool) {
+	if f.SID != ControlSID || f.Kind != KindUI {
+		return 0, false
+	}
+	fields, ok := bytes.CutPrefix(f.Payload, []byte(eventType+"{sid="))
+	end := bytes.IndexAny(fields, " }")
+	if !ok || end < 0 {
+		return 0, false
+	}
+	digits := bytes.Trim(fields[:end], `"`)
+	sid, err := strconv.ParseUint(string(digits), 10, 64)
+	return sid, err == nil
 }
 
 // parseControl returns the control event in f, or the zero control if f has none.

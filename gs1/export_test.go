@@ -23,3 +23,10 @@ func Remembered(f *Feed) int {
 	v := f.views
 	return len(f.log.index.tracks) + len(v.named) + len(v.clients) + len(v.members) + len(v.watchers)
 }
+
+// Endings counts the ends of SIDs that a feed holds memory for.
+func Endings(f *Feed) int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.sids.endings.Len()
+}

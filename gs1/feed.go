@@ -50,6 +50,7 @@ type Feed struct {
 
 	clientLeft    wake.Event // also fires when served falls
 	served        int        // the clients that are not being disconnected
+	remote        int        // the clients that count towards MaxConns
 	unserved      int        // the clients that Close could not give every frame
 	unservedCause error      // of the first of those
 }
@@ -57,6 +58,7 @@ type Feed struct {
 // FeedStats describe a [Feed].
 type FeedStats struct {
 	// Frames counts those published, by earlier runs on disk too, and Retained those still in the log.
+	// Both include the feed's own records of Forget and KeepEnded.
 	Frames, Retained int64
 	// Gaps counts the times that a client could not be resumed.
 	Gaps int64

@@ -31,6 +31,7 @@ func (r *logReader) skipAheadLocked(b *batch, reason string) {
 		return
 	}
 	r.view.clear()
+	r.resumedAt = 0
 	own := &snapshot{at: f.log.head()}
 	for _, sid := range r.view.audience.sids.sorted() {
 		own.frames = append(own.frames, f.sids.summarize(sid)...)

@@ -2,6 +2,7 @@ package gs1
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 )
@@ -29,7 +30,15 @@ func (f *Feed) Forget(ctx context.Context, sid uint64) error {
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return f.forgetIf(ctx, sid, func(*track) bool { return true })
+	if err := f.forgetIf(ctx, sid, func(*track) bool { return true }); err != nil {
+		return err
+	}
+
+	// A view may have a SID that never began, of which the log knows nothing.
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.views.removeEverywhere(sid)
+	return nil
 }
 
 // forgetIf forgets a SID if shouldForget, which is called with f.mu held, says so.
@@ -77,6 +86,8 @@ func (f *Feed) snapshotLocked() []Frame {
 	if !f.storesEndings() {
 		return frames
 	}
+
+	frames = slices.Grow(frames, len(f.sids.ended))
 	for sid := range f.sids.endedSIDs() {
 		if t := f.log.index.tracks[sid]; t != nil && t.ended {
 			frames = append(frames, endedFrame(t))

@@ -2,6 +2,9 @@ package gs1_test
 
 import (
 	"context"
+	"math"
+	"os"
+	"path/filepath"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -168,5 +171,59 @@ func TestAFollowerInTheProcessEndsWithItsFeed(t *testing.T) {
 
 		_, err := feed.Follow(context.Background(), "")
 		require.ErrorContains(t, err, "the feed is closed")
+	})
+}
+
+func TestExpiredSIDsLeaveNothingBehind(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		feed := closing(t, gs1.NewFeed(&gs1.Options{KeepEnded: 10 * time.Second}))
+		for sid := range uint64(1000) {
+			require.NoError(t, feed.Stream(sid).End(t.Context()))
+			time.Sleep(time.Second)
+		}
+		require.Less(t, gs1.Endings(feed), 25)
+	})
+}
+
+func TestTheLargestSIDExpiresAcrossARestart(t *testing.T) {
+	onEachLog(t, func(t *testing.T, open func(*gs1.Options) *gs1.Feed) {
+		opts := &gs1.Options{KeepEnded: time.Hour, LogBytes: 1000}
+		feed := open(opts)
+		setSteps(t, feed.Stream(math.MaxUint64), 0, 1)
+		require.NoError(t, feed.Stream(math.MaxUint64).End(t.Context()))
+		rows(t, feed.Stream(1), 50)
+		require.NoError(t, feed.Close())
+
+		time.Sleep(50 * time.Minute)
+		follower := closing(t, must(open(opts).Follow(t.Context(), gs1.CursorLatest)))
+		require.Equal(t, []string{"18446744073709551615 1 doc"}, pending(t, follower))
+		time.Sleep(10 * time.Minute)
+		require.Equal(t, []string{"SID_REMOVED 18446744073709551615"}, pending(t, follower))
+	})
+}
+
+// A failure after the rename leaves the next segment's file, and whoever opens the folder goes on from that.
+func TestNoFrameGoesBeforeASegmentThatCouldNotBeBegun(t *testing.T) {
+	dir := t.TempDir()
+	feed := closing(t, must(gs1.OpenFeed(dir, nil)))
+	setSteps(t, feed.Stream(1), 0, 1)
+
+	second := filepath.Join(dir, "00000000000000000001.gs1")
+	require.NoError(t, os.Mkdir(second, 0o777))
+	require.Error(t, feed.Forget(t.Context(), 1))
+	require.NoError(t, os.Remove(second))
+
+	require.NoError(t, feed.Stream(1).Row(t.Context(), "later"))
+	require.FileExists(t, second)
+	require.Contains(t, string(must(os.ReadFile(second))), "later")
+}
+
+func TestARelayedAckEndsNoSID(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		feed := closing(t, gs1.NewFeed(&gs1.Options{KeepEnded: time.Second}))
+		rows(t, feed.Stream(1), 1)
+		require.NoError(t, feed.Relay(t.Context(), gs1.Frame{SID: 1, Kind: gs1.KindAck, Final: true}))
+		time.Sleep(time.Minute)
+		require.Equal(t, []uint64{1}, feed.OpenSIDs())
 	})
 }

@@ -3,13 +3,14 @@ package gs1
 import (
 	"context"
 	"fmt"
-	"math"
 	"net"
 )
 
 // Follow follows the feed in this process, as a client with the feed's own options
 // would. cursor is as for [Options.Cursor], and ctx bounds only this call. The Follower
 // ends once it has every frame of the closed feed, with an error that matches [net.ErrClosed].
+//
+// It does not count towards [Options.MaxConns], and is not dropped for being slow while the feed is open.
 func (f *Feed) Follow(ctx context.Context, cursor string) (*Follower, error) {
 	return f.followLocally(ctx, nil, cursor)
 }
@@ -20,6 +21,7 @@ func (f *Feed) followLocally(ctx context.Context, view *View, cursor string) (*F
 	opts.Cursor = cursor
 	opts.Raw = false
 	opts.RetryFor = 0
+	opts.Timeout = noTimeout
 
 	dial := func(ctx context.Context, _ Resume) (Conn, error) {
 		if ctx.Err() != nil {
@@ -36,13 +38,12 @@ func (f *Feed) dialLocally(ctx context.Context, view *View) (Conn, error) {
 		return nil, fmt.Errorf("%w: %w", errFeedClosed, ErrRefused)
 	}
 
-	client, server := net.Pipe()
-	conn := &localConn{Conn: NewConn(client, client, f.opts), served: make(chan struct{})}
+	near, far := net.Pipe()
+	conn := &localConn{Conn: NewConn(near, near, f.opts), served: make(chan struct{})}
 	ctx, conn.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	go func() {
 		defer close(conn.served)
-		// The application is no client that MaxConns should keep out, and the feed logs what is worth knowing.
-		_ = f.serveConn(ctx, f.newClientConn(server), view, math.MaxInt)
+		_ = f.serveConn(ctx, f.newClientConn(far), client{view: view, isLocal: true}) // it logs what is worth knowing
 	}()
 	return conn, nil
 }

@@ -14,6 +14,7 @@ type logReader struct {
 
 	owesCaughtUp bool
 	joinedAt     uint64 // the head of the log when the client came
+	resumedAt    uint64 // the position that a view's client has resumed from, or 0
 }
 
 // newLogReader returns a reader of what a view may see, or of all if view is nil. The caller must close it.
@@ -95,6 +96,7 @@ func (r *logReader) seek(b *batch, from string, tellCaughtUp bool) {
 	r.endCatchUpLocked()
 	r.owesCaughtUp = tellCaughtUp || from == CursorLatest
 	r.joinedAt = r.feed.log.head().position
+	r.resumedAt = 0
 	if r.view != nil {
 		r.view.clear()
 	}
@@ -144,6 +146,7 @@ func (r *logReader) resumeLocked(b *batch, from string) {
 	r.position = at.position
 	b.after = at
 	if r.view != nil {
+		r.resumedAt = at.position
 		r.view.resume(b, log, at.position)
 	}
 }
@@ -179,7 +182,7 @@ func (r *logReader) next(b *batch) (docs []Frame, more <-chan struct{}) {
 	r.wantRenewedDocsLocked()
 	for _, sid := range r.resync.takeAll() {
 		if r.maySeeLocked(sid) {
-			docs = append(docs, f.resyncLocked(sid)...)
+			docs = append(docs, r.resyncLocked(sid)...)
 		}
 	}
 
@@ -251,10 +254,29 @@ func (r *logReader) passOverOthers(b *batch) {
 }
 
 // resyncLocked returns the frames that answer a request for a SID's doc.
-func (f *Feed) resyncLocked(sid uint64) []Frame {
-	summary := f.sids.summarize(sid)
-	if len(summary) == 0 || summary[0].Kind != KindDoc {
-		return []Frame{resetSIDFrame(reasonNoState, sid)}
+func (r *logReader) resyncLocked(sid uint64) []Frame {
+	summary := r.feed.sids.summarize(sid)
+	noState := resetSIDFrame(reasonNoState, sid)
+	if len(summary) == 0 {
+		return []Frame{noState}
 	}
-	return append([]Frame{resetSIDFrame(reasonResync, sid)}, summary...)
+
+	// A client that returns to a larger view asks before it knows what the log
+	// will bring. It has to get the SID's final frame, and only once.
+	last := summary[len(summary)-1]
+	mayLackEnd := last.Final && r.resumedAt > 0
+	var sent *Frame
+	if mayLackEnd {
+		sent = r.feed.log.lastFrom(sid, r.resumedAt)
+	}
+
+	switch {
+	case sent != nil && sent.Final && sent.Kind == KindDoc:
+		return nil
+	case summary[0].Kind == KindDoc:
+		return append([]Frame{resetSIDFrame(reasonResync, sid)}, summary...)
+	case mayLackEnd && sent == nil:
+		return []Frame{noState, last}
+	}
+	return []Frame{noState}
 }

@@ -37,11 +37,17 @@ const maxClientPayload = 64 << 10
 // A client whose Conn only sends cannot resume, and is served as new. The frames
 // of a Conn that only receives go to [Options.OnFrame], up to the first that is refused.
 func (f *Feed) ServeConn(ctx context.Context, conn Conn) error {
-	return f.serveConn(ctx, conn, nil, f.opts.MaxConns)
+	return f.serveConn(ctx, conn, client{})
 }
 
-// serveConn serves a view, or the whole feed if view is nil, unless the feed has maxConns clients.
-func (f *Feed) serveConn(ctx context.Context, conn Conn, view *View, maxConns int) error {
+// A client says whom a connection is served to.
+type client struct {
+	view    *View // nil if the client may see every SID
+	isLocal bool  // the client is the application itself, which can neither vanish nor be one too many
+}
+
+// serveConn serves a client, unless the feed is closing or full.
+func (f *Feed) serveConn(ctx context.Context, conn Conn, who client) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	unwatch := context.AfterFunc(f.stopped, func() { cancel(errFeedClosed) })
@@ -49,13 +55,13 @@ func (f *Feed) serveConn(ctx context.Context, conn Conn, view *View, maxConns in
 
 	if traits := conn.Traits(); traits.CanRecv && !traits.CanSend {
 		defer conn.Close()
-		return f.takeAll(ctx, view, conn)
+		return f.takeAll(ctx, who.view, conn)
 	}
 
-	err := f.join(maxConns)
+	err := f.join(who)
 	if err == nil {
-		defer f.leave()
-		err = f.serveJoined(ctx, conn, view)
+		defer f.leave(who)
+		err = f.serveJoined(ctx, conn, who)
 	} else {
 		f.turnAway(ctx, conn, err)
 	}
@@ -70,7 +76,7 @@ func (f *Feed) serveConn(ctx context.Context, conn Conn, view *View, maxConns in
 }
 
 // serveJoined serves a client that the feed has counted.
-func (f *Feed) serveJoined(ctx context.Context, conn Conn, view *View) error {
+func (f *Feed) serveJoined(ctx context.Context, conn Conn, who client) error {
 	if request, ok := conn.(connRequest); ok {
 		accepted, err := request.Accept()
 		if err != nil {
@@ -80,7 +86,7 @@ func (f *Feed) serveJoined(ctx context.Context, conn Conn, view *View) error {
 		conn = accepted
 	}
 
-	s := newSubscriber(ctx, f, conn, view)
+	s := newSubscriber(ctx, f, conn, who)
 	defer s.close()
 	context.AfterFunc(s.ctx, f.stopServing)
 	err := guard.Call("a client's Conn", s.serve)
@@ -95,7 +101,7 @@ func (f *Feed) turnAway(ctx context.Context, conn Conn, cause error) {
 	if _, ok := conn.(connRequest); ok {
 		return // the transport has a way of its own to say no
 	}
-	s := newSubscriber(ctx, f, conn, f.View(""))
+	s := newSubscriber(ctx, f, conn, client{view: f.View("")})
 	defer s.close()
 	if errors.Is(cause, ErrLimit) {
 		s.refuse(ErrLimit, "the feed has too many clients")
@@ -103,14 +109,17 @@ func (f *Feed) turnAway(ctx context.Context, conn Conn, cause error) {
 }
 
 // join counts a new client, unless the feed is closing or full.
-func (f *Feed) join(maxConns int) error {
+func (f *Feed) join(who client) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.closing.Err() != nil {
 		return errFeedClosed
 	}
-	if f.stats.Clients >= maxConns {
-		return ErrLimit.errorf("the feed has %d clients already (Options.MaxConns)", f.stats.Clients)
+	if !who.isLocal {
+		if f.remote >= f.opts.MaxConns {
+			return ErrLimit.errorf("the feed has %d clients already (Options.MaxConns)", f.remote)
+		}
+		f.remote++
 	}
 	f.stats.Clients++
 	f.served++
@@ -149,9 +158,12 @@ func (f *Feed) noteDropped(cause error) {
 }
 
 // leave notes that a client which joined has gone.
-func (f *Feed) leave() {
+func (f *Feed) leave(who client) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if !who.isLocal {
+		f.remote--
+	}
 	f.stats.Clients--
 	f.clientLeft.Broadcast()
 }

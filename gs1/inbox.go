@@ -54,6 +54,7 @@ func newInbox(opts *Options) *inbox {
 func newFollowerInbox(opts *Options) *inbox {
 	in := newInbox(opts)
 	in.bookmark = newBookmark(opts)
+	in.tracker.following = true
 	in.cursor = opts.Cursor
 	return in
 }
@@ -295,7 +296,7 @@ func (in *inbox) reconnect() Resume {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.bookmark.reconnect()
-	clear(in.tracker.roster.listed)
+	in.tracker.roster.reconnect(in.bookmark.cursor)
 	return Resume{
 		Cursor: in.bookmark.cursor,
 		Resync: slices.Sorted(maps.Keys(in.tracker.wanted)),

@@ -192,14 +192,15 @@ func (l *replayLog) add(f Frame) {
 		l.index.add(&f, position)
 		return
 	}
-	switch c := parseRecord(&f); c.Type {
-	case typeEnded:
-		l.index.noteEnding(&f, c)
-		last.frames[len(last.frames)-1] = erased
-	case typeRemoved:
-		for _, earlier := range l.index.forget(*c.SID, position) {
+	if sid, ok := sidOfEvent(&f, typeRemoved); ok {
+		for _, earlier := range l.index.forget(sid, position) {
 			*l.at(earlier) = erased
 		}
+		return
+	}
+	if c := parseRecord(&f); c.Type == typeEnded {
+		l.index.noteEnding(&f, c)
+		last.frames[len(last.frames)-1] = erased
 	}
 }
 
@@ -249,6 +250,19 @@ func (l *replayLog) from(position uint64) []Frame {
 
 // at returns the frame at a position, which the log must have.
 func (l *replayLog) at(position uint64) *Frame { return &l.from(position)[0] }
+
+// lastFrom returns a SID's last frame, or nil unless that lies at or after a position.
+func (l *replayLog) lastFrom(sid, position uint64) *Frame {
+	t := l.index.tracks[sid]
+	if t == nil || len(t.positions) == 0 {
+		return nil
+	}
+	last := t.positions[len(t.positions)-1]
+	if last < position {
+		return nil
+	}
+	return l.at(last)
+}
 
 // seqBefore returns the last seq that a SID had before a position, if it had any.
 func (l *replayLog) seqBefore(t *track, position uint64) (seq uint64, ok bool) {

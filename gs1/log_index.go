@@ -32,7 +32,7 @@ type track struct {
 	ended     bool
 	endedAt   time.Time // as far as this process knows
 	endRecord []byte    // the payload of the Ended event that stores endedAt, or nil
-	forgotten bool      // its one position is that of the Removed event
+	forgotten bool      // its one position, if any, is that of the Removed event
 }
 
 // isInLog reports whether a client can still be sent anything of the SID.
@@ -53,8 +53,9 @@ func newLogIndex(opts *Options) *logIndex {
 	return &logIndex{maxGone: opts.MaxSIDs}
 }
 
-// begin empties the index, for a log whose oldest segment has the given start.
+// begin starts the index anew, for a log whose oldest segment has the given start.
 func (x *logIndex) begin(oldest segmentStart) {
+	earlier := x.tracks
 	x.tracks = map[uint64]*track{}
 	x.gone = fifo.Queue[*track]{}
 	x.since = oldest.at.position
@@ -66,6 +67,16 @@ func (x *logIndex) begin(oldest segmentStart) {
 		}
 	}
 	x.setStarts(oldest.snapshot)
+
+	// A SID that the snapshot lacks has ended or been forgotten, in frames that this log never had.
+	for sid := range earlier {
+		if x.tracks[sid] == nil {
+			t := &track{sid: sid, ended: true, forgotten: true}
+			x.tracks[sid] = t
+			x.dropped = append(x.dropped, sid)
+			x.retire(t)
+		}
+	}
 }
 
 // add takes a frame of any SID but the control SID.
@@ -81,8 +92,11 @@ func (x *logIndex) follow(f *Frame) *track {
 		t = &track{sid: f.SID}
 		x.tracks[f.SID] = t
 	}
+	if f.Kind == KindAck {
+		return t // it has no place among the SID's frames
+	}
 
-	if t.ended && f.Seq == 0 && f.Kind != KindAck {
+	if t.ended && f.Seq == 0 {
 		t.ended = false
 		t.endRecord = nil
 	}
@@ -98,18 +112,28 @@ func (x *logIndex) follow(f *Frame) *track {
 func (x *logIndex) noteEndings(snapshot []Frame) {
 	for i := range snapshot {
 		f := &snapshot[i]
+		sid, ok := sidOfEvent(f, typeEnded)
+		if !ok || !x.lacksEnding(sid) {
+			continue // each snapshot repeats them all, and parsing them would hold the feed's mutex for long
+		}
 		if c := parseRecord(f); c.Type == typeEnded {
 			x.noteEnding(f, c)
 		}
 	}
 }
 
+// lacksEnding reports whether a SID has ended, and no Ended event has said when.
+func (x *logIndex) lacksEnding(sid uint64) bool {
+	t := x.tracks[sid]
+	return t != nil && t.ended && t.endRecord == nil
+}
+
 // noteEnding takes the frame of an Ended event, c.
 func (x *logIndex) noteEnding(f *Frame, c control) {
-	t := x.tracks[*c.SID]
-	if t == nil || !t.ended || t.endRecord != nil {
+	if !x.lacksEnding(*c.SID) {
 		return
 	}
+	t := x.tracks[*c.SID]
 	t.endRecord = f.Payload
 	if !c.Time.Equal(t.endedAt) {
 		t.endedAt = c.Time
@@ -142,8 +166,8 @@ func (x *logIndex) advance(dropped *storedSegment, oldest segmentStart) {
 	for i := range dropped.frames {
 		f := &dropped.frames[i]
 		touched[f.SID] = true
-		if c := parseRecord(f); c.Type == typeRemoved {
-			touched[*c.SID] = true
+		if sid, ok := sidOfEvent(f, typeRemoved); ok {
+			touched[sid] = true
 		}
 	}
 

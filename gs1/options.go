@@ -93,6 +93,7 @@ type Options struct {
 }
 
 const (
+	noTimeout            = -1
 	defaultTimeout       = 30 * time.Second
 	defaultLogBytes      = 64 << 20
 	defaultEndedBytes    = 8 << 20

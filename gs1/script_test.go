@@ -166,7 +166,7 @@ func FuzzReceiver(f *testing.F) {
 			in.put(&frame, parseControl(&frame), "", func(control) {})
 			_, _ = ParseEvent(frame.Payload)
 			_ = feed.Relay(t.Context(), frame)
-			_ = feed.resyncLocked(frame.SID)
+			_ = newLogReader(feed, nil).resyncLocked(frame.SID)
 		}
 		total := 0
 		for _, e := range in.tracker.open {

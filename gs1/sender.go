@@ -207,7 +207,7 @@ func (s *sender) summarize(sid uint64) []Frame {
 
 // snapshot returns the frames that stand for everything so far.
 func (s *sender) snapshot() []Frame {
-	var frames []Frame
+	frames := make([]Frame, 0, len(s.ended)+len(s.open))
 	for sid := range s.endedSIDs() {
 		frames = append(frames, s.summarize(sid)...)
 	}
@@ -221,7 +221,7 @@ func (s *sender) snapshot() []Frame {
 func (s *sender) drop(sid uint64) {
 	if e := s.ended[sid]; e != nil && s.keepEndings {
 		e.side.ending = nil
-		s.lighten(e, frameOverhead)
+		s.lighten(e, 0)
 	}
 	s.forget(sid)
 	delete(s.unsent, sid)

@@ -16,8 +16,8 @@ func (s *sender) restore(snapshot, since []Frame) {
 // replay follows a frame that is in a log already.
 func (s *sender) replay(f *Frame) {
 	if f.SID == ControlSID {
-		if c := parseRecord(f); c.Type == typeRemoved {
-			s.drop(*c.SID)
+		if sid, ok := sidOfEvent(f, typeRemoved); ok {
+			s.drop(sid)
 		}
 		return
 	}

@@ -53,7 +53,12 @@ type subscriber struct {
 }
 
 // newSubscriber starts reading conn. The caller must close the subscriber.
-func newSubscriber(ctx context.Context, f *Feed, conn Conn, view *View) *subscriber {
+func newSubscriber(ctx context.Context, f *Feed, conn Conn, who client) *subscriber {
+	timeout := f.opts.Timeout
+	if who.isLocal {
+		timeout = noTimeout
+	}
+
 	s := &subscriber{
 		feed:     f,
 		conn:     conn,
@@ -61,12 +66,12 @@ func newSubscriber(ctx context.Context, f *Feed, conn Conn, view *View) *subscri
 		caller:   ctx,
 		pings:    time.NewTicker(f.opts.pingInterval()),
 		draining: make(chan struct{}),
-		view:     view,
-		reader:   newLogReader(f, view),
+		view:     who.view,
+		reader:   newLogReader(f, who.view),
 	}
 	s.cursors, _ = find[cursorWriter](conn)
 	ctx, s.cancel = context.WithCancelCause(ctx)
-	s.ctx, s.writeWatchdog = stall.WatchWrites(ctx, transportOf(conn), f.opts.Timeout, f.opts.silence("read"))
+	s.ctx, s.writeWatchdog = stall.WatchWrites(ctx, transportOf(conn), timeout, f.opts.silence("read"))
 	// A feed that drops nobody must still be able to close.
 	s.unwatch = context.AfterFunc(f.closing, func() {
 		s.writeWatchdog.SetTimeout(f.opts.patience())
@@ -76,7 +81,7 @@ func newSubscriber(ctx context.Context, f *Feed, conn Conn, view *View) *subscri
 		s.pings.Stop()
 	}
 	if s.traits.CanRecv {
-		s.startListening()
+		s.startListening(timeout)
 	}
 	return s
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"time"
 
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/stall"
@@ -16,10 +17,9 @@ type request struct {
 	err     error // io.EOF or a *FrameError
 }
 
-// startListening starts the goroutine that reads the client.
-func (s *subscriber) startListening() {
-	opts := s.feed.opts
-	ctx, watchdog := stall.Watch(s.ctx, opts.Timeout, opts.silence("sent"))
+// startListening starts the goroutine that reads the client, which may be silent for timeout.
+func (s *subscriber) startListening(timeout time.Duration) {
+	ctx, watchdog := stall.Watch(s.ctx, timeout, s.feed.opts.silence("sent"))
 	input, endInput := context.WithCancelCause(context.Background())
 	requests := make(chan request)
 	s.readWatchdog = watchdog

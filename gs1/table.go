@@ -89,9 +89,27 @@ func (t *table[T]) isCurrent(end ending[T]) bool {
 	return t.ended[end.sid] == end.entry
 }
 
+// dropStaleEndings removes the endings that are not current, once they are the most.
+func (t *table[T]) dropStaleEndings() {
+	if t.endings.Len() <= 2*len(t.ended) {
+		return
+	}
+
+	var current fifo.Queue[ending[T]]
+	for end := range t.endings.All() {
+		if t.isCurrent(end) {
+			current.Push(end)
+		} else {
+			t.weight -= end.entry.weight
+		}
+	}
+	t.endings = current
+}
+
 func (t *table[T]) forget(sid uint64) {
 	delete(t.open, sid)
 	delete(t.ended, sid)
+	t.dropStaleEndings()
 }
 
 // lighten has an ended entry, which the table has forgotten, count with a lower weight.

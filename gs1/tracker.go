@@ -36,6 +36,7 @@ type tracker struct {
 	stateBytes int    // the sum of the open entries' sizes
 	wanted     sidSet // SIDs whose doc has been asked for, and has not come
 	roster     roster
+	following  bool // the peer is a feed
 
 	// The tracker's output, which its owner takes after each call.
 	deliveries []delivery
@@ -78,6 +79,7 @@ func (t *tracker) deliver(u Update, newStateSize int) {
 // accept takes a frame of any SID but the control SID.
 func (t *tracker) accept(f *Frame) {
 	if t.opts.Raw {
+		t.noteRaw(f)
 		t.deliver(Update{Frame: *f}, 0)
 		return
 	}

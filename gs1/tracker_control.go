@@ -47,15 +47,17 @@ func (t *tracker) reset(c control) {
 		// The doc stays wanted, in case the connection breaks before it comes.
 		t.acceptAnySeq(sid)
 	case reasonNoState:
-		// The SID stays behind until its sender's next doc.
-		t.acceptAnySeq(sid)
+		// The SID stays behind until its sender's next doc. On a feed, an end that came first is for good.
+		if !t.following || t.ended[sid] == nil {
+			t.acceptAnySeq(sid)
+		}
 		delete(t.wanted, sid)
 		t.reportOfSID(ErrNoState, sid, cause)
 	default:
 		t.drop(sid)
-		if !t.opts.Raw && len(t.open) < t.opts.MaxSIDs {
+		if len(t.open) < t.opts.MaxSIDs {
 			e := t.ensureOpen(sid)
-			e.side.owesFinal = true
+			e.side.owesFinal = !t.opts.Raw
 		}
 		t.reportOfSID(ErrGap, sid, "frames may be missing: "+cause)
 	}

@@ -6,12 +6,43 @@ type roster struct {
 	listed sidSet            // on this connection
 	passed map[uint64]uint64 // the seq up to which each SID's frames are not expected
 
-	fromCursor bool // the follower was started past frames that it never had
-	caughtUp   bool // on any connection
+	start    string // the cursor that the follower was given, until it has moved on from there
+	caughtUp bool   // on any connection
 }
 
 func newRoster(opts *Options) roster {
-	return roster{listed: sidSet{}, passed: map[uint64]uint64{}, fromCursor: opts.Cursor != ""}
+	return roster{listed: sidSet{}, passed: map[uint64]uint64{}, start: opts.Cursor}
+}
+
+// reconnect prepares for a connection that starts from a cursor.
+func (r *roster) reconnect(cursor string) {
+	clear(r.listed)
+	if cursor != r.start {
+		r.start = ""
+	}
+}
+
+// noteRaw keeps as much of a frame that is not checked as a follower needs to compare with the list.
+func (t *tracker) noteRaw(f *Frame) {
+	if !t.following || f.Kind == KindAck {
+		return
+	}
+	e := t.open[f.SID]
+	if e == nil {
+		if len(t.open) >= t.opts.MaxSIDs {
+			return
+		}
+		e = t.ensureOpen(f.SID)
+	}
+
+	e.seq = f.Seq
+	e.side.hasSeq = true
+	if f.Kind == KindDoc {
+		delete(t.wanted, f.SID)
+	}
+	if f.Final {
+		t.end(f.SID, 1)
+	}
 }
 
 // noteCaughtUp marks, the first time, that the application has had all that the feed had.
@@ -30,7 +61,7 @@ func (t *tracker) noteVisible(sid uint64, seq *uint64) {
 	if e != nil {
 		r.listed[sid] = true
 	}
-	if seq == nil || t.opts.Raw {
+	if seq == nil {
 		return
 	}
 
@@ -44,8 +75,8 @@ func (t *tracker) noteVisible(sid uint64, seq *uint64) {
 	if hasPassed || len(r.passed) < t.opts.MaxSIDs {
 		r.passed[sid] = *seq
 	}
-	if r.fromCursor && !r.caughtUp && e == nil {
-		return
+	if r.start != "" && !r.caughtUp && e == nil {
+		return // the follower was started past these frames
 	}
 	t.missStart(sid)
 }

@@ -68,7 +68,7 @@ func (v *View) has(sid uint64) bool {
 
 // ServeConn is [Feed.ServeConn] for a client that may see only the view.
 func (v *View) ServeConn(ctx context.Context, conn Conn) error {
-	return v.feed.serveConn(ctx, conn, v, v.feed.opts.MaxConns)
+	return v.feed.serveConn(ctx, conn, client{view: v})
 }
 
 // Follow is [Feed.Follow] for the view.

@@ -2383,6 +2383,7 @@ class Tracker {
       case "Visible":
         return sid === undefined ? [] : this.#list(sid, control.seq);
       case "VisibleEnd":
+        this.#skipsPast = false;
         return this.#known().flatMap(([known, stream]) => (stream.listed ? [] : this.#remove(known)));
       case "CaughtUp":
         this.#skipsPast = false;
@@ -2597,11 +2598,11 @@ class Tracker {
     }
 
     const stream = this.#open.get(sid);
-    this.#ended.delete(sid);
     if (stream) {
       stream.seq = undefined;
     }
     if (reason === "RESYNC") {
+      this.#ended.delete(sid);
       return []; // The doc stays wanted, in case the connection breaks before it comes.
     }
 
