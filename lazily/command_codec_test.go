@@ -138,7 +138,9 @@ func FuzzCommandFrame(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
 		for _, c := range []Codec{JSON, Postcard} {
-			decodeHead(c, input)
+			if _, err := decodeWriteHead(c, input, minItemLimit); err != nil {
+				require.ErrorIs(t, err, ErrInvalid)
+			}
 			if !isCommandFrame(c, input) {
 				continue
 			}

@@ -37,7 +37,7 @@ func (e Edit) Match(cell Node) error {
 
 // An Editor is a [Producer] that takes every kind of [Edit]. A graph, a [State] and a relay are
 // Editors. Any other Producer is given edits through its Write, and so takes only one cell at a
-// time, with no Old value.
+// time, with no Old value, and at the cost of a Snapshot each.
 type Editor interface {
 	Producer
 	// Resolve returns the ID and the key of a node, which key names, or id if key is empty.

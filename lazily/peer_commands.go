@@ -18,8 +18,9 @@ import (
 const commandOverhead = 1 << 10
 
 var (
-	errForgotten = unknownOutcome(errors.New("the producer has restarted, or has forgotten the command (Options.MaxOutcomes)"))
-	errTooLate   = errors.New("lazily: the command's deadline passed before it could run")
+	errForgotten  = unknownOutcome(errors.New("the producer has restarted, or has forgotten the command (Options.MaxOutcomes)"))
+	errNoCommands = fmt.Errorf("%w: commands need Grants.Commands and Options.OnCommand", ErrDenied)
+	errTooLate    = errors.New("lazily: the command's deadline passed before it could run")
 )
 
 // A commandRunner runs the commands of one peer, one at a time and in order. It does that
@@ -217,8 +218,6 @@ func (c *commandRunner) authorize(s *submit, grants Grants) (run func(context.Co
 		return opts.isolate("Options.OnCommand", func() error { return opts.OnCommand(ctx, command) })
 	}, nil
 }
-
-var errNoCommands = fmt.Errorf("%w: commands need Grants.Commands and Options.OnCommand", ErrDenied)
 
 // contextFor returns the context of a command. It ends at the command's deadline, or when the peer is cut off.
 func (c *commandRunner) contextFor(command waitingCommand, sender string) (context.Context, context.CancelFunc) {

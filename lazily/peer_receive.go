@@ -19,9 +19,13 @@ const (
 	minItemLimit      = 4096
 )
 
+func (p *Peer) maxItems() int {
+	return max(p.server.opts.MaxFrameBytes/frameBytesPerItem, minItemLimit)
+}
+
 // receive handles what the peer sends, in order, and returns io.EOF after the last message.
 func (p *Peer) receive() error {
-	maxItems := max(p.server.opts.MaxFrameBytes/frameBytesPerItem, minItemLimit)
+	maxItems := p.maxItems()
 	p.link.intercept = p.intercept
 	p.link.trimMessages(p.allowance)
 	for {

@@ -69,9 +69,9 @@ func (p *Peer) refuseCommandUnread(head []byte) error {
 
 // refuseWriteUnread refuses a Delta, as a whole, from its first bytes. It skips any other message.
 func (p *Peer) refuseWriteUnread(head []byte) error {
-	delta := decodeHead(p.server.opts.Codec, head).Delta
+	delta, err := decodeWriteHead(p.server.opts.Codec, head, p.maxItems())
 	if delta == nil {
-		return nil
+		return err
 	}
 	refusal := Refusal{Err: errUngranted}
 	if len(delta.Ops) > 0 {
@@ -81,12 +81,27 @@ func (p *Peer) refuseWriteUnread(head []byte) error {
 	return p.reportRefusals([]Refusal{refusal})
 }
 
-// decodeHead returns as much of a message as its first bytes have.
-func decodeHead(c Codec, head []byte) Message {
+// decodeWriteHead returns as much of a Delta as its first bytes have, or nil for another kind of message.
+// It fails as the whole would if those bytes declare more than maxItems ops.
+func decodeWriteHead(c Codec, head []byte, maxItems int) (*Delta, error) {
 	if c == JSON {
 		d := jsonDecoder{Scanner: jsonwire.NewScanner(head)}
-		return d.message()
+		return d.message().Delta, nil
 	}
-	d := postcardDecoder{Cursor: cursor.Cursor{Buf: head}, codec: c, maxItems: 1}
-	return d.message()
+
+	d := postcardDecoder{Cursor: cursor.Cursor{Buf: head}, codec: c, maxItems: maxItems}
+	if d.uint() != kindDelta {
+		return nil, nil
+	}
+	delta := &Delta{Ops: make([]Op, 1)}
+	delta.BaseEpoch = d.uint()
+	delta.Epoch = d.uint()
+	start := d.Pos
+	declared := d.uint()
+	d.checkItems(start, declared)
+	if d.Failed() {
+		return nil, decodeError(c, d.Fault)
+	}
+	d.op(&delta.Ops[0])
+	return delta, nil
 }

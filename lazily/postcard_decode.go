@@ -178,10 +178,7 @@ func (d *postcardDecoder) blobRef() *BlobRef {
 func postcardList[T any](d *postcardDecoder, readItem func(*T)) []T {
 	start := d.Pos
 	n := d.count()
-	if n > d.maxItems {
-		const format = "a list of %d items is above the limit of %d (a sixteenth of %s)"
-		d.FailAs(maxItemsOption, start, fmt.Sprintf(format, n, d.maxItems, maxItemsOption))
-	}
+	d.checkItems(start, uint64(n))
 	if n == 0 || d.Failed() {
 		return nil
 	}
@@ -195,6 +192,14 @@ func postcardList[T any](d *postcardDecoder, readItem func(*T)) []T {
 		readItem(&list[len(list)-1])
 	}
 	return list
+}
+
+// checkItems fails at start if a list of n items is above the limit.
+func (d *postcardDecoder) checkItems(start int, n uint64) {
+	if n > uint64(d.maxItems) {
+		const format = "a list of %d items is above the limit of %d (a sixteenth of %s)"
+		d.FailAs(maxItemsOption, start, fmt.Sprintf(format, n, d.maxItems, maxItemsOption))
+	}
 }
 
 func (d *postcardDecoder) nodeID() NodeID { return NodeID(d.uint()) }

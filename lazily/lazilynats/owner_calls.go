@@ -18,6 +18,7 @@ import (
 var (
 	errForgotten  = fmt.Errorf("%w: the owner has forgotten the request", lazily.ErrOutcomeUnknown)
 	errNoCommands = fmt.Errorf("%w: the owner has no Options.OnCommand", lazily.ErrDenied)
+	errNoEditor   = fmt.Errorf("lazilynats: the owner takes one cell at a time, with no old value: %w", errors.ErrUnsupported)
 )
 
 // A runningCall is a call that has no reply yet.
@@ -143,6 +144,3 @@ func editorOf(producer lazily.Producer) lazily.Editor {
 	}
 	return editor
 }
-
-var errNoEditor = fmt.Errorf(
-	"lazilynats: the owner takes one cell at a time, with no old value: %w", errors.ErrUnsupported)
