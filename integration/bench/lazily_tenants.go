@@ -17,8 +17,8 @@ func growTenants(r *run) (many, few trial, err error) {
 	return many, few, nil
 }
 
-// connectTenant returns a trial in which tenants connect once more, while every tenant
-// has a connection. Its figure is the seconds until one has its cells.
+// connectTenant returns a trial in which half of the tenants connect in turn, while the other half
+// stay connected. So none finds its Snapshot ready. Its figure is the seconds of one such visit.
 func connectTenant(r *run, tenants int) trial {
 	g := graph.New(nil)
 	for tenant := range tenants {
@@ -37,7 +37,8 @@ func connectTenant(r *run, tenants int) trial {
 		opts := &lazily.Options{PeerID: lazily.PeerID(tenant + 1)}
 		return must(lazily.Dial(r.ctx, "unix://"+ln.Addr().String(), opts))
 	}
-	for tenant := range tenants {
+	staying := tenants / 2
+	for tenant := range staying {
 		r.closeAtEnd(dial(tenant))
 	}
 
@@ -45,7 +46,7 @@ func connectTenant(r *run, tenants int) trial {
 	return func() float64 {
 		return secondsPerCall(r.scaled(1000), func() {
 			count++
-			replica := dial(count * scatterPrime % tenants)
+			replica := dial(staying + count*scatterPrime%(tenants-staying))
 			expect(len(replica.Snapshot().Nodes) == cellsPerTenant, "the tenant's cells")
 			check(replica.Close())
 		})
