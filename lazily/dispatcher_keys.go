@@ -1,7 +1,7 @@
 package lazily
 
-// A keyring is the part of a dispatcher that serves grants by prefix. The dispatcher's lock guards it.
-type keyring struct {
+// A catalogState is the part of a dispatcher that serves grants by prefix. The dispatcher's lock guards it.
+type catalogState struct {
 	// catalog is nil until a peer needs it, and again when the graph is replaced. Meanwhile
 	// every peer that reads by a prefix is due a Snapshot, and making that makes the catalog.
 	catalog      *catalog
