@@ -56,6 +56,9 @@ type channel struct {
 	// Write state.
 	hasRoom    wake.Signal // signalled when the unacknowledged bytes fall to half of maxBuffered
 	halfClosed atomic.Bool
+	// flushOnClose is set for a Dialer's channel until somebody asks for its backlog. A wrapper
+	// may hide that, and then its user cannot wait for what a socket's kernel would still send.
+	flushOnClose atomic.Bool
 }
 
 // newChannel returns a channel whose peer connection has yet to be negotiated.
@@ -204,6 +207,7 @@ func (c *channel) send(message []byte) error {
 
 // Unacknowledged implements graceful.Backlogger. SCTP's buffer is in this process, so Close discards it.
 func (c *channel) Unacknowledged() (n int, ok bool) {
+	c.flushOnClose.Store(false)
 	n = int(c.dc.BufferedAmount())
 	// A channel has no half-open state: once the peer has closed, no acknowledgement need come.
 	ended := c.readEnded.Load() || c.ctx.Err() != nil
@@ -219,8 +223,20 @@ func (c *channel) CloseWrite() error {
 	return c.raw.Close()
 }
 
-// Close ends the connection at once, and waits for pion's goroutines.
+// flush waits until all that was written is acknowledged, for as long as bytes move.
+func (c *channel) flush() {
+	closing := graceful.Closing{Conn: backlogOnly{c}, Traffic: new(graceful.Traffic), Patience: graceful.Linger}
+	_ = closing.Drain(c.ctx) // the connection is closed either way
+}
+
+// A backlogOnly shows a drain nothing of a channel but its backlog.
+type backlogOnly struct{ graceful.Backlogger }
+
+// Close ends the connection, and waits for pion's goroutines. But for flushOnClose, it does not wait for the peer.
 func (c *channel) Close() error {
+	if c.flushOnClose.Load() {
+		c.flush()
+	}
 	c.fail(net.ErrClosed)
 	return c.pc.GracefulClose()
 }

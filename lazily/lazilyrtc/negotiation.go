@@ -68,6 +68,7 @@ func (n *negotiation) open(ctx context.Context, offer string) (io.ReadWriteClose
 		return nil, err
 	}
 
+	c.flushOnClose.Store(offer == "")
 	if n.opts.Bare {
 		return newBareChannel(c), nil
 	}

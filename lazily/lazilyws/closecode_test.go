@@ -27,7 +27,7 @@ const hello = `{"protocol_id":"lazily-ipc","protocol_major_version":1,"codec":"j
 func openPage(t *testing.T, url string, messages ...string) *websocket.Conn {
 	ws, _, err := websocket.Dial(t.Context(), url, nil)
 	require.NoError(t, err)
-	t.Cleanup(func() { ws.CloseNow() })
+	t.Cleanup(func() { _ = ws.CloseNow() })
 	for _, m := range messages {
 		require.NoError(t, ws.Write(t.Context(), websocket.MessageText, []byte(m)))
 	}
