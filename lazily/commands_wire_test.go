@@ -27,7 +27,7 @@ func visitWithCommands(t *testing.T, s *lazily.Server, id int) plain {
 
 // submitOf returns a submit as a page would write it. Each pair of changes replaces a part of its text.
 func submitOf(id, namespace, name, payload string, changes ...string) string {
-	inline := strings.ReplaceAll(fmt.Sprint([]byte(payload)), " ", ",")
+	inline := strings.ReplaceAll(fmt.Sprintf("%d", []byte(payload)), " ", ",")
 	frame := fmt.Sprintf(`{"CommandSubmit":{"command_id":%q,"causation_id":%[1]q,"source":"page","target":"",`+
 		`"namespace":%q,"name":%q,"authority_generation":42,"idempotency_key":"","deadline_ms":0,`+
 		`"policy":{"dedupe":"same_command_id","supersede":false,"cancel_on_preempt":false},`+

@@ -37,7 +37,7 @@ type session struct {
 }
 
 func newSession(r *Replica) *session {
-	return &session{replica: r, opts: r.opts, ended: make(chan struct{})}
+	return &session{replica: r, opts: r.opts, ended: make(chan struct{}), readiness: notReady}
 }
 
 // run makes a connection and follows the producer over it. It returns why that has ended.
