@@ -1,7 +1,6 @@
 package gs1
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/triwire/triwire/gs1/glyph"
@@ -69,8 +68,8 @@ func (s *Stream) Row(ctx context.Context, value any) error {
 }
 
 // Send sends a copy of any frame but an ack, with its SID and Seq filled in. A doc
-// or patch changes the state here as it does for receivers, so a patch that does
-// not apply leaves it as it is.
+// or patch changes the state here as it does for receivers, so a malformed doc, or
+// a patch that does not apply, leaves it as it is.
 func (s *Stream) Send(ctx context.Context, f Frame) error {
 	if f.Kind == KindAck {
 		return ErrInvalid.errorf("sid %d: an ack has no seq of its own: use Session.Ack", s.sid)
@@ -80,6 +79,8 @@ func (s *Stream) Send(ctx context.Context, f Frame) error {
 	switch f.Kind {
 	case KindDoc:
 		s.noteOutcome(lostState, err)
+	case KindPatch:
+		s.noteOutcome(lostPart, err)
 	case KindErr:
 		s.noteOutcome(lostError, err)
 	}
@@ -92,10 +93,11 @@ func (s *Stream) send(ctx context.Context, f Frame) error {
 		return err
 	}
 
-	var kept *state // is set if f is a patch that does not apply
+	isMalformed := f.Kind == KindDoc && s.wouldSpoilState(f.Payload)
+	var kept *state // is set if receivers will refuse f
 	err := s.publish(ctx, func(current *state) (Frame, *state, error) {
 		kept = nil
-		if next := s.opts.stateAfter(current, &f); next != nil {
+		if next := s.opts.stateAfter(current, &f); next != nil && !isMalformed {
 			return f, next, nil
 		}
 		kept = current
@@ -105,15 +107,38 @@ func (s *Stream) send(ctx context.Context, f Frame) error {
 		return err
 	}
 
-	// To a reader of the log, the patch is like a relayed one, after which the state is not known.
+	// To a reader of the log, the frame is like a relayed one, after which the state is not known.
 	return s.publish(ctx, func(current *state) (Frame, *state, error) {
-		current = cmp.Or(current, kept)
+		if !isReadable(current) {
+			current = kept // this feed has read its own frame from the log
+		}
 		doc, ok := s.opts.docFrame(current)
 		if !ok {
 			return Frame{}, nil, errUnchanged
 		}
 		return doc, current, nil
 	})
+}
+
+// wouldSpoilState reports whether a doc is malformed, and would take the place of a good state.
+func (s *Stream) wouldSpoilState(doc []byte) bool {
+	current := s.to.current(s.sid)
+	if current == nil {
+		return false
+	}
+	if _, err := glyph.Parse(doc, s.opts.Glyph); err == nil {
+		return false
+	}
+	return isReadable(current)
+}
+
+// isReadable reports whether there is a state, and it is not a doc that nobody can read.
+func isReadable(s *state) bool {
+	if s == nil {
+		return false
+	}
+	_, err := s.value()
+	return err == nil
 }
 
 // publish sends the frame that compose makes, or nothing if the state is unchanged.

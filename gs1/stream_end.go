@@ -9,7 +9,8 @@ import (
 type loss uint8
 
 const (
-	lostState loss = 1 << iota // the last state that the application gave
+	lostState loss = 1 << iota // the last whole state that the application gave
+	lostPart                   // the last change of a part of the state
 	lostError                  // the last error event
 )
 
@@ -19,9 +20,14 @@ func (s *Stream) noteOutcome(what loss, err error) {
 		return
 	}
 	s.to.withSender(func(sids *sender) {
-		lost := sids.unsent[s.sid] &^ what
-		if err != nil {
+		lost := sids.unsent[s.sid]
+		switch {
+		case err != nil:
 			lost |= what
+		case what == lostState:
+			lost &^= lostState | lostPart
+		default:
+			lost &^= what
 		}
 
 		hasRoom := sids.open[s.sid] != nil || len(sids.unsent) < s.opts.MaxSIDs
@@ -37,9 +43,9 @@ func (s *Stream) noteOutcome(what loss, err error) {
 // as a doc, so a receiver that fell out of step still ends right, even with no
 // way to ask. A SID without state ends with the event End{}.
 //
-// If the last change of the state failed, or the last [ErrorEvent] did, End first
-// sends an ErrorEvent with the code [ErrIncomplete], so that the SID does not end
-// as if all were well.
+// If the last Set failed, or the last change of the state or the last [ErrorEvent] did,
+// End first sends an ErrorEvent with the code [ErrIncomplete], so that the SID does not
+// end as if all were well.
 //
 // End works with a context that has ended, as that of a deferred call often has.
 // It then waits for no longer than [Options.Timeout].

@@ -41,7 +41,7 @@ func (s *Stream) set(ctx context.Context, value any) error {
 // Maps that are missing on the way are made.
 func (s *Stream) SetAt(ctx context.Context, value any, path ...string) error {
 	err := s.setAt(ctx, value, path)
-	s.noteOutcome(lostState, err)
+	s.noteOutcome(lostPart, err)
 	return err
 }
 

@@ -36,6 +36,7 @@ type textWriter struct {
 	mu      sync.Mutex
 	partial []byte // the start of a character that the last Write ended in
 	wrote   bool
+	failed  bool // the last append did
 	closed  bool
 }
 
@@ -88,6 +89,7 @@ func (w *textWriter) Close() error {
 	defer release()
 	var err error
 	if len(w.partial) > 0 || !w.wrote {
+		w.failed = false // this makes up for no Write
 		err = w.appendLocked(ctx, w.partial)
 	}
 	if err == nil {
@@ -106,8 +108,11 @@ func (w *textWriter) appendLocked(ctx context.Context, text []byte) error {
 	err := s.publish(ctx, func(current *state) (Frame, *state, error) {
 		return s.composeAppend(current, string(text), w.path)
 	})
+	if err != nil || w.failed {
+		s.noteOutcome(lostPart, err)
+	}
+	w.failed = err != nil
 	if err != nil {
-		s.noteOutcome(lostState, err)
 		return err
 	}
 	w.wrote = true
