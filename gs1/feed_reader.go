@@ -276,7 +276,7 @@ func (r *logReader) resyncLocked(sid uint64) []Frame {
 	case summary[0].Kind == KindDoc:
 		return append([]Frame{resetSIDFrame(reasonResync, sid)}, summary...)
 	case mayLackEnd && sent == nil:
-		return []Frame{noState, last}
+		return []Frame{last, noState} // in this order, a client that is cut off in between asks again
 	}
 	return []Frame{noState}
 }

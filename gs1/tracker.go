@@ -78,6 +78,9 @@ func (t *tracker) deliver(u Update, newStateSize int) {
 
 // accept takes a frame of any SID but the control SID.
 func (t *tracker) accept(f *Frame) {
+	if t.repeatsEnd(f) {
+		return
+	}
 	if t.opts.Raw {
 		t.noteRaw(f)
 		t.deliver(Update{Frame: *f}, 0)

@@ -22,6 +22,15 @@ func (r *roster) reconnect(cursor string) {
 	}
 }
 
+// repeatsEnd reports whether f is a final frame that came before, and comes again in answer to a request.
+func (t *tracker) repeatsEnd(f *Frame) bool {
+	if !f.Final || !t.following || f.Kind == KindAck {
+		return false
+	}
+	e := t.ended[f.SID]
+	return e != nil && e.seq == f.Seq && t.wanted[f.SID]
+}
+
 // noteRaw keeps as much of a frame that is not checked as a follower needs to compare with the list.
 func (t *tracker) noteRaw(f *Frame) {
 	if !t.following || f.Kind == KindAck {

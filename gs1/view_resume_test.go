@@ -1,7 +1,9 @@
 package gs1_test
 
 import (
+	"context"
 	"fmt"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -30,7 +32,7 @@ func TestAClientGetsTheEndOfAStatelessSIDThatWasAddedWhileItWasAway(t *testing.T
 		board.switchTo(nil)
 		feed.View("a").Add(1)
 		board.switchTo(feed)
-		require.Equal(t, []string{"SEQ_GAP 1", "NO_STATE 1", "NO_STATE 1", "1 2 ui"}, pending(t, follower))
+		require.Equal(t, []string{"SEQ_GAP 1", "NO_STATE 1", "1 2 ui", "NO_STATE 1"}, pending(t, follower))
 
 		// An end that lies after the client's place comes from the log, and only from there.
 		board.switchTo(nil)
@@ -149,4 +151,22 @@ func TestAFollowerInTheProcessMayTakeItsTime(t *testing.T) {
 		require.NoError(t, <-closed)
 		require.Zero(t, feed.Stats().Dropped)
 	})
+}
+
+func TestAFollowerDropsAnEndThatAnswersItsRequestAgain(t *testing.T) {
+	for _, raw := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			client, server := pipe(t, nil)
+			dial := func(context.Context, gs1.Resume) (gs1.Conn, error) { return client, nil }
+			follower := closing(t, must(gs1.NewFollower(t.Context(), dial, &gs1.Options{Raw: raw})))
+
+			end := gs1.Frame{SID: 1, Seq: 5, Kind: gs1.KindUI, Payload: []byte("End{}"), Final: true}
+			sendControl(t, server, "Visible{seq=4 sid=1}")
+			require.NoError(t, server.Send(t.Context(), end, end))
+			sendControl(t, server, "Reset{reason=NO_STATE sid=1}")
+
+			got := slices.DeleteFunc(pending(t, follower), func(s string) bool { return s == "NO_STATE 1" })
+			require.Equal(t, []string{"SEQ_GAP 1", "1 5 ui"}, got)
+		})
+	}
 }

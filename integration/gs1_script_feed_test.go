@@ -365,6 +365,21 @@ func TestJSFollowsAView(t *testing.T) {
 	node.expect("3 doc new")
 	require.NoError(t, feed.Forget(ctx, 3))
 	node.expect("3 SID_REMOVED")
+
+	// The end of a SID without state is all that is left of it for a client that was away.
+	require.NoError(t, feed.Stream(6).End(ctx))
+	require.NoError(t, feed.Stream(4).Set(ctx, "later"))
+	node.expect("4 doc later")
+	away.Lock()
+	web.CloseClientConnections()
+	require.Eventually(t, func() bool { return feed.Stats().Clients == 0 }, time.Minute, time.Millisecond)
+	view.Add(6)
+	away.Unlock()
+	line := node.next()
+	for !line.Final {
+		line = node.next()
+	}
+	require.EqualValues(t, 6, line.SID)
 }
 
 func TestJSSendsEvents(t *testing.T) {

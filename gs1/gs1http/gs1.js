@@ -2326,6 +2326,14 @@ class Tracker {
   }
 
   /**
+   * @param {Frame} frame
+   * @returns {boolean} Whether it is a final frame that came before, and comes again in answer to a request.
+   */
+  repeatsEnd({ sid, seq, final }) {
+    return Boolean(final) && this.#wanted.has(sid) && this.#ended.get(sid)?.seq === BigInt(seq);
+  }
+
+  /**
    * Takes a frame of any SID but the control SID.
    * @param {Frame} frame
    * @returns {Delivery}
@@ -3267,7 +3275,7 @@ class Follower {
     let deliveries = [];
     if (frame?.sid === CONTROL_SID) {
       deliveries = this.#obey(parseControl(frame));
-    } else if (frame && this.#bookmark.admit(frame)) {
+    } else if (frame && this.#bookmark.admit(frame) && !this.#tracker.repeatsEnd(frame)) {
       attempt.broughtFrames = true;
       deliveries = [this.#tracker.accept(frame)];
     }
