@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triwire/triwire/pipestream/internal/clock"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
 )
 
@@ -80,7 +81,7 @@ func clockOf(ctx context.Context) *attemptClock {
 }
 
 func (c *attemptClock) Value(key any) any {
-	if key == (attemptClockKey{}) {
+	if key == (clock.Key{}) || key == (attemptClockKey{}) {
 		return c
 	}
 	return c.Context.Value(key)
@@ -128,6 +129,12 @@ func (c *attemptClock) endWait(reason waitReason, read int) {
 	c.waiting[reason]--
 	c.read += int64(read)
 }
+
+// Pause implements [clock.Clock].
+func (c *attemptClock) Pause() { c.beginWait(forSlot) }
+
+// Resume implements [clock.Clock].
+func (c *attemptClock) Resume() { c.endWait(forSlot, 0) }
 
 // countLocked brings waited up to date.
 func (c *attemptClock) countLocked() {

@@ -11,8 +11,8 @@ import (
 // An entity holds a slot only while the application's code runs for it, and not
 // while it is yielded or between retries.
 //
-// Under Server.MaxHandlers, each call of that code also needs one of the Server's slots.
-// That is taken second and given back first, and is not held across the network.
+// Under Server.MaxHandlers, each call of that code, and each part that it runs in parallel, also needs
+// one of the Server's slots. That is taken second and given back first, and is not held across the network.
 type scheduler struct {
 	conn   *Conn
 	engine *engine
@@ -162,20 +162,8 @@ func (s *scheduler) regainSlot(ctx context.Context, j *job) error {
 	return nil
 }
 
-// resumeCall waits for both slots, for a call that gave them up. It goes ahead of
-// entities that have not begun, since it holds memory and its timeout is running.
-func (s *scheduler) resumeCall(ctx context.Context) error {
-	if err := s.acquireFirst(ctx); err != nil {
-		return err
-	}
-	err := s.acquireShared(ctx, true)
-	if err != nil {
-		s.engine.update(s.freeSlotLocked)
-	}
-	return err
-}
-
-// acquireFirst waits for a slot of the connection's, ahead of its queue.
+// acquireFirst waits for a slot of the connection's, for a call that gave it up. It goes
+// ahead of entities that have not begun, since it holds memory.
 func (s *scheduler) acquireFirst(ctx context.Context) error {
 	e := s.engine
 	e.mu.Lock()

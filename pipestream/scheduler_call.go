@@ -5,12 +5,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/triwire/triwire/pipestream/internal/clock"
 	"github.com/triwire/triwire/pipestream/internal/retry"
 	"github.com/triwire/triwire/pipestream/internal/slot"
 )
 
 // A call is one run of the application's code, as the scheduler sees it. It has the job's
 // slot for as long as any of its goroutines is at work, which may be after the code has returned.
+// Under Server.MaxHandlers, each of those goroutines has one of the Server's slots too.
 //
 // It is also that code's context, in which stages find it as their [slot.Holder] and
 // their [retry.Supervisor]. That saves two allocations for each entity.
@@ -21,7 +23,10 @@ type call struct {
 
 	mu       sync.Mutex    // guards the fields below, and is taken before the engine's mutex
 	working  int           // counts the goroutines that are at work
-	hasSlot  bool          // it has the connection's slot, and the Server's if there are such
+	entering int           // counts those of them that still wait for a slot
+	hasSlot  bool          // it has the connection's slot
+	shared   int           // counts the Server's slots that it has, as if there were always a limit
+	metered  bool          // Stats counts it as running
 	regained chan struct{} // is set while a goroutine waits for the slot, and closed after that
 	ended    bool
 }
@@ -39,6 +44,8 @@ func (c *call) Value(key any) any {
 func (c *call) begin() {
 	c.working = 1
 	c.hasSlot = true
+	c.shared = 1
+	c.metered = true
 	c.scheduler.meter.add(+1)
 }
 
@@ -49,12 +56,11 @@ func (c *call) end() bool {
 	defer c.mu.Unlock()
 	c.ended = true
 	c.working--
+	c.releaseSharedLocked()
 	if !c.hasSlot || c.working > 0 {
 		return false
 	}
 	c.hasSlot = false
-	c.scheduler.meter.add(-1)
-	c.scheduler.releaseShared()
 	return true
 }
 
@@ -63,14 +69,26 @@ func (c *call) Leave() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.working--
-	c.releaseIfIdleLocked()
+	c.releaseLocked()
 }
 
 // Enter implements [slot.Holder].
 func (c *call) Enter(ctx context.Context) error {
+	resume := clock.Pause(ctx)
+	defer resume()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+
 	c.working++
+	c.entering++
+	err := c.acquireLocked(ctx)
+	c.entering--
+	c.releaseLocked()
+	return err
+}
+
+// acquireLocked waits for the slots of one more goroutine. It releases the mutex meanwhile.
+func (c *call) acquireLocked(ctx context.Context) error {
 	for c.working > 0 && !c.hasSlot {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
@@ -81,27 +99,28 @@ func (c *call) Enter(ctx context.Context) error {
 			c.awaitRegainLocked(ctx)
 		}
 	}
-	return nil
+	if c.working <= 0 {
+		return nil // The handler's own goroutines have left more often than they were counted.
+	}
+
+	c.mu.Unlock()
+	err := c.scheduler.acquireShared(ctx, true)
+	c.mu.Lock()
+	if err == nil {
+		c.shared++
+	}
+	return err
 }
 
-// regainLocked waits for the slots, or for the end of ctx. It releases the mutex meanwhile.
+// regainLocked waits for the connection's slot, or for the end of ctx. It releases the mutex meanwhile.
 func (c *call) regainLocked(ctx context.Context) {
 	c.regained = make(chan struct{})
 	c.mu.Unlock()
-	clock := clockOf(c.Context)
-	clock.beginWait(forSlot)
-	err := c.scheduler.resumeCall(ctx)
-	clock.endWait(forSlot, 0)
+	err := c.scheduler.acquireFirst(ctx)
 	c.mu.Lock()
 	close(c.regained)
 	c.regained = nil
-	if err != nil {
-		return
-	}
-
-	c.hasSlot = true
-	c.scheduler.meter.add(+1)
-	c.releaseIfIdleLocked()
+	c.hasSlot = err == nil
 }
 
 // awaitRegainLocked waits for another goroutine's regainLocked. It releases the mutex meanwhile.
@@ -115,15 +134,33 @@ func (c *call) awaitRegainLocked(ctx context.Context) {
 	}
 }
 
-func (c *call) releaseIfIdleLocked() {
-	if !c.hasSlot || c.working > 0 {
-		return
+// releaseLocked gives back the slots that no goroutine needs.
+func (c *call) releaseLocked() {
+	c.releaseSharedLocked()
+	if c.hasSlot && c.working <= 0 {
+		c.hasSlot = false
+		c.scheduler.engine.update(c.scheduler.freeSlotLocked)
 	}
-	c.hasSlot = false
+}
+
+// releaseSharedLocked gives back the Server's slots that no goroutine needs, and brings Stats up to date.
+func (c *call) releaseSharedLocked() {
 	s := c.scheduler
-	s.meter.add(-1)
-	s.releaseShared()
-	s.engine.update(s.freeSlotLocked)
+	needed := max(c.working-c.entering, 0)
+	surplus := max(c.shared-needed, 0)
+	c.shared -= surplus
+
+	switch isRunning := c.shared > 0; {
+	case isRunning && !c.metered:
+		s.meter.add(+1)
+	case !isRunning && c.metered:
+		s.meter.add(-1)
+	}
+	c.metered = c.shared > 0
+
+	for range surplus {
+		s.releaseShared()
+	}
 }
 
 // update is [engine.update] for as long as the call has neither ended nor timed out. It reports whether it called f.

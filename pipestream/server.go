@@ -34,6 +34,7 @@ type Server struct {
 	MaxConns int
 	// MaxHandlers, if set, is how many calls of the Handler run at once over all
 	// connections. The next place goes to the waiting connection that has the fewest.
+	// Each part that a stage runs in parallel counts as a call, and so does a batch.
 	//
 	// So that a slow peer holds no place, payloads are spooled before the Handler starts,
 	// as by [Options.VerifyFirst], and results until it returns. A Handler gives up its

@@ -43,6 +43,8 @@ type Item struct {
 	payload *spool.Buffer
 	result  *result
 	done    chan struct{} // is closed once err is set
+	// resumeClock has the part's timeout run again, which stands still until its batch starts.
+	resumeClock func()
 
 	// The batcher's mutex guards these.
 	state itemState
@@ -66,6 +68,14 @@ func (item *Item) Context() context.Context { return item.ctx }
 // its batch. Any goroutine may call it, and only the first call counts.
 func (item *Item) Done(err error) { item.batch.answer(item, err) }
 
+// await waits until the part is answered or its context ends.
+func (item *Item) await() {
+	select {
+	case <-item.done:
+	case <-item.ctx.Done():
+	}
+}
+
 // free gives back the space of the payload and the result.
 func (item *Item) free() {
 	item.payload.Close()
@@ -80,9 +90,9 @@ func (item *Item) free() {
 // alone, and the context of f ends only when no part is left that waits for it. A part that is
 // being retried goes in a batch of its own, so that one which f cannot take does not fail the others again.
 //
-// Only one part of a batch keeps its place among the handlers, so MaxHandlers bounds the
-// full batches that wait for a worker, and not their size. That wait counts towards a part's
-// timeout. Payloads and results are in the connection's spool. For one document
+// A batch has one place among the handlers, so MaxHandlers bounds the batches that run or
+// are full, and not their size. A part's timeout stands still until its batch starts.
+// Payloads and results are in the connection's spool. For one document
 // to fill a batch, set [ParseOptions.Parallel].
 func Batch(f func(ctx context.Context, items []*Item) error, opts *BatchOptions) pipestream.Handler {
 	b := &batcher{run: f, opts: opts.withDefaults()}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/pipestream/internal/clock"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/slot"
 )
@@ -19,9 +20,9 @@ var errBatchAbandoned = errors.New("every part that is left of the batch was can
 // A batcher is the stage that [Batch] returns.
 //
 // The parts of a batch wait on their handlers' goroutines, without their slots. One of them
-// leads: it has a slot, then takes a worker, and starts the batch. That is the part which
-// filled the batch, or else any that is summoned once the wait is over. So full batches
-// that find no worker use up the slots, which holds back the senders.
+// leads: it has a slot, then takes a worker, and starts the batch, which keeps that slot. That is
+// the part which filled the batch, or else any that is summoned once the wait is over. So full
+// batches that find no worker use up the slots, which holds back the senders and keeps their turns fair.
 type batcher struct {
 	run     func(context.Context, []*Item) error
 	opts    BatchOptions
@@ -93,17 +94,16 @@ func newItem(ctx context.Context, pool *family.Pool, e *entity, body io.Reader) 
 
 // serve puts item in a batch, and makes its outcome that of the handler.
 func (b *batcher) serve(ctx context.Context, w *writer, item *Item) error {
+	item.resumeClock = clock.Pause(ctx)
+	defer item.resumeClock()
+
 	leads := b.join(item)
 	if !leads {
 		// A slot is denied only once ctx has ended, which the steps below notice.
 		_ = slot.Idle(ctx, func() { leads = item.batch.follow(ctx, item) })
 	}
 	if leads {
-		item.batch.lead(ctx)
-		select {
-		case <-item.done:
-		case <-ctx.Done():
-		}
+		item.batch.lead(ctx, item)
 	}
 
 	if answered := item.batch.leave(item); !answered {
@@ -187,10 +187,7 @@ func (b *batch) follow(ctx context.Context, item *Item) (leads bool) {
 		b.releaseWorker()
 		return true
 	}
-	select {
-	case <-item.done:
-	case <-ctx.Done():
-	}
+	item.await()
 	return false
 }
 
@@ -209,36 +206,53 @@ func (b *batch) takeWorker(ctx context.Context) (taken bool) {
 
 func (b *batch) releaseWorker() { <-b.batcher.workers }
 
-// lead starts the batch on a worker, unless another part has.
-func (b *batch) lead(ctx context.Context) {
+// lead starts the batch unless another part has, and waits until item is answered or ctx ends.
+func (b *batch) lead(ctx context.Context, item *Item) {
+	holder := slot.From(ctx)
+	if started := b.start(ctx, holder); !started {
+		holder.Leave()
+	}
+	item.await()
+	// A slot is denied only once ctx has ended, which the caller notices.
+	_ = holder.Enter(ctx)
+}
+
+// start runs the batch on a worker, unless another part has. If it reports so, the batch has taken the caller's place in holder.
+func (b *batch) start(ctx context.Context, holder slot.Holder) (started bool) {
 	if !b.takeWorker(ctx) {
-		return
+		return false
 	}
 
 	b.batcher.mu.Lock()
 	defer b.batcher.mu.Unlock()
 	if b.cancel != nil {
 		b.releaseWorker()
-		return
+		return false
 	}
 	if ctx.Err() != nil {
 		b.releaseWorker()
 		b.summon()
-		return
+		return false
 	}
 	b.stopFillingLocked()
 	close(b.started)
+	for _, item := range b.items {
+		item.resumeClock()
+	}
+
 	// The batch is no one part's, so it has none of their contexts.
 	batchCtx, cancel := context.WithCancelCause(context.Background())
 	b.cancel = cancel
-	go b.run(batchCtx, loggerOf(ctx))
+	go b.run(batchCtx, holder, loggerOf(ctx))
+	return true
 }
 
 // run calls the application's function. The list of items does not change once the batch has started.
-func (b *batch) run(ctx context.Context, log *slog.Logger) {
+func (b *batch) run(ctx context.Context, holder slot.Holder, log *slog.Logger) {
 	finish := func(err error) {
 		b.cancel(nil)
 		b.releaseWorker()
+		holder.Leave()
 		for _, item := range b.items {
 			item.Done(err)
 		}

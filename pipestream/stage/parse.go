@@ -21,8 +21,9 @@ type ParseOptions struct {
 	// MaxReportBytes bounds the list under [KeyFailures]. The default is 32 KiB.
 	MaxReportBytes int
 
-	// Parallel is how many parts of one entity Parse runs at once. They count as one handler,
-	// and share the bound with those of any Parse behind it: the largest counts, and not the product.
+	// Parallel is how many parts of one entity Parse runs at once. They share the bound
+	// with those of any Parse behind it: the largest counts, and not the product. Together they are
+	// one of the connection's handlers, but each counts towards [pipestream.Server.MaxHandlers].
 	// Up to four times as many wait in the spool for an earlier one to end. The default is 1.
 	Parallel int
 

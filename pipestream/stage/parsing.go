@@ -10,6 +10,7 @@ import (
 	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/clock"
 	"github.com/triwire/triwire/pipestream/internal/place"
 	"github.com/triwire/triwire/pipestream/internal/slot"
 )
@@ -121,18 +122,25 @@ func (s *parsing) begin(ctx context.Context, part *entity, index int64) error {
 	if err := s.takeLane(ctx); err != nil {
 		return err
 	}
-	holder := slot.From(ctx)
-	// This goroutine is at work, so the slot is there.
-	_ = holder.Enter(ctx)
-	s.running.Go(func() {
-		defer holder.Leave()
-		defer s.endParallel(run)
-		guard.Run("the handler", func() { run.run(ctx) }, func(crash *guard.PanicError) {
-			logPanic(loggerOf(ctx), crash)
-			run.err = crash
-		})
-	})
+	s.running.Go(func() { s.runParallel(ctx, run) })
 	return s.settle(ctx, windowPerLane*s.opts.Parallel)
+}
+
+// runParallel takes a part that has a lane to its end, beside the handler's own goroutine.
+func (s *parsing) runParallel(ctx context.Context, run *partRun) {
+	ctx, endFork := clock.Fork(ctx)
+	defer endFork()
+	holder := slot.From(ctx)
+	if err := holder.Enter(ctx); err != nil {
+		run.err = err
+	}
+	defer holder.Leave()
+
+	defer s.endParallel(run)
+	guard.Run("the handler", func() { run.run(ctx) }, func(crash *guard.PanicError) {
+		logPanic(loggerOf(ctx), crash)
+		run.err = crash
+	})
 }
 
 // newRun spools a part, whose Body lasts only until the next, and makes it a part of the tree.
@@ -170,10 +178,13 @@ func (s *parsing) takeLane(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
-// awaitIdle waits without the handler's slot, until done is closed or ctx ends.
+// awaitIdle waits for parts without the handler's slot, until done is closed or ctx ends.
+// The entity's timeout runs meanwhile only if one of them is at work.
 func awaitIdle(ctx context.Context, done <-chan struct{}) {
 	// A slot is denied only once ctx has ended.
 	_ = slot.Idle(ctx, func() {
+		resume := clock.Pause(ctx)
+		defer resume()
 		select {
 		case <-done:
 		case <-ctx.Done():

@@ -9,6 +9,7 @@ import (
 
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/clock"
 	"github.com/triwire/triwire/pipestream/internal/family"
 	"github.com/triwire/triwire/pipestream/internal/retry"
 	"github.com/triwire/triwire/pipestream/internal/slot"
@@ -169,7 +170,7 @@ func (r *partRun) attemptThroughYields(partCtx context.Context, e entity) (timed
 	ctx := partCtx
 	if timeout := r.timeout(); timeout > 0 {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(partCtx, timeout)
+		ctx, cancel = clock.WithTimeout(partCtx, timeout, context.DeadlineExceeded)
 		defer cancel()
 	}
 
@@ -287,9 +288,9 @@ func (r *partRun) supervise(ctx, partCtx context.Context, c *partCall, e *entity
 		return true
 	case <-ctx.Done():
 		overstaying.Add(1)
+		close(abandoned)
 		// A slot is denied only once partCtx has ended.
 		_ = holder.Enter(partCtx)
-		close(abandoned)
 		return false
 	}
 }

@@ -32,8 +32,11 @@
 //
 // A process that exits, answers nonsense or hangs is replaced. That fails the parts that it
 // has read and not answered, with the end of its standard error. It has hung once it has given
-// no answer for as long as the timeout of the part that is next. Time that the part
-// spent in a queue is not held against it, nor is the time before its first read.
+// no answer for as long as the timeout of the part that is next. Time that the part spent in a
+// queue is held against neither, nor is the time before the process's first read.
+//
+// Once three in a row have ended without reading, parts fail at once with the error of the
+// last, and the command is tried again a second later.
 //
 // On systems other than Linux and macOS, it cannot be told what a process has read. There it
 // fails all the parts that were written to it, and is taken to be starting until its first answer.

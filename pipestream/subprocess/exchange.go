@@ -31,7 +31,8 @@ type part struct {
 }
 
 // serve takes items through p. If p fails, it returns those that p has not read and another process should have.
-func (p *process) serve(items []*stage.Item) (unread []*stage.Item) {
+// It calls onStarted, perhaps more than once, when p is past its loading.
+func (p *process) serve(items []*stage.Item, onStarted func()) (unread []*stage.Item) {
 	x := newExchange(p, items)
 	if len(x.parts) == 0 {
 		return nil
@@ -44,7 +45,7 @@ func (p *process) serve(items []*stage.Item) (unread []*stage.Item) {
 			p.fail(err)
 		}
 	})
-	if isDone := x.watch(); !isDone {
+	if isDone := x.watch(onStarted); !isDone {
 		<-p.ended
 	}
 	writer.Wait()

@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"os/exec"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/triwire/triwire/pipestream"
+	"github.com/triwire/triwire/pipestream/internal/clock"
 	"github.com/triwire/triwire/pipestream/stage"
 )
 
@@ -73,7 +75,12 @@ func (h *Handler) ServeEntity(ctx context.Context, w *pipestream.ResultWriter, e
 		c.timeout = time.Until(deadline)
 		lead := min(c.timeout/leadDivisor, maxLead)
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithDeadlineCause(ctx, deadline.Add(-lead), errLate)
+		if clock.From(ctx) != nil {
+			ctx, cancel = clock.WithTimeout(ctx, c.timeout-lead, errLate)
+		} else {
+			// The deadline is the caller's own, and does not move.
+			ctx, cancel = context.WithDeadlineCause(ctx, deadline.Add(-lead), errLate)
+		}
 		defer cancel()
 	}
 
@@ -98,12 +105,28 @@ func (c *call) whyLate() error {
 // serveBatch returns only once its process is free again, even if every part has been cancelled.
 func (h *Handler) serveBatch(ctx context.Context, items []*stage.Item) error {
 	for len(items) > 0 {
+		resume := pauseClocks(items)
 		p, err := h.processes.take(ctx)
 		if err != nil {
+			resume()
 			return err
 		}
-		items = p.serve(items)
+		items = p.serve(items, resume)
+		resume()
 		h.processes.giveBack(p)
 	}
 	return nil
+}
+
+// pauseClocks stops the timeouts of items until resume is first called.
+func pauseClocks(items []*stage.Item) (resume func()) {
+	resumes := make([]func(), len(items))
+	for i, item := range items {
+		resumes[i] = clock.Pause(item.Context())
+	}
+	return sync.OnceFunc(func() {
+		for _, resume := range resumes {
+			resume()
+		}
+	})
 }

@@ -19,8 +19,8 @@ type Options struct {
 	BatchBytes int64
 	BatchWait  time.Duration
 
-	// StartTimeout is how long a new process may take to begin reading. Parts that
-	// time out before then fail, but it goes on starting. The default is 10 minutes.
+	// StartTimeout is how long a new process may take to begin reading. The
+	// timeouts of its parts stand still until then. The default is 10 minutes.
 	StartTimeout time.Duration
 	// CancelTimeout is how long a process may take over a part that has no timeout,
 	// once all that it holds have been cancelled. The default is a minute.

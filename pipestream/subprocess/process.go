@@ -155,6 +155,16 @@ func (p *process) hasStarted() bool {
 	return p.input.hasBeenRead()
 }
 
+// endedUnstarted reports whether the process is gone, and is known to have read nothing.
+func (p *process) endedUnstarted() bool {
+	select {
+	case <-p.ended:
+		return p.consumed == 0 && p.answers == 0
+	default:
+		return false
+	}
+}
+
 // withStderr adds the end of the process's standard error to err, on one line.
 func (p *process) withStderr(err error) error {
 	tail := strings.Join(strings.Fields(p.stderr.String()), " ")

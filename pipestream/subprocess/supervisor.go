@@ -21,6 +21,10 @@ const (
 	maxRestartWait = time.Second
 )
 
+// hopelessStarts is how many processes in a row have to end without reading, before
+// parts fail at once between starts. A long queue would otherwise take a start for each batch.
+const hopelessStarts = 3
+
 var errClosed = errors.New("subprocess: the Handler is closed")
 
 // A supervisor starts the processes of one command, and keeps those that are idle. It needs no
@@ -39,6 +43,10 @@ type supervisor struct {
 	mu       sync.Mutex // guards the fields below
 	idle     []*process // the one that was used last comes last
 	failures int        // the processes that have failed since the last answer
+	// unstarted counts the latest processes that have ended without reading. The last did so at startFailed, with startErr.
+	unstarted   int
+	startFailed time.Time
+	startErr    error
 }
 
 func newSupervisor(cmd *exec.Cmd, opts Options) *supervisor {
@@ -77,6 +85,9 @@ func (s *supervisor) take(ctx context.Context) (*process, error) {
 		<-p.ended // its replacement must not share the machine with it
 	}
 
+	if err := s.recentStartError(); err != nil {
+		return nil, err
+	}
 	if err := s.awaitRestart(ctx); err != nil {
 		return nil, err
 	}
@@ -99,6 +110,16 @@ func (s *supervisor) popIdle() *process {
 	return p
 }
 
+// recentStartError returns why the command cannot start, unless it is time to try again.
+func (s *supervisor) recentStartError() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.unstarted >= hopelessStarts && time.Since(s.startFailed) < maxRestartWait {
+		return s.startErr
+	}
+	return nil
+}
+
 // awaitRestart waits if the command keeps failing. One failure alone may be the fault of a part.
 func (s *supervisor) awaitRestart(ctx context.Context) error {
 	ctx, cancel := context.WithCancelCause(ctx)
@@ -110,17 +131,18 @@ func (s *supervisor) awaitRestart(ctx context.Context) error {
 		return err
 	}
 	defer s.restarting.Unlock()
-	if !s.keepsFailing() {
+	if !s.needsRestartWait() {
 		s.backoff.Reset()
 		return nil
 	}
 	return s.backoff.Wait(ctx)
 }
 
-func (s *supervisor) keepsFailing() bool {
+// needsRestartWait reports whether the command keeps failing, and recentStartError does not space its starts.
+func (s *supervisor) needsRestartWait() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.failures > 1
+	return s.failures > 1 && s.unstarted < hopelessStarts
 }
 
 func (s *supervisor) start() (*process, error) {
@@ -148,6 +170,14 @@ func (s *supervisor) giveBack(p *process) {
 	}
 	if p.ctx.Err() != nil {
 		s.failures++
+	}
+
+	if p.endedUnstarted() {
+		s.unstarted++
+		s.startFailed = time.Now()
+		s.startErr = p.err
+	} else {
+		s.unstarted = 0
 	}
 	s.idle = append(s.idle, p)
 }

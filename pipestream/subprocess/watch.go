@@ -14,7 +14,7 @@ const (
 )
 
 // watch fails the process if it hangs. It returns once the exchange is done, which it reports, or the process has failed.
-func (x *exchange) watch() (isDone bool) {
+func (x *exchange) watch(onStarted func()) (isDone bool) {
 	p := x.process
 	ticker := time.NewTicker(watchInterval)
 	defer ticker.Stop()
@@ -24,6 +24,9 @@ func (x *exchange) watch() (isDone bool) {
 	lastChange := time.Now()
 	last := x.progress()
 	for {
+		if last.hasStarted {
+			onStarted()
+		}
 		select {
 		case <-x.done:
 			return true

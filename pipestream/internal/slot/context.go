@@ -8,7 +8,7 @@ import "context"
 // A Holder is one call of a handler. It counts the call's goroutines that are at
 // work, from 1 at its start, and keeps the call's slot while there are any.
 type Holder interface {
-	// Enter counts one more, and waits for a slot if the call has none. It counts even
+	// Enter counts one more, and waits for what slots that needs. It counts even
 	// if it fails, which it does only once ctx has ended.
 	Enter(ctx context.Context) error
 	// Leave counts one less.
