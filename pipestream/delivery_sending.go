@@ -119,6 +119,7 @@ func (s *sending) sendAlone(ctx context.Context) (*answer, error) {
 	}
 	defer t.Cancel(nil) // That lets go of all but the leaf, once it has been taken.
 	t.origin = s.delivery.leaf.place(nil)
+	t.retries = s.delivery.leaf.doc.root.tree.retries
 	t.sending = s
 	s.tree.Store(t)
 

@@ -5,6 +5,7 @@ import (
 
 	"github.com/triwire/triwire/pipestream/internal/freelist"
 	"github.com/triwire/triwire/pipestream/internal/place"
+	"github.com/triwire/triwire/pipestream/internal/retry"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -55,6 +56,7 @@ func (s *documentSet) dehydrate(ctx context.Context, h Header, opts TreeOptions)
 		return nil, err
 	}
 	t.origin = place.Root(ctx)
+	t.retries = retry.Earlier(ctx)
 	if err := s.carrier.openTree(ctx, t); err != nil {
 		return nil, err
 	}
@@ -72,6 +74,7 @@ func (s *documentSet) dehydrateUnseen(ctx context.Context) (*Tree, error) {
 	}
 	t.unseen = true
 	t.origin = place.Root(ctx)
+	t.retries = retry.Earlier(ctx)
 	if err := t.openFlattened(ctx); err != nil {
 		return nil, err
 	}

@@ -50,7 +50,8 @@ type Entity struct {
 	// Conn is the connection that it came on. It is nil for a worker behind a gateway.
 	Conn *Conn
 
-	// Retries is how many attempts have failed before this one, at any processor of a [Pool].
+	// Retries is how many attempts have failed before this one, at any processor of a [Pool],
+	// or at one that has sent the entity on and makes its retries.
 	Retries int
 	// Resumed is where the Handler stopped, if it is now going on after a [Yield]
 	// or a [Deferral]. Body starts at the beginning all the same.

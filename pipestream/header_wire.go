@@ -15,15 +15,32 @@ import (
 // encodeExtras returns the fields of the entity's header that are not among the [wire.Basics], or nil.
 func (o *outbound) encodeExtras() *pb.EntityHeader {
 	extras := o.header.encodeExtras(o.claim)
-	if o.header.Policy == nil {
+	if !o.sender.engine.limits.Revised {
+		if o.header.Policy != nil {
+			wire.SetMaxRetryDelay(extras.CompletionPolicy, 0)
+		}
 		return extras
 	}
-	if !o.sender.engine.limits.Revised {
-		wire.SetMaxRetryDelay(extras.CompletionPolicy, 0)
-	} else if s := o.poolSending(); s != nil && s.poolRetries {
-		wire.Header{EntityHeader: extras}.SetMetadata(wire.KeyRetries, strconv.Itoa(s.retries))
+
+	if retries, ok := o.sendersRetries(); ok {
+		if extras == nil {
+			extras = &pb.EntityHeader{}
+		}
+		wire.Header{EntityHeader: extras}.SetMetadata(wire.KeyRetries, strconv.Itoa(retries))
 	}
 	return extras
+}
+
+// sendersRetries returns how many attempts at a leaf have failed, if it is this end that retries it.
+func (o *outbound) sendersRetries() (retries int, ok bool) {
+	if s := o.poolSending(); s != nil && s.poolRetries {
+		return s.retries, true
+	}
+	if o.part == nil || o.part.tree != nil {
+		return 0, false
+	}
+	retries = o.part.doc.root.tree.retries
+	return retries, retries > 0
 }
 
 // encodeExtras returns the fields of a checked header that are not among the

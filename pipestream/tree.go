@@ -50,6 +50,7 @@ type Tree struct {
 	// These are for the outermost tree. An unseen one only holds the document, which is its one part.
 	unseen  bool
 	origin  place.Place // is the document's place in a larger one
+	retries int         // counts the failed attempts at the entity that the document stands for
 	sending *sending    // is set if the document is a leaf of a Pool's
 
 	// The mutex guards these.

@@ -23,6 +23,9 @@ type ArchiveOptions struct {
 	MaxRatio int64
 	// KeepNested yields an archive inside another as a file.
 	KeepNested bool
+	// KeepFiles yields an entity whose [KeyPath] is no archive's, by the rule for members, as its
+	// own only part. One stage so takes a mix of files and archives. By default it has to be an archive.
+	KeepFiles bool
 	// OnSkip, if set, is told of each link, device or AppleDouble file, which is left out.
 	// [Parse] and [Scatter] tell the sender of those too.
 	OnSkip func(path string)
@@ -69,6 +72,14 @@ func Archive(opts *ArchiveOptions) Splitter {
 	o := opts.withDefaults()
 	return func(ctx context.Context, e *entity) iter.Seq2[*entity, error] {
 		return func(yield func(*entity, error) bool) {
+			name := pathOf(e)
+			isPlainFile := name != "" && !isArchiveName(name)
+			if o.KeepFiles && isPlainFile {
+				file := &entity{Header: detachedHeader(e), Body: e.Body, Size: e.Size}
+				file.Place.Piece = e.Place.Piece
+				yield(file, nil)
+				return
+			}
 			if err := refusePiece(e); err != nil {
 				yield(nil, err)
 				return
@@ -76,7 +87,6 @@ func Archive(opts *ArchiveOptions) Splitter {
 
 			u := &unpacker{ctx: ctx, opts: o, pool: poolOf(ctx), yield: yield}
 			u.maxUnpacked, u.limitOption = o.maxUnpacked(e.Size)
-			name, _ := e.Lookup(KeyPath)
 			u.run(name, e.Body)
 		}
 	}

@@ -82,7 +82,8 @@ func Passthrough(edit func(ctx context.Context, h *pipestream.Header) error, nex
 }
 
 // Forward has another processor handle each entity, as a document of its own,
-// and returns that one's result. The entity keeps its Place there, and the metadata that it inherits.
+// and returns that one's result. The entity keeps its Place and its Retries there,
+// and the metadata that it inherits.
 func Forward(to pipestream.Sender) pipestream.Handler {
 	return nodeHandler(func(ctx context.Context, w *writer, e *entity, n *node) error {
 		body, release, err := n.Pool.Whole(e.Body)
@@ -93,7 +94,7 @@ func Forward(to pipestream.Sender) pipestream.Handler {
 
 		result := n.Pool.NewBuffer()
 		defer result.Close()
-		h, err := to.Process(standingFor(ctx, e), result, forwardedHeader(e), body)
+		h, err := to.Process(standingFor(ctx, e, nil), result, forwardedHeader(e), body)
 		if err != nil {
 			return err
 		}

@@ -35,7 +35,7 @@ func (s *scatterer) serve(ctx context.Context, w *writer, e *entity, n *node) er
 	defer cancel(nil)
 	header := forwardedHeader(e)
 	header.Policy = s.opts.Policy
-	tree, err := s.to.Dehydrate(standingFor(ctx, e), header, nil)
+	tree, err := s.to.Dehydrate(standingFor(ctx, e, header.Policy), header, nil)
 	if err != nil {
 		return err
 	}

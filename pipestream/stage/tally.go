@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"strings"
 
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/pipestream"
@@ -90,6 +91,9 @@ func (t *tally) countPart(ctx context.Context, part pipestream.Header, number in
 	}
 	name := partName(part, t.whole, number)
 	named := fmt.Errorf("%s: %w", name, failure)
+	if isNamedAlready(failure, name) {
+		named = failure
+	}
 	if t.opts.isStrict() {
 		return named
 	}
@@ -100,6 +104,12 @@ func (t *tally) countPart(ctx context.Context, part pipestream.Header, number in
 	t.Failed++
 	t.Report.addFailure(named)
 	return nil
+}
+
+// isNamedAlready reports whether the text of a part's failure begins with a name that says at least as much as name.
+func isNamedAlready(failure error, name string) bool {
+	text := failure.Error()
+	return strings.HasPrefix(text, name+": ") || strings.HasPrefix(text, name+", part ")
 }
 
 // checkPolicy fails if too few of the parts have completed.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/place"
+	"github.com/triwire/triwire/pipestream/internal/retry"
 )
 
 // This file keeps a piece of a payload from being taken for all of it.
@@ -74,8 +75,14 @@ func standsForItsTree(e *entity) bool {
 }
 
 // standingFor returns a context in which a document that is sent on stands for e. At
-// the other processor, that lacks the trees which are above e here.
-func standingFor(ctx context.Context, e *entity) context.Context {
+// the other processor, that lacks the trees which are above e here. policy is the document's.
+func standingFor(ctx context.Context, e *entity, policy *pipestream.Policy) context.Context {
+	// A document with retries of its own counts those, and each attempt at e gives it all of them.
+	hasOwnRetries := policy != nil && (policy.OnFailure == pipestream.Retry || policy.OnTimeout == pipestream.Retry)
+	if !hasOwnRetries {
+		ctx = retry.WithEarlier(ctx, e.Retries)
+	}
+
 	p := place.Place(e.Place)
 	p.Apart = p.Apart || e.Parent != nil
 	for above := e.Parent; above != nil; above = above.Parent {
