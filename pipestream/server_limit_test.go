@@ -310,8 +310,8 @@ func TestSlotsSurviveHandlersThatForkWaitAndAreCutOff(t *testing.T) {
 			holder := slot.From(ctx)
 			var parts sync.WaitGroup
 			for i := range 3 {
-				_ = holder.Enter(ctx) // it counts even if it fails
 				parts.Go(func() {
+					_ = holder.Enter(ctx) // it counts even if it fails
 					defer holder.Leave()
 					_ = slot.Idle(ctx, func() { time.Sleep(time.Duration(i+int(e.ID.Entity%3)) * time.Second) })
 					time.Sleep(100 * time.Millisecond)

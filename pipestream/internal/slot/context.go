@@ -8,8 +8,9 @@ import "context"
 // A Holder is one call of a handler. It counts the call's goroutines that are at
 // work, from 1 at its start, and keeps the call's slot while there are any.
 type Holder interface {
-	// Enter counts one more, and waits for what slots that needs. It counts even
-	// if it fails, which it does only once ctx has ended.
+	// Enter counts the calling goroutine, and waits for the slots that this needs. One that is counted
+	// must not call it for another, since it might hold the very slot that it waits for.
+	// Enter counts even if it fails, which it does only once ctx has ended.
 	Enter(ctx context.Context) error
 	// Leave counts one less.
 	Leave()
