@@ -32,7 +32,8 @@ type Policy struct {
 	MaxRetryDelay time.Duration
 	// Timeout bounds each attempt, with the time that it is yielded. The default
 	// is 5 minutes, and a negative one is none.
-	// Waiting for a handler's place, or for the payload or the result on a link that is moving, does not count.
+	// Waiting for a handler's place, for a batch or a subprocess to start, or for the
+	// payload or the result on a link that is moving, does not count.
 	Timeout time.Duration
 }
 
