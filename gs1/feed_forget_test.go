@@ -2,9 +2,11 @@ package gs1_test
 
 import (
 	"context"
+	"errors"
 	"math"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -225,5 +227,36 @@ func TestARelayedAckEndsNoSID(t *testing.T) {
 		require.NoError(t, feed.Relay(t.Context(), gs1.Frame{SID: 1, Kind: gs1.KindAck, Final: true}))
 		time.Sleep(time.Minute)
 		require.Equal(t, []uint64{1}, feed.OpenSIDs())
+	})
+}
+
+// A failingLog refuses to append while it is full.
+type failingLog struct {
+	lagging
+	full *atomic.Bool
+}
+
+func (l failingLog) Append(ctx context.Context, after uint64, record []byte) (uint64, error) {
+	if l.full.Load() {
+		return 0, errors.New("no space left")
+	}
+	return l.lagging.Append(ctx, after, record)
+}
+
+func TestExpiryWaitsOutAFullLog(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		log := failingLog{lagging{new(memoryLog), time.Second}, new(atomic.Bool)}
+		feed := closing(t, must(gs1.ShareFeed(t.Context(), log, &gs1.Options{KeepEnded: time.Minute})))
+		setSteps(t, feed.Stream(1), 0, 1)
+		require.NoError(t, feed.Stream(1).End(t.Context()))
+
+		log.full.Store(true)
+		time.Sleep(time.Hour)
+		require.ErrorContains(t, feed.Forget(t.Context(), 1), "no space left")
+		require.Equal(t, []string{"1 1 doc"}, seenBy(t, feed, gs1.CursorLatest))
+
+		log.full.Store(false)
+		time.Sleep(10 * time.Second)
+		require.Empty(t, seenBy(t, feed, gs1.CursorLatest))
 	})
 }
