@@ -71,14 +71,16 @@ func (s *sending) patience() time.Duration {
 	return time.Duration(min(work, float64(longestPatience))) + grace
 }
 
-// hangsLocked reports whether the member has given no verdict for so long, and another can take
-// the leaf. The leaf is then still waiting for a slot, so moving it loses no work.
+// hangsLocked reports whether the member has given no verdict for so long, or has been benched since,
+// and another can take the leaf. The leaf has then been waiting for its turn, so moving it loses little work.
 func (s *sending) hangsLocked(patience time.Duration) bool {
 	m := s.load.member
 	isSilent := func(m *member) bool {
 		return m.inFlight > 0 && time.Since(m.health.lastOutcome) >= patience
 	}
-	return isSilent(m) && slices.ContainsFunc(m.balancer.members, func(other *member) bool {
+	// A member that hangs on one part at a time gives a verdict in each timeout, and so is never silent.
+	sentBeforeBenching := m.health.standing == benched && !s.delivery.isProbe
+	return (isSilent(m) || sentBeforeBenching) && slices.ContainsFunc(m.balancer.members, func(other *member) bool {
 		return other.trustedLocked() && !isSilent(other)
 	})
 }

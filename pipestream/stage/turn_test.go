@@ -76,6 +76,29 @@ func TestAnEntitysTimeoutRunsOnlyWhileOneOfItsPartsDoes(t *testing.T) {
 	require.ErrorIs(t, err, pipestream.CodeTimedOut, "though two of its parts only wait")
 }
 
+func TestAPoolTakesBackTheQueueOfAModelThatHangs(t *testing.T) {
+	const parts = 60
+	var hangs atomic.Int32
+	hung := pipestreamtest.NewServer(stage.Batch(func(ctx context.Context, _ []*stage.Item) error {
+		hangs.Add(1)
+		<-ctx.Done()
+		return ctx.Err()
+	}, &stage.BatchOptions{Size: 1}), &pipestream.Options{MaxHandlers: parts})
+	defer hung.Close()
+	sound := pipestreamtest.NewServer(handlerFunc(echo), &pipestream.Options{MaxHandlers: 1})
+	defer sound.Close()
+	pool := Must(pipestream.DialPool(Context(t), []string{hung.URI, sound.URI}, pipestreamtest.ClientTLS(), nil))
+	defer pool.Close()
+
+	policy := &pipestream.Policy{OnTimeout: pipestream.Retry, Retries: 10, RetryDelay: -1, Timeout: 100 * time.Millisecond}
+	conn := Connect(t, stage.Scatter(stage.BySize(1), pool, &stage.ParseOptions{Policy: policy}), nil)
+	payload := strings.Repeat("x", parts)
+	result, _, err := process(t, conn, pipestream.Header{}, payload)
+	require.NoError(t, err)
+	require.Equal(t, payload, result)
+	require.Less(t, int(hangs.Load()), parts/3, "each part has waited for its own turn to time out")
+}
+
 // A gauge counts the calls that run at once.
 type gauge struct{ now, peak atomic.Int32 }
 
