@@ -85,7 +85,7 @@ func TestAPoolTakesBackTheQueueOfAModelThatHangs(t *testing.T) {
 		return ctx.Err()
 	}, &stage.BatchOptions{Size: 1}), &pipestream.Options{MaxHandlers: parts})
 	defer hung.Close()
-	sound := pipestreamtest.NewServer(handlerFunc(echo), &pipestream.Options{MaxHandlers: 1})
+	sound := pipestreamtest.NewServer(echo, &pipestream.Options{MaxHandlers: 1})
 	defer sound.Close()
 	pool := Must(pipestream.DialPool(Context(t), []string{hung.URI, sound.URI}, pipestreamtest.ClientTLS(), nil))
 	defer pool.Close()
