@@ -5,7 +5,8 @@
 //     [State]. Each peer gets a [Snapshot] and then a [Delta] for each batch, of
 //     the nodes that its [Grants] let it read.
 //   - A [Replica] is the other end. It reconnects and resyncs by itself. Read it
-//     with [Get] and [Replica.Changes], and write cells with [Set].
+//     with [GetKey] and [Replica.Changes]. [Put] and [Update] write a cell and
+//     [Replica.Call] runs a command, and each waits for the answer.
 //   - [Listen] and [Dial] have Unix sockets, TCP and TLS, and [Join] has pipes.
 //     Packages lazilyws, lazilyrtc and shm add WebSocket, WebRTC and shared memory.
 //

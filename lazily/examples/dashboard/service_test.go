@@ -160,7 +160,8 @@ func TestClientsAndOrdersOutlastARestart(t *testing.T) {
 
 	s.stop()
 	reports("cut off")
-	for change := range acme.Changes(t.Context()) {
+	for change, err := range acme.Changes(t.Context()) {
+		require.NoError(t, err)
 		if !change.Live {
 			break
 		}
