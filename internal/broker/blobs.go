@@ -48,6 +48,11 @@ func (b *Broker) Blobs(ctx context.Context, bucket string, maxAge time.Duration)
 	return &Blobs{Broker: b, bucket: bucket, stream: stream}, err
 }
 
+// MaxAge returns how long the bucket kept an object when it was opened, or 0 for no limit.
+func (b *Blobs) MaxAge() time.Duration {
+	return b.stream.CachedInfo().Config.MaxAge
+}
+
 // chunkSubject returns the subject of the messages that have an object's bytes.
 func (b *Blobs) chunkSubject(name string) string {
 	return "$O." + b.bucket + ".C." + name
@@ -115,6 +120,9 @@ func (b *Blobs) putChunks(ctx context.Context, name string, src io.Reader, size 
 	}
 	digest := sha256.New()
 	chunkSize := min(b.maxData(), maxChunk)
+	if limit := int64(b.stream.CachedInfo().Config.MaxMsgSize); limit > headerRoom {
+		chunkSize = min(chunkSize, limit-headerRoom)
+	}
 	buffer := bufpool.Get(int(min(chunkSize, size)))
 	defer buffer.Release()
 

@@ -31,7 +31,7 @@ type Broker struct {
 // of 0 and a nil log give the defaults.
 func Open(ctx context.Context, js jetstream.JetStream, prefix string, replicas int, log *slog.Logger) (*Broker, error) {
 	b := &Broker{
-		JS:       js,
+		JS:       client{js},
 		Log:      log,
 		prefix:   cmp.Or(prefix, defaultPrefix),
 		replicas: replicas,
@@ -43,11 +43,14 @@ func Open(ctx context.Context, js jetstream.JetStream, prefix string, replicas i
 	}
 
 	err := b.SetUp(ctx, func(ctx context.Context) error {
-		_, err := js.AccountInfo(ctx)
+		_, err := b.JS.AccountInfo(ctx)
 		return err
 	})
 	if isJetStreamOff(err) {
 		return nil, fmt.Errorf("the NATS server has JetStream off, at least for this account: start it with -js (%w)", err)
+	}
+	if IsRefusal(err) {
+		return nil, err
 	}
 	if err != nil {
 		return nil, fmt.Errorf("JetStream does not answer: %w", err)

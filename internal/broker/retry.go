@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/triwire/triwire/internal/backoff"
@@ -32,8 +31,11 @@ func (b *Broker) Retry(ctx context.Context, call func(context.Context) error) er
 		attemptCtx, cancel := context.WithTimeout(ctx, attemptTimeout)
 		err := call(attemptCtx)
 		cancel()
-		if err == nil || b.isPermanent(err) {
-			return err
+		if err == nil {
+			return nil
+		}
+		if b.isPermanent(err) {
+			return b.Explain(err)
 		}
 		if attempt%warnEvery == firstWarning {
 			b.Log.Warn("jetstream: waiting for the broker", "error", err)
@@ -47,6 +49,19 @@ func (b *Broker) Retry(ctx context.Context, call func(context.Context) error) er
 			return fmt.Errorf("%w, after: %v", cause, err)
 		}
 	}
+}
+
+// Explain adds to err why the server has closed the connection, if it has.
+func (b *Broker) Explain(err error) error {
+	conn := b.JS.Conn()
+	if !conn.IsClosed() {
+		return err
+	}
+	reason := conn.LastError()
+	if reason == nil || errors.Is(err, reason) {
+		return err
+	}
+	return fmt.Errorf("%w, after: %w", err, reason)
 }
 
 // SetUp is Retry for a limited time.
@@ -74,7 +89,10 @@ const (
 const (
 	codeAccountFull jetstream.ErrorCode = 10002
 	codeNoResources jetstream.ErrorCode = 10023
+	codeMemoryFull  jetstream.ErrorCode = 10028
+	codeNoAccount   jetstream.ErrorCode = 10035
 	codeStorageFull jetstream.ErrorCode = 10047
+	codeBadConfig   jetstream.ErrorCode = 10052
 	codeNoCluster   jetstream.ErrorCode = 10074
 	codeStoreFailed jetstream.ErrorCode = 10077
 )
@@ -84,7 +102,7 @@ func (b *Broker) isPermanent(err error) bool {
 	if apiErr, ok := errors.AsType[*jetstream.APIError](err); ok {
 		return isPermanentAPIError(apiErr)
 	}
-	return b.JS.Conn().IsClosed() || errors.Is(err, ErrConflict) || errors.Is(err, nats.ErrMaxPayload)
+	return b.JS.Conn().IsClosed() || errors.Is(err, ErrConflict) || IsRefusal(err)
 }
 
 // isPermanentAPIError is isPermanent for an answer of the server.
@@ -99,7 +117,8 @@ func isPermanentAPIError(err *jetstream.APIError) bool {
 		// Only the description tells a stream that is at its limit from a passing fault.
 		return strings.Contains(err.Description, "exceeded")
 	}
-	return isJetStreamOff(err) || isAPIError(err, codeAccountFull, codeNoResources, codeStorageFull, codeNoCluster)
+	return isJetStreamOff(err) ||
+		isAPIError(err, codeAccountFull, codeNoResources, codeMemoryFull, codeNoAccount, codeStorageFull, codeBadConfig, codeNoCluster)
 }
 
 func isJetStreamOff(err error) bool {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
 
@@ -13,6 +15,9 @@ const (
 	formatKey     = "triwire.format"
 	formatVersion = "1"
 )
+
+// lookUpTimeout is how long Publish waits to hear whether a silent stream exists.
+const lookUpTimeout = 500 * time.Millisecond
 
 var errNoLeader = errors.New("the stream has no leader")
 
@@ -54,6 +59,25 @@ func (b *Broker) findOrCreate(ctx context.Context, config jetstream.StreamConfig
 		return b.JS.Stream(ctx, config.Name)
 	}
 	return stream, err
+}
+
+// Publish is one attempt to store msg in stream. Nobody answers for a stream that has been deleted,
+// as for one that is electing a leader, so Publish tells them apart: the first is jetstream.ErrStreamNotFound.
+func (b *Broker) Publish(ctx context.Context, stream jetstream.Stream, msg *nats.Msg, opts ...jetstream.PublishOpt) (*jetstream.PubAck, error) {
+	ack, err := b.JS.PublishMsg(ctx, msg, opts...)
+	// A subscriber with a wildcard turns "no responders" into a time-out.
+	unanswered := errors.Is(err, jetstream.ErrNoStreamResponse) || errors.Is(err, context.DeadlineExceeded)
+	if !unanswered || !b.JS.Conn().IsConnected() {
+		return ack, err
+	}
+
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lookUpTimeout)
+	defer cancel()
+	name := stream.CachedInfo().Config.Name
+	if _, err := b.JS.Stream(ctx, name); errors.Is(err, jetstream.ErrStreamNotFound) {
+		return nil, fmt.Errorf("the stream %s has been deleted: %w", name, err)
+	}
+	return nil, err
 }
 
 // Last returns the latest message on a subject, or nil if there is none.
