@@ -20,9 +20,6 @@ type Cell[T any] struct {
 	// unless that batch has set the cell.
 	before        T
 	versionBefore uint64
-
-	canShare    bool // A T can be modified in place.
-	fingerprint fingerprint
 }
 
 // jsonTag is the tag of [lazily.JSONType].
@@ -46,7 +43,8 @@ func NewCell[T any](s Scope, v T, opts *NodeOptions[T]) *Cell[T] {
 
 // newCell returns a cell that has neither a graph nor a value.
 func newCell[T any](o *NodeOptions[T], canShare bool) *Cell[T] {
-	c := &Cell[T]{canShare: canShare}
+	c := new(Cell[T])
+	c.canShare = canShare
 	c.handle = c
 	c.init(kindCell, o)
 	t := o.Type
@@ -159,6 +157,7 @@ func (c *Cell[T]) beginWriteLocked() {
 // value that readers had is gone, so they have to run even if the batch is undone.
 func (c *Cell[T]) setModifiedLocked(v T) {
 	thorough := c.fingerprint
+	c.g.lastModified = c.g.tickLocked()
 	c.beginWriteLocked()
 	c.versionBefore = c.g.tickLocked()
 	c.assignLocked(v, c.g.tickLocked())
@@ -179,20 +178,6 @@ func (c *Cell[T]) wasModifiedLocked(v T) bool {
 	}
 	c.fingerprint = c.fingerprintLocked(thoroughSteps)
 	return !was.complete || c.fingerprint != was
-}
-
-// sharesLocked reports whether two values are deeply equal, and have memory in common.
-func (c *Cell[T]) sharesLocked(a, b T) bool {
-	walk := comparison{followPointers: c.tag == jsonTag}
-	return walk.equal(reflect.ValueOf(a), reflect.ValueOf(b)) && walk.shared
-}
-
-func (c *Cell[T]) fingerprintLocked(steps int) fingerprint {
-	if !c.canShare {
-		return fingerprint{}
-	}
-	walk := fingerprinter{seed: c.g.seed, steps: steps, followPointers: c.tag == jsonTag}
-	return walk.take(reflect.ValueOf(&c.current).Elem())
 }
 
 func (c *Cell[T]) assignLocked(v T, version uint64) {

@@ -50,7 +50,9 @@ type Graph struct {
 	unmarks uint64        // This starts at 1, and rises whenever a node is unmarked.
 	depth   int           // This many computations are running inside each other.
 
-	retries retries
+	// lastModified is the clock when a cell was last found to be modified in place.
+	lastModified uint64
+	retries      retries
 
 	// These describe the current batch.
 	batch       *Batch

@@ -44,6 +44,9 @@ func (g *Graph) tryLocked(f func() error) error {
 		g.savepoints--
 		if !succeeded {
 			g.rollBackLocked(start)
+		} else if !wasUndoable {
+			// Nothing around this part can be undone, so a write of many cells keeps no log of them.
+			g.undo = slices.Delete(g.undo, start.undo, len(g.undo))
 		}
 		g.undoable = wasUndoable
 	}()

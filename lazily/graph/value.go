@@ -2,6 +2,7 @@ package graph
 
 import (
 	"context"
+	"reflect"
 
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/lazily"
@@ -37,6 +38,9 @@ type value[T any] struct {
 	node
 	current T
 	equal   func(a, b T) bool // This is nil for the default.
+
+	canShare    bool // A T can be modified in place, and the node has to notice that.
+	fingerprint fingerprint
 }
 
 // withDefaults returns a copy of opts that has a Type.
@@ -67,6 +71,20 @@ func (v *value[T]) equalLocked(a, b T) bool {
 	outer := v.g.enterLocked(inEqual)
 	defer v.g.leaveLocked(outer)
 	return v.equal(a, b)
+}
+
+// sharesLocked reports whether two values are deeply equal, and have memory in common.
+func (v *value[T]) sharesLocked(a, b T) bool {
+	walk := comparison{followPointers: v.tag == jsonTag}
+	return walk.equal(reflect.ValueOf(a), reflect.ValueOf(b)) && walk.shared
+}
+
+func (v *value[T]) fingerprintLocked(steps int) fingerprint {
+	if !v.canShare {
+		return fingerprint{}
+	}
+	walk := fingerprinter{seed: v.g.seed, steps: steps, followPointers: v.tag == jsonTag}
+	return walk.take(reflect.ValueOf(&v.current).Elem())
 }
 
 // Read returns the value to a computation, which from then on depends on it. If the
