@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"runtime"
 	"strings"
 	"sync"
@@ -272,4 +273,39 @@ func TestThousandsOfCallersOverABreakingConnection(t *testing.T) {
 	for name, n := range runs {
 		require.Equal(t, 1, n, name)
 	}
+}
+
+// A halfOpen connection is one whose end the Server does not learn of.
+type halfOpen struct {
+	net.Conn
+}
+
+func (c halfOpen) Close() error { return c.SetDeadline(time.Now()) }
+
+func TestAFirstTryThatIsOvertakenAndForgottenDoesNotRun(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := newGate()
+		s := newServer(t, newState(), lazily.Options{Authorize: commander("ann"), OnCommand: g.onCommand, MaxOutcomes: 2})
+		line := &cable{to: func(ctx context.Context) (io.ReadWriteCloser, error) {
+			near, far := net.Pipe()
+			go s.ServeConn(context.WithoutCancel(ctx), far) //nolint:errcheck // the replica tells
+			return halfOpen{near}, nil
+		}}
+		r := connect(t, line.dial, lazily.Options{})
+
+		ctx, giveUp := context.WithCancel(t.Context())
+		callInBackground(ctx, r, "slow")
+		overtaken := callInBackground(t.Context(), r, "quick")
+		giveUp()
+		synctest.Wait()
+		line.move(inMemory(s))
+		require.NoError(t, <-overtaken)
+		for range 2 {
+			require.NoError(t, r.Call(t.Context(), lazily.Command{Name: "quick"}))
+		}
+
+		close(g.open)
+		synctest.Wait()
+		require.EqualValues(t, 4, g.runs.Load())
+	})
 }

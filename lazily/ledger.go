@@ -18,6 +18,9 @@ import (
 // It has to forget, and so does a restart. So each receipt carries a ticket, which names the ledger, an
 // identity and a moment. A peer that repeats a command shows a ticket from before it first sent that. If
 // nothing of that identity's has been forgotten since, a command that is not remembered never ran.
+//
+// The first try may also come last, on a connection that the Server has yet to find broken. So a ticket
+// names its connection too, and a repeat on another one keeps that from beginning any more commands.
 type ledger struct {
 	// These never change.
 	maxOutcomes int
@@ -28,6 +31,7 @@ type ledger struct {
 	mu        sync.Mutex
 	entries   map[commandKey]*ledgerEntry // These are running, or in an account.
 	accounts  map[string]*account         // The key is an identity.
+	channels  map[string]*ledgerChannel   // The key is a name.
 	bySize    accountHeap
 	outcomes  int    // This counts the entries of all accounts.
 	forgotten moment // This is the latest of those of the accounts that were dropped.
@@ -49,6 +53,15 @@ type ledgerEntry struct {
 	reason string        // This is empty if the command was applied.
 }
 
+// A ledgerChannel is one connection's way to the ledger.
+type ledgerChannel struct {
+	// These never change.
+	identity string // The channel's outcomes and tickets are under this name.
+	name     string // This cannot be guessed.
+
+	abandoned bool // The peer has gone on to another connection. The ledger's lock guards this.
+}
+
 // An account has the outcomes of one identity. It is dropped when it has none.
 type account struct {
 	identity  string
@@ -64,14 +77,40 @@ func newLedger(maxOutcomes int) *ledger {
 		opened:      time.Now(),
 		entries:     make(map[commandKey]*ledgerEntry),
 		accounts:    make(map[string]*account),
+		channels:    make(map[string]*ledgerChannel),
 	}
 }
 
 func (l *ledger) now() moment { return 1 + moment(time.Since(l.opened)) }
 
-// ticket returns a ticket of an identity for the present moment.
-func (l *ledger) ticket(identity string) string {
-	return l.ticketPrefix(identity) + strconv.FormatInt(int64(l.now()), 10)
+// open returns a channel for a peer of an identity. The caller has to close it.
+func (l *ledger) open(identity string) *ledgerChannel {
+	const nameLen = 13 // This many characters have 65 bits.
+	c := &ledgerChannel{identity: identity, name: rand.Text()[:nameLen]}
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.channels[c.name] = c
+	return c
+}
+
+func (l *ledger) close(c *ledgerChannel) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(l.channels, c.name)
+}
+
+// ticket returns a ticket of a channel for the present moment.
+func (l *ledger) ticket(c *ledgerChannel) string {
+	return l.ticketPrefix(c.identity) + c.name + "." + strconv.FormatInt(int64(l.now()), 10)
+}
+
+// parseTicket returns what a ticket says, if this ledger gave it to that identity.
+func (l *ledger) parseTicket(identity, ticket string) (channel string, issued moment, ok bool) {
+	rest, isOurs := strings.CutPrefix(ticket, l.ticketPrefix(identity))
+	channel, digits, _ := strings.Cut(rest, ".")
+	n, err := strconv.ParseInt(digits, 10, 64)
+	return channel, moment(n), isOurs && err == nil
 }
 
 func (l *ledger) ticketPrefix(identity string) string {
@@ -100,9 +139,9 @@ func keyOfSubmit(identity string, s *submit) commandKey {
 }
 
 // begin returns the entry of a command. If that is new, the caller has to run the command and
-// then call finish. The entry is nil for a repeat that may have run and been forgotten.
-func (l *ledger) begin(identity string, s *submit) (entry *ledgerEntry, isNew bool) {
-	key := keyOfSubmit(identity, s)
+// then call finish. The entry is nil for a command that may have run and been forgotten.
+func (l *ledger) begin(c *ledgerChannel, s *submit) (entry *ledgerEntry, isNew bool) {
+	key := keyOfSubmit(c.identity, s)
 	ticket, isRepeat := strings.CutPrefix(s.target, repeatPrefix)
 
 	l.mu.Lock()
@@ -110,26 +149,30 @@ func (l *ledger) begin(identity string, s *submit) (entry *ledgerEntry, isNew bo
 	if known := l.entries[key]; known != nil {
 		return known, false
 	}
-	if isRepeat && !l.remembersAllSinceLocked(identity, ticket) {
+
+	if isRepeat {
+		channel, issued, ok := l.parseTicket(c.identity, ticket)
+		if !ok || l.forgottenLocked(c.identity) >= issued {
+			return nil, false
+		}
+		if first := l.channels[channel]; first != nil && first != c {
+			first.abandoned = true
+		}
+	} else if c.abandoned {
 		return nil, false
 	}
-	entry = &ledgerEntry{key: key, identity: identity, began: l.now(), done: make(chan struct{})}
+
+	entry = &ledgerEntry{key: key, identity: c.identity, began: l.now(), done: make(chan struct{})}
 	l.entries[key] = entry
 	return entry, true
 }
 
-// remembersAllSinceLocked reports whether the ledger has each command that an identity began after it got a ticket.
-func (l *ledger) remembersAllSinceLocked(identity, ticket string) bool {
-	digits, isOurs := strings.CutPrefix(ticket, l.ticketPrefix(identity))
-	issued, err := strconv.ParseInt(digits, 10, 64)
-	if !isOurs || err != nil {
-		return false
-	}
-	forgotten := l.forgotten
+// forgottenLocked returns a moment after which an identity has begun no command that is forgotten.
+func (l *ledger) forgottenLocked(identity string) moment {
 	if a := l.accounts[identity]; a != nil {
-		forgotten = a.forgotten
+		return a.forgotten
 	}
-	return forgotten < moment(issued)
+	return l.forgotten
 }
 
 // finish records the outcome of a command, and wakes those who sent it again.

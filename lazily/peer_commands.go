@@ -28,8 +28,8 @@ var (
 type commandRunner struct {
 	// These do not change once the peer is being read.
 	peer *Peer
-	// identity is the peer's when it connected. Its outcomes and tickets are under that name.
-	identity string
+	// channel has the identity with which the peer connected.
+	channel *ledgerChannel
 	// served is the context that the peer is served with. It outlasts a connection that breaks,
 	// so that a command which has begun gets to its end, and its outcome is there for a repeat.
 	served context.Context
@@ -50,9 +50,8 @@ type waitingCommand struct {
 	cost    int
 }
 
-// greet notes who the peer is, and sends one that can repeat commands its first ticket.
+// greet sends a peer that can repeat commands its first ticket.
 func (c *commandRunner) greet(agreed handshake) {
-	c.identity = c.peer.Grants().Identity
 	if !agreed.hasOwnCommands() {
 		return
 	}
@@ -70,7 +69,7 @@ func (c *commandRunner) receipt(s *submit, o outcome, reason string) receipt {
 	return receipt{
 		id:          s.id + "/" + outcomeNames[o],
 		causationID: s.id,
-		observer:    c.peer.server.ledger.ticket(c.identity),
+		observer:    c.peer.server.ledger.ticket(c.channel),
 		generation:  s.generation,
 		outcome:     o,
 		reason:      reason,
@@ -160,7 +159,7 @@ func (c *commandRunner) decide(command waitingCommand) (reason string) {
 	}
 
 	ledger := c.peer.server.ledger
-	entry, isNew := ledger.begin(c.identity, command.submit)
+	entry, isNew := ledger.begin(c.channel, command.submit)
 	if entry == nil {
 		return encodeReason(errForgotten)
 	}

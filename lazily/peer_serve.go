@@ -25,6 +25,8 @@ func (p *Peer) serve() error {
 		return context.Cause(p.link.ctx)
 	}
 
+	p.commands.channel = p.server.ledger.open(p.Grants().Identity)
+	defer p.server.ledger.close(p.commands.channel)
 	p.commands.greet(agreed)
 
 	var arena Arena
