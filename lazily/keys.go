@@ -42,7 +42,7 @@ func Under(view View, prefix string) []Node {
 func readMirror(view View, f func(*mirror)) {
 	switch v := view.(type) {
 	case *Replica:
-		v.Read(func(v View) { readMirror(v, f) })
+		v.read(func(v View) { readMirror(v, f) })
 	case readOnlyView:
 		readMirror(v.View, f)
 	case *Receiver:

@@ -9,6 +9,7 @@ import (
 	"github.com/triwire/triwire/internal/fifo"
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/internal/wake"
+	"github.com/triwire/triwire/lazily/internal/stackmark"
 )
 
 // A Replica mirrors the part of a producer's graph that it may read, and keeps up
@@ -18,7 +19,8 @@ import (
 // [*HandshakeError], [ErrFrameTooLarge], [ErrInvalid], a panic in Options.OnMessage,
 // or an error of its [Dialer] that matches [ErrDenied]. It is safe for concurrent use.
 type Replica struct {
-	opts *Options
+	opts  *Options
+	marks callbackMarks
 
 	// ctx ends when the Replica is stopped, and stopped is closed once it has ended.
 	ctx      context.Context
@@ -67,6 +69,7 @@ func startReplica(ctx context.Context, dial Dialer, canRedial bool, opts *Option
 	opts = opts.withDefaults()
 	r := &Replica{
 		opts:     opts,
+		marks:    callbackMarks{read: stackmark.New(), onMessage: stackmark.New()},
 		stopped:  make(chan struct{}),
 		writeMu:  fifo.NewMutex(),
 		outbox:   outbox{maxBytes: opts.BacklogBytes, rewound: wake.NewSignal()},
@@ -126,8 +129,12 @@ func (r *Replica) liveLocked() bool {
 
 // Resync asks for a Snapshot, and waits until one has been applied. The Replica then shows the outcome of
 // the earlier Writes, except that a producer which offers no commands can have had an older Snapshot on
-// its way. It must not be called from Options.OnMessage.
+// its way. Inside Options.OnMessage it fails at once.
 func (r *Replica) Resync(ctx context.Context) error {
+	if err := r.checkCanWait(); err != nil {
+		return err
+	}
+
 	// Until the Replica is live, an older Snapshot is known to be on its way.
 	var s *session
 	err := r.await(ctx, &r.becameLive, func() bool {
@@ -170,8 +177,9 @@ type ReplicaStats struct {
 
 // Stats returns the Replica's figures.
 func (r *Replica) Stats() ReplicaStats {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
+	if acquired := r.rlock(); acquired {
+		defer r.mu.RUnlock()
+	}
 	stats := r.stats
 	stats.Live = r.liveLocked()
 	return stats
@@ -181,9 +189,13 @@ func (r *Replica) Stats() ReplicaStats {
 // the current connection. It waits for as long as bytes move, and returns an error
 // if the connection ends first, or nothing moves for Options.Timeout.
 //
-// The graph can still be read. Close may be called more than once, but not from Options.OnMessage.
+// The graph can still be read. Close may be called more than once. Inside Options.OnMessage
+// or [Replica.Read] it ends the Replica, and returns an error in place of waiting.
 func (r *Replica) Close() error {
 	r.stop(ErrClosed)
+	if err := r.checkCanWait(); err != nil {
+		return err
+	}
 	<-r.stopped
 	return r.closeErr
 }

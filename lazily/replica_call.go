@@ -38,7 +38,7 @@ func (r *Replica) Edit(ctx context.Context, edits ...Edit) error {
 }
 
 // Call has the producer's application run a command, and waits for the answer. By then the Replica
-// shows what the command has changed. It must not be called from Options.OnMessage.
+// shows what the command has changed. Inside Options.OnMessage it fails at once.
 //
 // The command runs at most once. If the connection breaks, Call asks again on the next one. If the
 // producer cannot tell whether it has run the command, or ctx or the Replica ends after it was sent,
@@ -70,6 +70,10 @@ func newSubmit(c Command) *submit {
 
 // call sends a submit on one connection after another, until it is answered.
 func (r *Replica) call(ctx context.Context, command *submit) error {
+	if err := r.checkCanWait(); err != nil {
+		return err
+	}
+
 	for {
 		s, c, err := r.sendSubmit(ctx, command)
 		if err != nil && command.isRepeat() {

@@ -28,8 +28,9 @@ type aimedWrite struct {
 }
 
 func (r *Replica) aim(cells []Node) aimedWrite {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
+	if acquired := r.rlock(); acquired {
+		defer r.mu.RUnlock()
+	}
 
 	w := aimedWrite{
 		ops:       make([]Op, len(cells)),
@@ -47,6 +48,9 @@ func (r *Replica) aim(cells []Node) aimedWrite {
 }
 
 func (r *Replica) write(ctx context.Context, w aimedWrite) error {
+	if err := r.checkCanLock(); err != nil {
+		return err
+	}
 	if err := r.writeMu.Lock(ctx); err != nil {
 		return err
 	}

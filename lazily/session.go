@@ -220,11 +220,7 @@ func (s *session) handle(a *arrival) error {
 
 	step := s.replica.apply(s, a)
 	if step.Applied && s.opts.OnMessage != nil {
-		err := s.opts.call(onMessageCode, func() error {
-			s.opts.OnMessage(a.message)
-			return nil
-		})
-		if err != nil {
+		if err := s.replica.callOnMessage(a.message); err != nil {
 			return err
 		}
 	}

@@ -44,7 +44,7 @@ func (t *Type[T]) Value(n Node) (v T, err error) {
 func (t *Type[T]) Get(view View, id NodeID) (v T, err error) {
 	// The value and its staleness have to come from one epoch.
 	if r, ok := view.(*Replica); ok {
-		r.Read(func(view View) {
+		r.read(func(view View) {
 			v, err = t.Get(view, id)
 		})
 		return v, err

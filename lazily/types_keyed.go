@@ -10,7 +10,7 @@ import (
 func GetKey[T any](view View, key string) (v T, err error) {
 	// The ID and the value have to come from one epoch.
 	if r, ok := view.(*Replica); ok {
-		r.Read(func(view View) {
+		r.read(func(view View) {
 			v, err = GetKey[T](view, key)
 		})
 		return v, err
@@ -43,7 +43,7 @@ func Update[T any](ctx context.Context, r *Replica, key string, f func(old T) (T
 	var current Node
 	var old T
 	var err error
-	r.Read(func(view View) {
+	r.read(func(view View) {
 		current, _ = Lookup(view, key)
 		old, err = GetKey[T](view, key)
 	})

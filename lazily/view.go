@@ -14,10 +14,18 @@ type View interface {
 }
 
 // Read calls f with the graph as of one epoch. Nothing is applied until f returns,
-// so f should be quick, and must use v and not the Replica.
+// so f should be quick, and a write or a call that it makes on the Replica fails.
 func (r *Replica) Read(f func(v View)) {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
+	r.read(func(v View) {
+		r.marks.read.Call(func() { f(v) })
+	})
+}
+
+// read is Read for a function that does not call the application.
+func (r *Replica) read(f func(v View)) {
+	if acquired := r.rlock(); acquired {
+		defer r.mu.RUnlock()
+	}
 	f(readOnlyView{r.receiver})
 }
 
@@ -29,25 +37,25 @@ type readOnlyView struct {
 // Epoch implements [View]. Each call of a View method on a Replica sees the latest graph:
 // for several reads that agree, use [Replica.Read].
 func (r *Replica) Epoch() (epoch uint64) {
-	r.Read(func(v View) { epoch = v.Epoch() })
+	r.read(func(v View) { epoch = v.Epoch() })
 	return epoch
 }
 
 // Node implements [View].
 func (r *Replica) Node(id NodeID) (n Node, ok bool) {
-	r.Read(func(v View) { n, ok = v.Node(id) })
+	r.read(func(v View) { n, ok = v.Node(id) })
 	return n, ok
 }
 
 // Stale implements [View].
 func (r *Replica) Stale(id NodeID) (stale bool) {
-	r.Read(func(v View) { stale = v.Stale(id) })
+	r.read(func(v View) { stale = v.Stale(id) })
 	return stale
 }
 
 // Snapshot implements [View]. Its roots are those of the last Snapshot, since a Delta cannot add one.
 func (r *Replica) Snapshot() (s *Snapshot) {
-	r.Read(func(v View) {
+	r.read(func(v View) {
 		s = r.receiver.graph.unsortedSnapshot(v.Epoch(), keepStale)
 	})
 	s.sort()
