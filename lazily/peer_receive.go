@@ -3,6 +3,8 @@ package lazily
 import (
 	"errors"
 	"fmt"
+	"iter"
+	"slices"
 
 	"github.com/triwire/triwire/lazily/internal/identity"
 )
@@ -80,58 +82,98 @@ func (p *Peer) applyWrites(ops []Op) error {
 	if len(cells) > 0 {
 		ctx := identity.With(p.link.ctx, grants.Identity)
 		err := p.server.opts.call("Producer.Write", func() error {
-			refusedByProducer := p.server.producer.Write(ctx, cells)
-			refused = append(refused, refusedByProducer...)
+			refused.byProducer = p.server.producer.Write(ctx, cells)
 			return nil
 		})
 		if err != nil {
 			return err
 		}
 	}
-	return p.reportRefusals(refused)
+	return p.reportEachRefusal(len(ops)-len(cells)+len(refused.byProducer), refused.each)
+}
+
+// writeRefusals are those of one write. They are made as they are reported, since a small
+// frame can have a great many ops.
+type writeRefusals struct {
+	ops        []Op
+	writable   NodeSet
+	byProducer []Refusal
+}
+
+func (w *writeRefusals) each(yield func(Refusal) bool) {
+	for i := range w.ops {
+		op := &w.ops[i]
+		err := screenWrite(op, w.writable)
+		if err == nil {
+			continue
+		}
+		// An op names either a node or an edge, and leaves the other zero.
+		if !yield(Refusal{Node: max(op.Node.ID, op.Edge.Dependent), Err: err}) {
+			return
+		}
+	}
+	slices.Values(w.byProducer)(yield)
 }
 
 // screenWrites divides a peer's ops into the cells that it may set, and the rest.
 // A cell that is granted only by its key is given that key, for the Producer to check.
-func screenWrites(ops []Op, writable NodeSet, keyOf func(NodeID) string) (cells []Node, refused []Refusal) {
-	for _, op := range ops {
-		id := op.Node.ID
-		if !writable.Has(id) {
-			op.Node.Key = keyOf(id)
+func screenWrites(ops []Op, writable NodeSet, keyOf func(NodeID) string) ([]Node, *writeRefusals) {
+	allowed := 0
+	for i := range ops {
+		op := &ops[i]
+		if !writable.Has(op.Node.ID) {
+			op.Node.Key = keyOf(op.Node.ID)
 		}
-
-		switch {
-		case op.Type != OpCellSet:
-			// An op names either a node or an edge, and leaves the other zero.
-			refused = append(refused, Refusal{Node: max(id, op.Edge.Dependent), Err: errNotAWrite})
-		case !writable.HasNode(op.Node):
-			refused = append(refused, Refusal{Node: id, Err: ErrDenied})
-		case op.Node.Value.Blob != nil:
-			refused = append(refused, Refusal{Node: id, Err: errNotInline})
-		default:
-			cells = append(cells, op.Node)
+		if screenWrite(op, writable) == nil {
+			allowed++
 		}
 	}
-	return cells, refused
+
+	cells := make([]Node, 0, allowed)
+	for i := range ops {
+		if screenWrite(&ops[i], writable) == nil {
+			cells = append(cells, ops[i].Node)
+		}
+	}
+	return cells, &writeRefusals{ops: ops, writable: writable}
+}
+
+// screenWrite returns why a peer may not send an op, or nil.
+func screenWrite(op *Op, writable NodeSet) error {
+	switch {
+	case op.Type != OpCellSet:
+		return errNotAWrite
+	case !writable.HasNode(op.Node):
+		return ErrDenied
+	case op.Node.Value.Blob != nil:
+		return errNotInline
+	}
+	return nil
 }
 
 // reportRefusals tells the application of the ops that were not written. Only a panic gives an error.
 func (p *Peer) reportRefusals(refused []Refusal) error {
-	if len(refused) == 0 {
+	return p.reportEachRefusal(len(refused), slices.Values(refused))
+}
+
+// reportEachRefusal is reportRefusals for a sequence of that count.
+func (p *Peer) reportEachRefusal(count int, refused iter.Seq[Refusal]) error {
+	if count == 0 {
 		return nil
 	}
-	p.server.refusals.Add(int64(len(refused)))
+	p.server.refusals.Add(int64(count))
 
 	opts := p.server.opts
-	first := refused[0]
-	opts.Logger.Warn("lazily: write refused",
-		"peer", p, "node", uint64(first.Node), "error", first.Err, "ops", len(refused))
+	for first := range refused {
+		opts.Logger.Warn("lazily: write refused", "peer", p, "node", uint64(first.Node), "error", first.Err, "ops", count)
+		break
+	}
 
 	if opts.OnRefused == nil {
 		return nil
 	}
 	return opts.call("Options.OnRefused", func() error {
-		for _, r := range refused {
+		for r := range refused {
 			opts.OnRefused(p, r)
 		}
 		return nil

@@ -3,7 +3,6 @@ package lazily
 import (
 	"encoding/binary"
 	"fmt"
-	"slices"
 	"unicode/utf8"
 
 	"github.com/triwire/triwire/internal/option"
@@ -186,12 +185,23 @@ func postcardList[T any](d *postcardDecoder, readItem func(*T)) []T {
 	list := make([]T, 0, min(n, cursor.MaxPrealloc))
 	for len(list) < n && !d.Failed() {
 		if len(list) == cap(list) {
-			list = slices.Grow(list, min(len(list), n-len(list)))
+			list = append(make([]T, 0, nextListSize(len(list), n)), list...)
 		}
 		list = list[:len(list)+1]
 		readItem(&list[len(list)-1])
 	}
 	return list
+}
+
+// nextListSize returns the room for a list that declares n items, of which read have been found. It
+// follows what has been found, and is chosen so that the last copy is of a small part of the list.
+func nextListSize(read, n int) int {
+	const growth = 8
+	size := n
+	for size/growth > read {
+		size /= growth
+	}
+	return size
 }
 
 // checkItems fails at start if a list of n items is above the limit.
