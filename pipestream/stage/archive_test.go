@@ -338,3 +338,25 @@ func TestFolderGoesOnAfterWhatItCannotRead(t *testing.T) {
 	_, err := list(stage.Folder(os.DirFS(filepath.Join(dir, "missing"))))
 	require.ErrorIs(t, err, fs.ErrNotExist)
 }
+
+func TestBytesAfterACompressedTar(t *testing.T) {
+	plain := []string{"a.txt=one", "café.txt=two", "d/empty="}
+	for _, name := range []string{"git.tar.gz", "gnu-v7.tar.bz2"} {
+		archive := string(Must(os.ReadFile(filepath.Join("testdata", name))))
+		for after, want := range map[string][]string{
+			strings.Repeat("\x00", 9000): plain,
+			"\r\n":                       append(plain, ".-"),
+			"a signature that follows":   append(plain, ".-"),
+		} {
+			got, err := unpacked(t, pipestream.Header{}, archive+after)
+			require.NoError(t, err, name)
+			require.ElementsMatch(t, want, got, name)
+		}
+
+		// The checksum comes before such bytes, and still counts.
+		damaged := []byte(archive)
+		damaged[len(damaged)-2] ^= 0xff
+		_, err := unpacked(t, pipestream.Header{}, string(damaged)+"\r\n")
+		require.ErrorIs(t, err, pipestream.CodeEntityInvalid, name)
+	}
+}

@@ -4,7 +4,6 @@ import (
 	"archive/tar"
 	"bufio"
 	"bytes"
-	"compress/bzip2"
 	"errors"
 	"fmt"
 	"io"
@@ -56,7 +55,7 @@ func (u *unpacker) unpack(a archive, body io.Reader) error {
 	case strings.HasPrefix(magic, gzipMagic):
 		err = u.gunzip(a, body)
 	case strings.HasPrefix(magic, bzip2Magic):
-		err = u.uncompress(a, bzip2.NewReader(body), stem(a.name, ".bz2"))
+		err = u.uncompress(a, newBzip2Reader(body), stem(a.name, ".bz2"))
 	default:
 		err = u.unpackOther(a, body, magic, notTar)
 	}

@@ -39,16 +39,24 @@ func (u *unpacker) untar(a archive, body io.Reader) error {
 		}
 
 		next, err := stream.skipPadding()
+		if errors.Is(err, errTrailingBytes) {
+			return u.skipRest(a, stream)
+		}
 		if err != nil || len(next) == 0 {
 			return err
 		}
 		if checkTarStart(next) != nil {
-			if err := drain(stream); err != nil {
-				return err
-			}
-			return u.skip(cmp.Or(a.name, "."), "what follows the end of the tar is no tar")
+			return u.skipRest(a, stream)
 		}
 	}
+}
+
+// skipRest reports that what follows a tar's end marker is left out.
+func (u *unpacker) skipRest(a archive, rest io.Reader) error {
+	if err := drain(rest); err != nil && !errors.Is(err, errTrailingBytes) {
+		return err
+	}
+	return u.skip(cmp.Or(a.name, "."), "what follows the end of the tar is no tar")
 }
 
 // untarOne yields the files up to the next end marker.

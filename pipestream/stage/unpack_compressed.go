@@ -3,12 +3,17 @@ package stage
 import (
 	"bufio"
 	"cmp"
+	"compress/bzip2"
 	"compress/gzip"
+	"errors"
 	"fmt"
 	"io"
 	"path"
 	"strings"
 )
+
+// errTrailingBytes comes in place of io.EOF, after all of a compressed stream has been read and checked.
+var errTrailingBytes = errors.New("other bytes follow its end")
 
 // gunzip yields the files of a gzipped tar, or the one file that was gzipped.
 func (u *unpacker) gunzip(a archive, body io.Reader) error {
@@ -81,20 +86,69 @@ func (r *gzipReader) Read(p []byte) (int, error) {
 
 // nextMember starts on the member after any padding, or returns io.EOF.
 func (r *gzipReader) nextMember() error {
+	if err := skipZeros(r.src); err != nil {
+		return err
+	}
+	magic, err := r.src.Peek(len(gzipMagic))
+	if err != nil && err != io.EOF {
+		return err
+	}
+	if !strings.HasPrefix(gzipMagic, string(magic)) {
+		return fmt.Errorf("%w: %w", errTrailingBytes, gzip.ErrHeader)
+	}
+
+	err = r.member.Reset(r.src)
+	r.member.Multistream(false)
+	return err
+}
+
+// A bzip2Reader passes over padding, as a gzipReader does.
+type bzip2Reader struct {
+	src    *bufio.Reader
+	stream io.Reader
+	err    error
+}
+
+// errNoFurtherBzip2 is what package bzip2 gives once it has checked a stream, and read two bytes that start no other.
+const errNoFurtherBzip2 = bzip2.StructuralError("bad magic value in continuation file")
+
+func newBzip2Reader(body io.Reader) *bzip2Reader {
+	src := bufio.NewReader(body)
+	return &bzip2Reader{src: src, stream: bzip2.NewReader(src)}
+}
+
+func (r *bzip2Reader) Read(p []byte) (int, error) {
+	if r.err != nil {
+		return 0, r.err
+	}
+	n, err := r.stream.Read(p)
+	if errors.Is(err, errNoFurtherBzip2) {
+		err = r.readRest()
+	}
+	r.err = err
+	return n, err
+}
+
+// readRest returns io.EOF if only padding follows the last stream.
+func (r *bzip2Reader) readRest() error {
+	if err := r.src.UnreadByte(); err != nil {
+		return err
+	}
+	if err := skipZeros(r.src); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: %w", errTrailingBytes, errNoFurtherBzip2)
+}
+
+// skipZeros reads up to the next byte that is not zero, or returns io.EOF.
+func skipZeros(src *bufio.Reader) error {
 	for {
-		c, err := r.src.ReadByte()
+		c, err := src.ReadByte()
 		if err != nil {
 			return err
 		}
 		if c != 0 {
-			break
+			return src.UnreadByte()
 		}
 	}
-	if err := r.src.UnreadByte(); err != nil {
-		return err
-	}
-
-	err := r.member.Reset(r.src)
-	r.member.Multistream(false)
-	return err
 }
