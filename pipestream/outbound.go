@@ -10,6 +10,7 @@ import (
 
 	"github.com/triwire/triwire/internal/bufpool"
 	"github.com/triwire/triwire/pipestream/internal/ledger"
+	"github.com/triwire/triwire/pipestream/internal/place"
 	"github.com/triwire/triwire/pipestream/internal/wait"
 	"github.com/triwire/triwire/pipestream/internal/wire"
 )
@@ -33,6 +34,8 @@ type outbound struct {
 	rec     *ledger.Out
 	stream  *quic.SendStream
 	refusal *wire.Error
+	// indexIsImplied is set with rec, and says that the peer can tell the part's index from its ID.
+	indexIsImplied bool
 
 	written  atomic.Bool // all its bytes have gone to the stream
 	released atomic.Bool // the goroutine that sent it is done with it, so it can be used again
@@ -67,9 +70,17 @@ func (o *outbound) encode(b []byte, p *payload) []byte {
 	}
 	if o.part != nil && o.sender.engine.limits.Revised {
 		var indexes [wire.MaxDepth + 1]int64
-		basics.Place = o.part.place(indexes[:0])
+		if at := o.part.place(indexes[:0]); !o.implies(at) {
+			basics.Place = at
+		}
 	}
 	return basics.Append(b, o.encodeExtras())
+}
+
+// implies reports whether [placeOf] gives the entity its place if the header has none.
+func (o *outbound) implies(at place.Place) bool {
+	hasFlag := at.Piece || at.Apart || at.SameName
+	return o.indexIsImplied && !hasFlag && len(at.Index) <= wire.MaxDepth+1
 }
 
 // tryTransmit sends a small entity if that takes no waiting, and reports whether it did.

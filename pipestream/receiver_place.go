@@ -11,8 +11,8 @@ func placeOf(in *inbound, parent *Entity) Place {
 		return Place{}
 	}
 
-	// The sender does not know of places, so all its trees are on the wire. One that
-	// claims a deeper place for such a tree could have each child cost a copy of that.
+	// No place is implied that is deeper than trees nest on the wire, or each
+	// child of a tree that claims a very deep one would cost a copy of that.
 	above := parent.Place.Index
 	if len(above) > wire.MaxDepth {
 		return Place{Index: above}

@@ -131,6 +131,7 @@ func (s *sender) admitLocked(o *outbound) {
 		p.ref = o.rec.Ref
 		p.transfer = o
 		p.admitLocked()
+		o.indexIsImplied = o.rec.ImpliesIndex(p.index)
 	}
 }
 

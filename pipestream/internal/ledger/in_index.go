@@ -1,7 +1,17 @@
 package ledger
 
-// A peer of ours says which part of its tree an entity is, unless it is from before
-// revision 1 of the extension. For the others, that is worked out here.
+import "github.com/triwire/triwire/pipestream/internal/wire"
+
+// Unless a child's header says which part of its tree it is, that is worked out here.
+
+// ImpliesIndex reports whether a peer with the extension is sure to work out index for o,
+// which must be the latest entity to be opened.
+func (o *Out) ImpliesIndex(index int64) bool {
+	if o.Scope == 0 || o.scope.startInDoubt {
+		return false
+	}
+	return uint64(index) == o.parent.children.total-1
+}
 
 // indexChild sets the Index of a child that is about to enter the manifest m.
 //
@@ -23,5 +33,14 @@ func (l *Ledger) indexChild(m *manifest[In], child *In) {
 	child.Index = int64(distance(m.firstID, child.ID))
 	if child.ID < m.firstID {
 		child.Index-- // The circle has a place for 0, which is no ID.
+	}
+}
+
+// noteOwnersEnd sets startInDoubt for the next owner. A peer that has completed this one has read its children's IDs.
+func (s *outScope) noteOwnersEnd(owner *Out) {
+	if owner.Status != wire.Complete {
+		s.startInDoubt = true
+	} else if owner.children.total > 0 {
+		s.startInDoubt = false
 	}
 }

@@ -24,6 +24,7 @@ func (l *Ledger) tryResolve(o *Out) {
 			return
 		}
 		o.Err = cmp.Or(o.Err, o.children.verdict(o.policy))
+		o.childScope.noteOwnersEnd(o)
 		l.freeScope(o.childScope)
 	}
 	if o.Err == nil {

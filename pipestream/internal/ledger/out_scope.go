@@ -17,6 +17,9 @@ type outScope struct {
 	finals     tally  // the final statuses from the cursor on
 	cursorSent uint32 // the cursor as the peer last heard it
 	owner      *Out   // the parent that uses the scope, or nil
+	// startInDoubt says that the peer may not know the ID of the owner's first child. Unless the
+	// last owner completed, the announcements of that one's children may still be on their way.
+	startInDoubt bool
 
 	checkpoints []*Sync
 	unechoed    []*Sync // the checkpoints and barriers whose echo is awaited
@@ -91,7 +94,7 @@ func (l *Ledger) takeScope(owner *Out) *outScope {
 		s = l.outScopes[l.freeScopes[n-1]]
 		l.freeScopes = l.freeScopes[:n-1]
 	} else {
-		s = &outScope{id: uint16(l.unusedScope), next: cmp.Or(l.cfg.FirstID, 1)}
+		s = &outScope{id: uint16(l.unusedScope), next: cmp.Or(l.cfg.FirstID, 1), startInDoubt: l.cfg.FirstID != 0}
 		l.outScopes.set(s.id, s)
 		l.unusedScope += scopeStride
 	}

@@ -58,6 +58,7 @@ type end struct {
 	sent     []*Out
 	resolved map[*Out]int
 	ended    map[wire.Ref][]wire.Stat
+	implied  map[wire.Ref]int64 // has the indexes that no header would carry
 }
 
 func take[T any](rng *rand.Rand, list *[]T) T {
@@ -74,6 +75,9 @@ func (e *end) collect() {
 		switch event.Kind {
 		case Started, Gathered:
 			e.work = append(e.work, event.In)
+			if index, ok := e.peer.implied[event.In.Ref]; ok {
+				require.Equal(e.t, index, event.In.Index)
+			}
 		case Ended:
 			e.ended[event.In.Ref] = append(e.ended[event.In.Ref], event.In.Status)
 		case Resolved:
@@ -89,6 +93,11 @@ func (e *end) open(p Plan) *Out {
 	}
 	o := e.Open(p)
 	e.sent, e.streams = append(e.sent, o), append(e.streams, o)
+	if p.Parent != nil {
+		if index := int64(p.Parent.children.total) - 1; o.ImpliesIndex(index) {
+			e.implied[o.Ref] = index
+		}
+	}
 	return o
 }
 
@@ -193,6 +202,7 @@ func simulate(t *testing.T, rng *rand.Rand, silent bool) {
 			cfg.FirstID = wire.MaxID - uint32(rng.IntN(5))
 		}
 		ends[i] = &end{now: time.Unix(1, 0), t: t, rng: rng, faults: faults, silent: silent, resolved: map[*Out]int{}, ended: map[wire.Ref][]wire.Stat{}}
+		ends[i].implied = map[wire.Ref]int64{}
 		ends[i].Ledger = New(cfg, func() time.Time { return ends[i].now })
 	}
 	ends[0].peer, ends[1].peer = ends[1], ends[0]
