@@ -106,8 +106,8 @@ func (s *sending) run(ctx context.Context) *answer {
 		s.lost = lostWith(s.load.conn, shared)
 	}
 
-	canceled := err != nil && ctx.Err() != nil
-	b.update(func() { s.endLocked(canceled) })
+	givenUp := context.Cause(ctx)
+	b.update(func() { s.endLocked(givenUp) })
 	return result
 }
 
@@ -164,8 +164,8 @@ func (s *sending) beginLocked() {
 	}
 }
 
-// endLocked enters the sending in the member's record. canceled says that the leaf's sender gave it up.
-func (s *sending) endLocked(canceled bool) {
+// endLocked enters the sending in the member's record. givenUp is why the leaf's sender gave it up, or nil.
+func (s *sending) endLocked(givenUp error) {
 	d := s.delivery
 	m := s.load.member
 	m.inFlight--
@@ -178,8 +178,25 @@ func (s *sending) endLocked(canceled bool) {
 		s.completedLocked()
 	case s.refused:
 		s.load.retireLocked(s.failure)
-	case s.failure != nil && !canceled:
+	case s.failure != nil && givenUp == nil:
 		s.failedLocked()
+	case errors.Is(givenUp, context.DeadlineExceeded):
+		s.expiredLocked(givenUp)
+	}
+}
+
+// expiredLocked counts a sender's deadline against a member that has been silent since it got the leaf.
+// Without a policy's timeout, that is the only sign of a member that hangs.
+func (s *sending) expiredLocked(cause error) {
+	m := s.load.member
+	if !s.announced || m.health.lastOutcome.After(s.began) {
+		return
+	}
+	m.failed++
+	m.lastErr = exportError(asFault(cause, wire.Canceled))
+	m.balancer.blameLocked(m)
+	if s.delivery.isProbe {
+		m.health.delayProbe(time.Since(s.began))
 	}
 }
 

@@ -285,6 +285,54 @@ func TestPoolTakesPartsBackFromAMemberThatHangs(t *testing.T) {
 	}
 }
 
+func TestPoolBenchesAMemberAtWhichItsCallersDeadlinesPass(t *testing.T) {
+	t.Parallel()
+	f := newFarm(t)
+	held := make(chan struct{})
+	hanging := HandlerFunc(func(ctx context.Context, _ *ResultWriter, _ *Entity) error {
+		select {
+		case held <- struct{}{}:
+		case <-ctx.Done():
+		}
+		<-ctx.Done()
+		return ctx.Err()
+	})
+	p := f.pool(nil, f.start(hanging, 4), f.start(echo, 4))
+
+	// call gives up with cause once its part has reached the member that hangs, and reports whether it did.
+	call := func(cause error) bool {
+		ctx, cancel := context.WithCancelCause(bounded(t))
+		defer cancel(nil)
+		ended := make(chan error)
+		go func() {
+			_, err := p.Process(ctx, nil, Header{}, text("x"))
+			ended <- err
+		}()
+		select {
+		case err := <-ended:
+			require.NoError(t, err)
+			return false
+		case <-held:
+		}
+		cancel(cause)
+		require.ErrorIs(t, <-ended, cause)
+		eventually(t, func() bool { return p.Members()[0].InFlight == 0 })
+		return true
+	}
+
+	// A caller that changes its mind says nothing of the member.
+	for range 10 {
+		call(context.Canceled)
+	}
+	require.Zero(t, p.Members()[0].Failed)
+
+	for lost := 0; call(context.DeadlineExceeded); lost++ {
+		require.Less(t, lost, 20)
+	}
+	require.Equal(t, "benched up", states(p))
+	require.ErrorIs(t, p.Members()[0].Err, context.DeadlineExceeded)
+}
+
 func TestPoolLeavesAMemberThatAnotherSenderHasWedged(t *testing.T) {
 	t.Parallel()
 	f := newFarm(t)

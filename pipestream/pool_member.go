@@ -9,7 +9,7 @@ type Member struct {
 	// InFlight is the number of parts that it has now.
 	InFlight int
 	// Complete and Failed count the times that it was sent a part, over all its connections.
-	// A part that its sender cancelled is in neither.
+	// A part that its sender cancelled is in neither, unless a deadline passed while the member was silent.
 	Complete, Failed int64
 	// Err is its latest failure, of a part or of its connection, or nil. It stays after a recovery.
 	Err error
