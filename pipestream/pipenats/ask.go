@@ -7,6 +7,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/triwire/triwire/internal/broker"
 	"github.com/triwire/triwire/internal/redial"
 )
 
@@ -22,7 +23,7 @@ const (
 // errUnwanted says that a job's gateway has refused it, or is gone.
 var errUnwanted = errors.New("pipenats: the part is wanted no more")
 
-// A requester is what asking a gateway needs of a *nats.Conn.
+// A requester is what asking a gateway needs of a connection.
 type requester interface {
 	RequestMsgWithContext(ctx context.Context, msg *nats.Msg) (*nats.Msg, error)
 	IsClosed() bool
@@ -38,7 +39,7 @@ func askGateway(ctx context.Context, conn requester, request *nats.Msg, grace ti
 		switch {
 		case err == nil:
 			return redial.Progressed, nil
-		case err == errUnwanted, conn.IsClosed():
+		case err == errUnwanted, conn.IsClosed(), broker.IsRefusal(err):
 			return redial.Refused, err
 		case gatewayIsMissing && grace == 0:
 			return redial.Refused, err // to a Loop, a RetryFor of 0 means for ever

@@ -79,6 +79,9 @@ func openClaimStore(ctx context.Context, b *broker.Broker, leaseTime time.Durati
 
 // Add stores the objects first, so that no record names one that is not there.
 func (s *claimStore) Add(ctx context.Context, c pipestream.StoredClaim, payload io.Reader) error {
+	if err := s.checkLasts(c.Expiry); err != nil {
+		return fmt.Errorf("pipenats: claim %v: %w", c.ID, err)
+	}
 	r := &claimRecord{
 		Owner:   c.Owner,
 		Expiry:  c.Expiry,
@@ -99,6 +102,17 @@ func (s *claimStore) Add(ctx context.Context, c pipestream.StoredClaim, payload 
 	if err != nil {
 		s.deleteObjects(ctx, r)
 		return fmt.Errorf("pipenats: claim %v: %w", c.ID, err)
+	}
+	return nil
+}
+
+// checkLasts fails if a MaxAge that an operator has set would drop a claim before its expiry.
+func (s *claimStore) checkLasts(expiry time.Time) error {
+	life := time.Until(expiry)
+	for _, maxAge := range []time.Duration{s.blobs.MaxAge(), s.records.CachedInfo().Config.MaxAge} {
+		if maxAge > 0 && maxAge < life {
+			return fmt.Errorf("it is to last %v, and the bucket %s has a MaxAge of %v", life.Round(time.Second), s.bucket, maxAge)
+		}
 	}
 	return nil
 }

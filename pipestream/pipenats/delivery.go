@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/triwire/triwire/internal/broker"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/spool"
 )
@@ -37,22 +38,31 @@ type delivery struct {
 	msg     jetstream.Msg
 	name    string // the job's
 	gateway string // the subject for requests about the job
+	line    gatewayLine
 }
 
 func newDelivery(q *Queue, h pipestream.Handler, msg jetstream.Msg) *delivery {
 	// The path is GATEWAY.JOB.
 	path := strings.TrimPrefix(msg.Subject(), q.blobs.Subject("work", ""))
+	gatewayID, _, _ := strings.Cut(path, ".")
 	return &delivery{
 		queue:   q,
 		handler: h,
 		msg:     msg,
 		name:    path[strings.LastIndexByte(path, '.')+1:],
 		gateway: q.blobs.Subject("gateway", path),
+		line: gatewayLine{
+			broker:   q.blobs.Broker,
+			silences: &q.silences,
+			id:       gatewayID,
+			limit:    q.consumer.CachedInfo().Config.AckWait,
+		},
 	}
 }
 
 // run does the job, and then removes it from the queue or gives it back. workerCtx ends with the call of Work.
-func (d *delivery) run(workerCtx context.Context) {
+// The error says why the job was given back.
+func (d *delivery) run(workerCtx context.Context) error {
 	// jobCtx also ends if the gateway stops wanting the job.
 	jobCtx, cancel := context.WithCancelCause(workerCtx)
 	waitForWatchers := d.watch(jobCtx, cancel)
@@ -63,10 +73,11 @@ func (d *delivery) run(workerCtx context.Context) {
 	// If a Nak or an Ack is lost, the job comes again after AckWait. One that is done is then found unwanted.
 	if err != nil && !errors.Is(err, errUnwanted) {
 		_ = d.msg.Nak()
-		return
+		return err
 	}
 	_ = d.msg.Ack()
 	d.queue.blobs.Release(workerCtx, d.msg.Headers())
+	return nil
 }
 
 // watch keeps the job with this worker until ctx ends, and calls cancel if the gateway stops
@@ -124,7 +135,7 @@ func (d *delivery) watchGateway(ctx context.Context) error {
 
 // checkWanted fails with errUnwanted if the gateway no longer awaits the job, or is missing for longer than grace.
 func (d *delivery) checkWanted(ctx context.Context, grace time.Duration) error {
-	return askGateway(ctx, d.queue.blobs.JS.Conn(), nats.NewMsg(d.gateway), grace)
+	return askGateway(ctx, d.line, nats.NewMsg(d.gateway), grace)
 }
 
 // process finds the job's outcome, and returns nil once the gateway has taken that.
@@ -136,9 +147,12 @@ func (d *delivery) process(workerCtx, jobCtx context.Context) error {
 
 	result := d.queue.spool.NewBuffer()
 	defer result.Close()
-	o := d.findOutcome(jobCtx, result)
+	o, err := d.findOutcome(jobCtx, result)
 	if jobCtx.Err() != nil {
 		return context.Cause(jobCtx)
+	}
+	if err != nil {
+		return err
 	}
 	reply, err := d.packReply(jobCtx, o, result)
 	if err != nil {
@@ -147,7 +161,7 @@ func (d *delivery) process(workerCtx, jobCtx context.Context) error {
 
 	// A gateway that has taken the outcome no longer wants the job, which can end jobCtx
 	// before its answer is here. That is no refusal, so this request goes by workerCtx.
-	err = askGateway(workerCtx, d.queue.blobs.JS.Conn(), reply, gatewayGrace)
+	err = askGateway(workerCtx, d.line, reply, gatewayGrace)
 	if errors.Is(err, errUnwanted) {
 		d.queue.blobs.Release(jobCtx, reply.Header)
 	}
@@ -155,26 +169,39 @@ func (d *delivery) process(workerCtx, jobCtx context.Context) error {
 }
 
 // findOutcome runs the Handler, which writes to result, unless the job has used up its deliveries.
-func (d *delivery) findOutcome(ctx context.Context, result io.Writer) outcome {
+// It fails with errUnwanted if the payload has expired in the queue, so that the gateway queues it again.
+func (d *delivery) findOutcome(ctx context.Context, result io.Writer) (outcome, error) {
 	if d.deliveredTooOften() {
-		return outcomeOf(d.giveUp(ctx))
+		return outcomeOf(d.giveUp(ctx)), nil
 	}
 
 	payload := d.queue.spool.NewBuffer()
 	defer payload.Close()
+	waitedLong := d.waitedHalfOfMaxAge()
 	e, err := d.queue.unpackEntity(ctx, d.msg.Headers(), d.msg.Data(), payload)
 	if errors.Is(err, spool.ErrFull) {
-		return outcomeOf(err)
+		return outcomeOf(err), nil
+	}
+	if errors.Is(err, broker.ErrMissing) && waitedLong {
+		return outcome{}, errUnwanted
 	}
 	if err != nil {
-		return outcomeOf(brokerError(ctx, err))
+		return outcomeOf(brokerError(ctx, err)), nil
 	}
 
 	if parent, ok := e.Lookup("traceparent"); ok {
 		state, _ := e.Lookup("tracestate")
 		ctx = pipestream.WithTrace(ctx, pipestream.Trace{Parent: parent, State: state})
 	}
-	return runHandler(ctx, d.handler, e, result, d.queue.blobs.Log)
+	return runHandler(ctx, d.handler, e, result, d.queue.blobs.Log), nil
+}
+
+// waitedHalfOfMaxAge reports whether the wait in the queue has used up much of a stored payload's life.
+// If a payload expires although it has not, then queueing it again would not help.
+func (d *delivery) waitedHalfOfMaxAge() bool {
+	maxAge := d.queue.blobs.MaxAge()
+	meta, err := d.msg.Metadata()
+	return err == nil && maxAge > 0 && time.Since(meta.Timestamp) > maxAge/2
 }
 
 func (d *delivery) deliveredTooOften() bool {

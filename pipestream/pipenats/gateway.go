@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"strings"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/triwire/triwire/internal/broker"
 	"github.com/triwire/triwire/internal/option"
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/internal/family"
@@ -55,6 +57,9 @@ func (q *Queue) Gateway(opts *pipestream.Options) *pipestream.Options {
 
 // ServeEntity has a worker process the entity. It waits for as long as it takes one to come.
 func (q *Queue) ServeEntity(ctx context.Context, w *pipestream.ResultWriter, e *pipestream.Entity) error {
+	if q.listenErr != nil {
+		return brokerError(ctx, q.listenErr)
+	}
 	pool := family.PoolOf[*pipestream.ResultWriter, *pipestream.Entity](ctx)
 	body, release, err := pool.Whole(e.Body)
 	if err != nil {
@@ -111,7 +116,7 @@ func (q *Queue) publishAndWait(ctx context.Context, t *ticket, msg *nats.Msg) (*
 		if t.hasOutcome() {
 			return nil // an earlier attempt got through, and only the broker's answer was lost
 		}
-		_, err := q.blobs.JS.PublishMsg(ctx, msg, jetstream.WithMsgID(t.name), jetstream.WithRetryAttempts(0))
+		_, err := q.blobs.Publish(ctx, q.work, msg, jetstream.WithMsgID(t.name), jetstream.WithRetryAttempts(0))
 		return err
 	})
 	if err != nil {
@@ -122,7 +127,7 @@ func (q *Queue) publishAndWait(ctx context.Context, t *ticket, msg *nats.Msg) (*
 	select {
 	case reply := <-t.outcome:
 		if reply == nil {
-			return nil, errJobLost
+			return nil, t.err
 		}
 		return reply, nil
 	case <-ctx.Done():
@@ -155,11 +160,16 @@ func (q *Queue) replayOutcome(ctx context.Context, w *pipestream.ResultWriter, r
 }
 
 // listen answers workers, and looks for lost jobs, until the Queue is closed.
-func (q *Queue) listen() error {
+func (q *Queue) listen(ctx context.Context) error {
 	prefix := q.blobs.Subject("gateway", q.id, "")
-	sub, err := q.blobs.JS.Conn().Subscribe(prefix+"*", func(request *nats.Msg) {
+	sub, err := q.blobs.Subscribe(ctx, prefix+"*", func(request *nats.Msg) {
 		q.answerWorker(strings.TrimPrefix(request.Subject, prefix), request)
 	})
+	if broker.IsRefusal(err) {
+		// The Queue can still be a worker.
+		q.listenErr = err
+		return nil
+	}
 	if err != nil {
 		return err
 	}
@@ -184,19 +194,33 @@ func (q *Queue) answerWorker(name string, request *nats.Msg) {
 	if yes {
 		answer = []byte(answerYes)
 	}
+	q.lastReply.Store(&request.Reply)
 	_ = request.Respond(answer) // a worker that gets no answer asks again
 }
 
 func (q *Queue) auditLoop() {
 	ticker := time.NewTicker(auditInterval)
 	defer ticker.Stop()
+	refusals := q.blobs.Refusals()
 	for q.closed.Err() == nil {
 		select {
 		case <-ticker.C:
+			q.checkAnswers(refusals)
 			q.audit()
 		case <-q.closed.Done():
 			return
 		}
+	}
+}
+
+// checkAnswers fails the jobs if the gateway may not answer workers, since none of them would start.
+func (q *Queue) checkAnswers(refusals broker.Refusals) {
+	subject := q.lastReply.Swap(nil)
+	if subject == nil {
+		return
+	}
+	if err := refusals.OfPublish(*subject); err != nil {
+		q.tickets.fail(q.tickets.published(), fmt.Errorf("the answer to a worker: %w", err))
 	}
 }
 
@@ -208,8 +232,13 @@ func (q *Queue) audit() {
 	if len(tickets) == 0 {
 		return
 	}
-	// After a lasting fault no job is found, and each meets that fault when it is queued again.
-	state, _ := q.blobs.Info(q.closed, q.work, q.jobSubject("*"))
+	state, err := q.blobs.Info(q.closed, q.work, q.jobSubject("*"))
+	if broker.IsRefusal(err) {
+		// Queued again, the jobs would seem lost again.
+		q.tickets.fail(tickets, err)
+		return
+	}
+	// After another lasting fault no job is found, and each meets that fault when it is queued again.
 	for _, t := range tickets {
 		if state.Subjects[q.jobSubject(t.name)] == 0 {
 			q.tickets.markLost(t)

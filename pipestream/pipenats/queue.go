@@ -20,6 +20,7 @@ import (
 	"net"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -41,7 +42,8 @@ type Options struct {
 	//
 	// Replicas is how many servers keep it. The default is 1.
 	Replicas int
-	// AckWait is how long a worker may be silent before its parts go to another. The default is 15 seconds.
+	// AckWait is how long a worker may be silent before its parts go to another, and a gateway before
+	// workers drop its parts. The default is 15 seconds.
 	AckWait time.Duration
 	// Retention is how long failed parts are kept, and whatever a crash has left. The default is 7 days.
 	Retention time.Duration
@@ -70,17 +72,22 @@ func (o *Options) withDefaults() Options {
 // A Queue is one process's end of the work queue. It is safe for concurrent use.
 type Queue struct {
 	// These are set by Open, and do not change.
-	opts     Options
-	id       string        // names the Queue as a gateway
-	blobs    *broker.Blobs // the broker, with the bucket for large messages
-	work     jetstream.Stream
-	failed   jetstream.Stream
-	consumer jetstream.Consumer
-	claims   *claimStore
-	spool    *spool.Store
+	opts      Options
+	id        string        // names the Queue as a gateway
+	blobs     *broker.Blobs // the broker, with the bucket for large messages
+	work      jetstream.Stream
+	failed    jetstream.Stream
+	consumer  jetstream.Consumer
+	claims    *claimStore
+	spool     *spool.Store
+	listenErr error // why the Queue cannot be a gateway, or nil
 
 	// tickets has the jobs that the Queue awaits as a gateway, under a lock of its own.
 	tickets ticketTable
+	// lastReply is the subject of the gateway's latest answer to a worker, until the audit takes it.
+	lastReply atomic.Pointer[string]
+	// silences has the gateways that do not answer the Queue as a worker, under a lock of its own.
+	silences silenceTable
 
 	// A Queue ends in two steps. Once draining has ended, workers take no more parts.
 	// Once closed has, all that is under way is cancelled. The second implies the first.
@@ -103,7 +110,7 @@ func Open(ctx context.Context, js jetstream.JetStream, opts *Options) (*Queue, e
 	q := newQueue(opts)
 	err := q.setUp(ctx, js)
 	if err == nil {
-		err = q.listen()
+		err = q.listen(ctx)
 	}
 	if err != nil {
 		q.markClosed()

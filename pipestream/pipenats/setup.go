@@ -3,6 +3,7 @@ package pipenats
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -56,11 +57,15 @@ func (q *Queue) setUp(ctx context.Context, js jetstream.JetStream) error {
 	if err != nil {
 		return err
 	}
-	return b.SetUp(ctx, func(ctx context.Context) error {
+	err = b.SetUp(ctx, func(ctx context.Context) error {
 		var err error
 		q.consumer, err = q.findConsumer(ctx)
 		return err
 	})
+	if err != nil {
+		return fmt.Errorf("the consumer %s: %w", consumerName, err)
+	}
+	return nil
 }
 
 // findConsumer returns the workers' consumer, which it creates if need be.

@@ -10,12 +10,14 @@ import (
 // A ticket is a job whose outcome a gateway awaits.
 type ticket struct {
 	name string
-	// outcome gets the worker's message, or nil if the job is lost. Only the call that takes
+	// outcome gets the worker's message, or nil once err is set. Only the call that takes
 	// the ticket out of its table sends, so there is at most one send and it never blocks.
 	outcome chan *nats.Msg
+	err     error // why no outcome will come
 
-	// published says that the job should be in the work stream. The table's mu guards it.
-	published bool
+	// The table's mu guards these.
+	published bool      // the job should be in the work stream
+	asked     time.Time // when a worker last asked about the job
 }
 
 // hasOutcome reports whether a receive from t.outcome would succeed at once. It is for the ticket's owner alone.
@@ -63,11 +65,16 @@ func (tt *ticketTable) remove(t *ticket) *nats.Msg {
 	}
 }
 
-// awaits reports whether a job is still wanted.
+// awaits tells a worker whether a job is still wanted.
 func (tt *ticketTable) awaits(name string) bool {
 	tt.mu.Lock()
 	defer tt.mu.Unlock()
-	return tt.byName[name] != nil
+	t := tt.byName[name]
+	if t == nil {
+		return false
+	}
+	t.asked = time.Now()
+	return true
 }
 
 // complete gives a job the outcome of one delivery. It reports whether that outcome
@@ -98,14 +105,32 @@ func (tt *ticketTable) published() []*ticket {
 	return tickets
 }
 
-// markLost tells a ticket's owner that no outcome will come, unless the job has ended meanwhile.
+// markLost fails a ticket whose job has left the stream with errJobLost, unless a
+// worker is still at it, as happens if the job takes longer than the stream's MaxAge.
 func (tt *ticketTable) markLost(t *ticket) {
 	tt.mu.Lock()
 	defer tt.mu.Unlock()
+	if time.Since(t.asked) >= gatewayGrace {
+		tt.failLocked(t, errJobLost)
+	}
+}
+
+// fail tells the tickets' owners why no outcome will come.
+func (tt *ticketTable) fail(tickets []*ticket, err error) {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
+	for _, t := range tickets {
+		tt.failLocked(t, err)
+	}
+}
+
+// failLocked does nothing if the job has ended meanwhile.
+func (tt *ticketTable) failLocked(t *ticket, err error) {
 	if tt.byName[t.name] != t {
 		return
 	}
 	delete(tt.byName, t.name)
+	t.err = err
 	t.outcome <- nil
 }
 

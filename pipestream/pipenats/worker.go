@@ -10,6 +10,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/triwire/triwire/internal/broker"
 	"github.com/triwire/triwire/internal/redial"
 	"github.com/triwire/triwire/pipestream"
 )
@@ -24,8 +25,11 @@ const (
 	maxFetchPause = time.Second
 )
 
+var errMayNotAsk = errors.New("pipenats: the worker may not reach gateways")
+
 // Work runs h for parts from the queue, and takes no more than it can start. It returns nil
 // after [Queue.Shutdown], or once ctx has ended, which gives the parts that it has to other workers.
+// It fails if the queue is deleted, or if the broker refuses something that each part needs.
 //
 // Each payload is verified and whole. The Entity has no Conn, and its Peer no TLS state. A
 // Yield with Until keeps its place meanwhile, since a channel cannot leave the process.
@@ -40,15 +44,27 @@ func (q *Queue) Work(ctx context.Context, h pipestream.Handler) error {
 	defer q.workers.Done()
 	ctx, cancel := q.untilClosed(ctx)
 	defer cancel()
+	ctx, abort := context.WithCancelCause(ctx)
+	defer abort(nil)
 
-	w := &worker{queue: q, handler: h, slots: make(chan struct{}, q.opts.MaxHandlers)}
+	w := &worker{
+		queue:    q,
+		handler:  h,
+		abort:    abort,
+		slots:    make(chan struct{}, q.opts.MaxHandlers),
+		limits:   q.consumer.CachedInfo().Config,
+		refusals: q.blobs.Refusals(),
+	}
 	defer w.deliveries.Wait()
 	loop := redial.Loop{MinWait: minFetchPause, MaxWait: maxFetchPause}
 	err := loop.Run(ctx, func() (redial.Outcome, error) {
 		return w.fetchLoop(ctx)
 	})
+	if cause := context.Cause(ctx); errors.Is(cause, errMayNotAsk) {
+		return cause
+	}
 	if err != nil && ctx.Err() == nil {
-		return fmt.Errorf("pipenats: %w", err)
+		return fmt.Errorf("pipenats: %w", q.blobs.Explain(err))
 	}
 	return nil
 }
@@ -58,6 +74,11 @@ func (q *Queue) Work(ctx context.Context, h pipestream.Handler) error {
 type worker struct {
 	queue   *Queue
 	handler pipestream.Handler
+	abort   context.CancelCauseFunc // ends the call of Work
+
+	// Only the fetching goroutine uses these.
+	limits   jetstream.ConsumerConfig // as the broker last gave it
+	refusals broker.Refusals          // since the latest fetch
 
 	// slots has a token for each delivery under way. Only the fetching goroutine
 	// puts one in, so a slot that it finds free stays free.
@@ -70,9 +91,10 @@ func (w *worker) fetchLoop(ctx context.Context) (redial.Outcome, error) {
 	progress := redial.Failed
 	for w.awaitFreeSlot(ctx) {
 		if err := w.fetch(ctx); err != nil {
-			if permanent := w.queue.permanentError(ctx, err); permanent != nil {
+			if permanent := w.permanentError(ctx, err); permanent != nil {
 				return redial.Refused, permanent
 			}
+			w.queue.blobs.Log.Info("pipenats: waiting to fetch parts", "error", err)
 			return progress, err
 		}
 		progress = redial.Progressed
@@ -97,7 +119,9 @@ func (w *worker) awaitFreeSlot(ctx context.Context) bool {
 // fetch asks for as many jobs as there are free slots, and starts each as it comes.
 func (w *worker) fetch(ctx context.Context) error {
 	free := cap(w.slots) - len(w.slots)
-	batch, err := w.queue.consumer.Fetch(free, jetstream.FetchMaxWait(fetchWait))
+	size := atMost(free, w.limits.MaxRequestBatch)
+	wait := atMost(fetchWait, w.limits.MaxRequestExpires)
+	batch, err := w.queue.consumer.Fetch(size, jetstream.FetchMaxWait(wait))
 	if err != nil {
 		return err
 	}
@@ -105,15 +129,36 @@ func (w *worker) fetch(ctx context.Context) error {
 		w.slots <- struct{}{}
 		w.deliveries.Go(func() {
 			defer func() { <-w.slots }()
-			newDelivery(w.queue, w.handler, msg).run(ctx)
+			err := newDelivery(w.queue, w.handler, msg).run(ctx)
+			if errors.Is(err, nats.ErrPermissionViolation) {
+				w.abort(fmt.Errorf("%w: %w", errMayNotAsk, err))
+			}
 		})
+	}
+
+	// A fetch that is not permitted ends like one that found nothing.
+	refusals := w.refusals
+	w.refusals = w.queue.blobs.Refusals()
+	if err := refusals.OfPull(w.queue.blobs.Name("work"), consumerName); err != nil {
+		return err
 	}
 	return batch.Error()
 }
 
+// atMost applies a limit of JetStream, where 0 is none.
+func atMost[T int | time.Duration](value, limit T) T {
+	if limit > 0 {
+		return min(value, limit)
+	}
+	return value
+}
+
 // permanentError returns the reason why no fetch will succeed after fetchErr, or nil if waiting may help.
-func (q *Queue) permanentError(ctx context.Context, fetchErr error) error {
-	if errors.Is(fetchErr, nats.ErrConnectionClosed) || errors.Is(fetchErr, jetstream.ErrConnectionClosed) {
+// It also reads the consumer's limits again, since an operator may have lowered them.
+func (w *worker) permanentError(ctx context.Context, fetchErr error) error {
+	q := w.queue
+	isClosed := errors.Is(fetchErr, nats.ErrConnectionClosed) || errors.Is(fetchErr, jetstream.ErrConnectionClosed)
+	if isClosed || broker.IsRefusal(fetchErr) {
 		return fetchErr
 	}
 	if !q.blobs.JS.Conn().IsConnected() {
@@ -122,9 +167,12 @@ func (q *Queue) permanentError(ctx context.Context, fetchErr error) error {
 
 	ctx, cancel := context.WithTimeout(ctx, fetchWait)
 	defer cancel()
-	_, err := q.work.Consumer(ctx, consumerName)
+	consumer, err := q.work.Consumer(ctx, consumerName)
 	if errors.Is(err, jetstream.ErrConsumerNotFound) || errors.Is(err, jetstream.ErrStreamNotFound) {
 		return fmt.Errorf("the queue has been deleted: %w", err)
+	}
+	if err == nil {
+		w.limits = consumer.CachedInfo().Config
 	}
 	return nil
 }
