@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -56,16 +57,34 @@ func (f *Flags) Connect() (jetstream.JetStream, error) {
 		// The error's own text has the whole URL, and so the password.
 		return nil, cli.UsageError("--nats is not a URL")
 	}
+	if err != nil && mayMisreadCredentials(f.URL) {
+		// The error would name a piece of them as a host or a port.
+		return nil, errors.New("cannot connect to NATS (--nats): in a user, password or token, write , / ? # as %2C %2F %3F %23")
+	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot connect to NATS (--nats): %w", err)
 	}
 	return jetstream.New(conn)
 }
 
+// mayMisreadCredentials reports whether, in a list of URLs, the text
+// ahead of an @ has a character at which the client library ends the host.
+func mayMisreadCredentials(urls string) bool {
+	for afterScheme := range strings.SplitSeq(urls, "://") {
+		credentials, _, found := strings.Cut(afterScheme, "@")
+		if found && strings.ContainsAny(credentials, ",/?#") {
+			return true
+		}
+	}
+	return false
+}
+
 func (f *Flags) options() []nats.Option {
 	opts := []nats.Option{
 		nats.Name("triwire"),
 		nats.MaxReconnects(reconnectForever),
+		// By default the client gives up once a server has refused its credentials twice, as while they are rotated.
+		nats.IgnoreAuthErrorAbort(),
 		nats.ReconnectWait(reconnectWait),
 		nats.PingInterval(pingInterval),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
