@@ -93,6 +93,7 @@ func TestS3(t *testing.T) {
 			require.NoError(t, store.Delete(ctx, key))
 			_, err := store.Open(ctx, key)
 			require.ErrorIs(t, err, fs.ErrNotExist)
+			require.NoError(t, store.Delete(ctx, key), "deleting what is missing")
 		}
 	})
 

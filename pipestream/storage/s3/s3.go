@@ -29,7 +29,8 @@ type Config struct {
 	Endpoint, Bucket string
 	// Prefix is a folder of the bucket that the store keeps to.
 	Prefix string
-	// Region is for signing. The default is us-east-1.
+	// Region is the bucket's. The default is the one in the name of an Endpoint of Amazon,
+	// Backblaze, OVHcloud, Scaleway or Wasabi, and otherwise us-east-1.
 	Region string
 
 	// AccessKey and SecretKey are required. SessionToken goes with temporary ones.
@@ -45,13 +46,13 @@ type Config struct {
 // A Store is safe for concurrent use. Its provider is "s3".
 type Store struct {
 	client    *minio.Client
+	region    string
 	bucket    string
 	prefix    string // empty, or ending in a slash
 	partBytes int64
 }
 
 const (
-	defaultRegion    = "us-east-1"
 	defaultPartBytes = 16 << 20
 	// minPartBytes is the smallest part that S3 takes, unless it is the last.
 	minPartBytes = 5 << 20
@@ -75,10 +76,12 @@ func New(c Config) (*Store, error) {
 	}
 	option.Default(&c.PartBytes, defaultPartBytes)
 
+	// A client without a region would ask the server for it.
+	region := cmp.Or(c.Region, regionOf(endpoint), defaultRegion)
 	client, err := minio.New(endpoint.Host, &minio.Options{
 		Creds:     credentials.NewStaticV4(c.AccessKey, c.SecretKey, c.SessionToken),
 		Secure:    endpoint.Scheme == "https",
-		Region:    cmp.Or(c.Region, defaultRegion),
+		Region:    region,
 		Transport: c.Transport,
 	})
 	if err != nil {
@@ -86,6 +89,7 @@ func New(c Config) (*Store, error) {
 	}
 	return &Store{
 		client:    client,
+		region:    region,
 		bucket:    c.Bucket,
 		prefix:    prefix,
 		partBytes: max(c.PartBytes, minPartBytes),
@@ -175,13 +179,24 @@ func (s *Store) Open(ctx context.Context, key string) (io.ReadCloser, error) {
 	return body, nil
 }
 
-// Delete implements storage.Store.
+// Delete implements storage.Store. It succeeds if there is no such object.
 func (s *Store) Delete(ctx context.Context, key string) error {
 	if err := objectkey.Check(key); err != nil {
 		return err
 	}
 	err := s.client.RemoveObject(ctx, s.bucket, s.prefix+key, minio.RemoveObjectOptions{})
+	if isGone(minio.ToErrorResponse(err)) {
+		return nil
+	}
 	return s.pathError("delete", key, err)
+}
+
+// isGone reports whether an answer to a DELETE, other than Amazon's 204, says that the object
+// is not there. Google Cloud Storage answers 404 for a missing one, and some servers a bare 200.
+func isGone(answer minio.ErrorResponse) bool {
+	// The client gives an answer without an error document its status line as a code.
+	isBareOK := answer.StatusCode == http.StatusOK && strings.HasPrefix(answer.Code, "200")
+	return answer.Code == minio.NoSuchKey || isBareOK
 }
 
 // pathError returns an error of the client as a file system would report it, or nil for nil.
@@ -189,8 +204,13 @@ func (s *Store) pathError(op, key string, err error) error {
 	if err == nil {
 		return nil
 	}
-	if minio.ToErrorResponse(err).Code == minio.NoSuchKey {
+	answer := minio.ToErrorResponse(err)
+	switch {
+	case answer.Code == minio.NoSuchKey:
 		err = fs.ErrNotExist
+	case answer.Region != "" && answer.Region != s.region:
+		answer.Message = fmt.Sprintf("%s (the bucket is in %q, not in %q: set Config.Region)", answer.Error(), answer.Region, s.region)
+		err = answer
 	}
 	return &fs.PathError{Op: op, Path: s.String() + key, Err: err}
 }
