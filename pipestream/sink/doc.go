@@ -3,5 +3,6 @@
 // passed its checksums and its policy.
 //
 // Each is safe to repeat. A document that is sent again replaces its own objects
-// and index entries, and its notification has the same idempotency key.
+// and index entries, and its notification has the same idempotency key. Entries
+// that only an earlier version had are deleted from the index.
 package sink

@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
-	"strconv"
 
 	"github.com/triwire/triwire/pipestream"
 	"github.com/triwire/triwire/pipestream/stage"
@@ -31,28 +30,36 @@ func newEntryIDs(g *stage.Group, byPlace bool) *entryIDs {
 	}
 }
 
-// next returns the IDs for the n entries of a part. The parts have to come in order.
-func (e *entryIDs) next(part *pipestream.Entity, n int) []string {
-	name := nameOrChecksum(part)
+// A series is the entries whose IDs differ only by a number.
+type series struct {
+	owner, name, path string
+	prefix            string // a place and "#", or empty if the entries are counted over all parts with the name
+}
+
+// id returns the _id of the entry with a number. Indexes hold these, so they must never change.
+func (s series) id(number int64) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %s%d", s.owner, s.name, s.path, s.prefix, number))
+	return hex.EncodeToString(sum[:entryIDLen])
+}
+
+// at returns the series of a part that has the same name, at a place.
+func (s series) at(index []int64) series {
+	s.prefix = pipestream.Place{Index: index}.String() + "#"
+	return s
+}
+
+// next returns the series for the n entries of a part, and the number of the first. The parts have to come in order.
+func (e *entryIDs) next(part *pipestream.Entity, n int) (s series, first int64) {
+	s = series{owner: ownerOf(part), name: nameOrChecksum(part), path: pathOf(part)}
 	// The entries before this part's are at another processor, and cannot be counted.
 	followsUnseen := part.Place.Apart && part.Place.SameName && part.Parent == nil && nameOf(part) != ""
-
-	var first int64
-	var prefix string
 	if e.byPlace || followsUnseen {
-		prefix = part.Place.String() + "#"
-	} else {
-		first = e.positions[name] + e.lostBefore(part)
-		e.positions[name] = first + int64(n)
+		return s.at(part.Place.Index), 0
 	}
 
-	ids := make([]string, n)
-	for i := range ids {
-		position := prefix + strconv.FormatInt(first+int64(i), 10)
-		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %s", ownerOf(part), name, pathOf(part), position))
-		ids[i] = hex.EncodeToString(sum[:entryIDLen])
-	}
-	return ids
+	first = e.positions[s.name] + e.lostBefore(part)
+	e.positions[s.name] = first + int64(n)
+	return s, first
 }
 
 // lostBefore returns how many parts with the same name as part have failed just before it.

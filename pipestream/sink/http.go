@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -54,6 +55,8 @@ const (
 	// maxReplyBytes is how much of a reply is read, and maxQuotedBytes how much of one an error shows.
 	maxReplyBytes  = 64 << 20
 	maxQuotedBytes = 300
+	// maxDrainedBytes is how much is read of a reply that is not needed, to keep its connection.
+	maxDrainedBytes = 64 << 10
 
 	minRetryWait = 200 * time.Millisecond
 	maxRetryWait = 30 * time.Second
@@ -62,22 +65,22 @@ const (
 // An endpoint is one URL that takes POSTs.
 type endpoint struct {
 	opts HTTPOptions
-	url  string
+	url  *url.URL
 	name string // stands for the URL in errors, since a URL may hold a secret
+
+	// ignoresReply is set if the status says all, so that a 2xx counts whatever becomes of its body.
+	ignoresReply bool
 }
 
-// newEndpoint returns the endpoint at path below address. kind, such as "webhook", is what errors call it.
-func newEndpoint(kind, address string, opts *HTTPOptions, path ...string) (*endpoint, error) {
+// newEndpoint returns the endpoint at an address. kind, such as "webhook", is what errors call it.
+func newEndpoint(kind, address string, opts *HTTPOptions) (*endpoint, error) {
 	u, err := url.Parse(address)
 	if err != nil || !isHTTPURL(u) {
 		return nil, fmt.Errorf("sink: the URL of the %s has to be http:// or https:// and a host", kind)
 	}
-	if len(path) > 0 {
-		u = u.JoinPath(path...)
-	}
 	return &endpoint{
 		opts: opts.withDefaults(),
-		url:  u.String(),
+		url:  u,
 		name: "the " + kind + " at " + u.Host,
 	}, nil
 }
@@ -124,27 +127,42 @@ func (e *endpoint) retry(ctx context.Context, try func() error) error {
 
 // post makes one request, and returns the body of a 2xx reply.
 func (e *endpoint) post(ctx context.Context, header http.Header, body []byte) ([]byte, error) {
+	return e.do(ctx, http.MethodPost, header, body)
+}
+
+// do is post for any method.
+func (e *endpoint) do(ctx context.Context, method string, header http.Header, body []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, e.opts.Timeout)
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, e.url, bytes.NewReader(body))
+	req, err := http.NewRequestWithContext(ctx, method, e.url.String(), bytes.NewReader(body))
 	if err != nil {
 		return nil, redact.Error(err)
 	}
 	setHeaders(req, e.opts.Header)
 	setHeaders(req, header)
+	// The client takes the Host header from this field alone.
+	req.Host = cmp.Or(req.Header.Get("Host"), req.Host)
 
 	resp, err := e.opts.Client.Do(req)
 	if err != nil {
 		// The error is a *url.Error, whose own text has the URL. What it wraps may quote one too.
-		return nil, transientError{error: errors.Unwrap(redact.Error(err))}
+		cause := errors.Unwrap(redact.Error(err))
+		if _, isUntrusted := errors.AsType[*tls.CertificateVerificationError](err); isUntrusted {
+			return nil, cause
+		}
+		return nil, transientError{error: cause}
 	}
 	defer resp.Body.Close()
 
-	reply, err := io.ReadAll(io.LimitReader(resp.Body, maxReplyBytes))
+	limit := int64(maxReplyBytes)
+	if e.ignoresReply || !isSuccess(resp.StatusCode) {
+		limit = maxDrainedBytes
+	}
+	reply, err := io.ReadAll(io.LimitReader(resp.Body, limit))
 	if !isSuccess(resp.StatusCode) {
 		return nil, statusError(resp, reply)
 	}
-	if err != nil {
+	if err != nil && !e.ignoresReply {
 		return nil, transientError{error: err}
 	}
 	return reply, nil
@@ -163,7 +181,13 @@ func statusError(resp *http.Response, body []byte) error {
 	if isTransient(resp.StatusCode) {
 		return transientError{error: err, askedWait: retryafter.Wait(resp.Header)}
 	}
-	return err
+	return refusalError{error: err, status: resp.StatusCode}
+}
+
+// A refusalError is an answer that another attempt would get too.
+type refusalError struct {
+	error
+	status int
 }
 
 func isSuccess(status int) bool { return status/100 == 2 }

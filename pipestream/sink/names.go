@@ -11,11 +11,14 @@ import (
 // nameOf returns a part's document ID and path, whichever it has. It does not clean
 // the name, so that one with ".." is refused and not taken for another.
 func nameOf(part *pipestream.Entity) string {
-	path := pathOf(part)
-	if part.DocID != "" && path != "" {
-		return part.DocID + "/" + path
+	return joinName(part.DocID, pathOf(part))
+}
+
+func joinName(docID, path string) string {
+	if docID != "" && path != "" {
+		return docID + "/" + path
 	}
-	return part.DocID + path
+	return docID + path
 }
 
 // nameOrChecksum names even a part that has neither a document ID nor a path.

@@ -33,14 +33,21 @@ const (
 // Notify returns a sink that posts a [Notification] for each document, signed with
 // a secret of at least 24 random bytes as Standard Webhooks specifies. Its
 // Webhook-Id, which is also its Idempotency-Key, depends on the notification alone.
+//
+// The secret is raw bytes, or "whsec_" and base64.
 func Notify(url string, secret []byte, opts *HTTPOptions) (stage.Reducer, error) {
 	if len(secret) < minSecretLen {
 		return nil, fmt.Errorf("sink: the webhook's secret has %d bytes, and needs at least %d", len(secret), minSecretLen)
+	}
+	keys := signingKeys(secret)
+	if len(keys) == 0 {
+		return nil, errEmptySecret
 	}
 	hook, err := newEndpoint("webhook", url, opts)
 	if err != nil {
 		return nil, err
 	}
+	hook.ignoresReply = true
 
 	return func(ctx context.Context, _ *pipestream.ResultWriter, g *stage.Group) error {
 		body, err := json.Marshal(notificationOf(g))
@@ -51,7 +58,7 @@ func Notify(url string, secret []byte, opts *HTTPOptions) (stage.Reducer, error)
 		id := "msg_" + hex.EncodeToString(sum[:messageIDLen])
 		return hook.retry(ctx, func() error {
 			// Each attempt is signed afresh, since a receiver refuses an old timestamp.
-			_, err := hook.post(ctx, signedHeader(secret, id, body), body)
+			_, err := hook.post(ctx, signedHeader(keys, id, body), body)
 			return err
 		})
 	}, nil

@@ -132,11 +132,14 @@ func readText(part *pipestream.Entity) ([]byte, error) {
 func encodeSources(sources ...source) ([]json.RawMessage, error) {
 	var encoded []json.RawMessage
 	for _, s := range sources {
-		text, err := json.Marshal(s)
-		if err != nil {
+		var text bytes.Buffer
+		encoder := json.NewEncoder(&text)
+		// Escapes would make markup three times as large.
+		encoder.SetEscapeHTML(false)
+		if err := encoder.Encode(s); err != nil {
 			return nil, err
 		}
-		encoded = append(encoded, text)
+		encoded = append(encoded, bytes.TrimSpace(text.Bytes()))
 	}
 	return encoded, nil
 }
