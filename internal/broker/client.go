@@ -100,6 +100,17 @@ func (s streamClient) Info(ctx context.Context, opts ...jetstream.StreamInfoOpt)
 }
 
 func (s streamClient) Purge(ctx context.Context, opts ...jetstream.StreamPurgeOpt) error {
+	var request jetstream.StreamPurgeRequest
+	for _, opt := range opts {
+		if err := opt(&request); err != nil {
+			return err
+		}
+	}
+	if request.Sequence == 1 {
+		// Nothing comes before the first message, and NATS 2.11.0 would purge them all.
+		return nil
+	}
+
 	return runAPI(ctx, s.client, "STREAM.PURGE."+s.name, func(ctx context.Context) error {
 		return s.Stream.Purge(ctx, opts...)
 	})
