@@ -33,7 +33,7 @@ capi:
 
 # Screenshots go to build/screenshots. TESTFLAGS go to go test. The tests that run in parallel mostly wait.
 integration: capi jscheck
-	integration/tools.sh "$(TOOLS)" chromium nginx nats seaweedfs opensearch crate python lazily_py eventsource
+	integration/tools.sh "$(TOOLS)" chromium nginx nats oldest_nats seaweedfs opensearch crate python lazily_py eventsource
 	cd integration && PATH="$$PATH:$(TOOLS)/bin" TOOLS="$(TOOLS)" SCREENSHOTS="$(CURDIR)/build/screenshots" go test -race -count=1 -parallel 8 -timeout 20m $(TESTFLAGS) ./...
 
 # The JavaScript that we ship has its types in JSDoc comments.

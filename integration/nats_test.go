@@ -21,13 +21,18 @@ import (
 // A broker is one or more real NATS servers on loopback.
 type broker struct {
 	testing.TB
-	dir   string
-	ports []string // for clients, and then for routes
-	nodes []*exec.Cmd
+	program string
+	dir     string
+	ports   []string // for clients, and then for routes
+	nodes   []*exec.Cmd
 }
 
 func startBroker(tb testing.TB, nodes int, config string) *broker {
-	b := &broker{TB: tb, dir: tb.TempDir(), ports: freePorts(2 * nodes), nodes: make([]*exec.Cmd, nodes)}
+	return startBrokerOf(tb, "nats-server", nodes, config)
+}
+
+func startBrokerOf(tb testing.TB, program string, nodes int, config string) *broker {
+	b := &broker{TB: tb, program: program, dir: tb.TempDir(), ports: freePorts(2 * nodes), nodes: make([]*exec.Cmd, nodes)}
 	for i := range nodes {
 		text := fmt.Sprintf("server_name: n%d\nlisten: 127.0.0.1:%s\njetstream { store_dir: store%[1]d }\n%[3]s\n", i, b.ports[i], config)
 		if nodes > 1 {
@@ -42,7 +47,7 @@ func startBroker(tb testing.TB, nodes int, config string) *broker {
 }
 
 func (b *broker) start(i int) {
-	b.nodes[i] = exec.Command(tool(b, "nats-server"), "-c", fmt.Sprint(i, ".conf"))
+	b.nodes[i] = exec.Command(tool(b, b.program), "-c", fmt.Sprint(i, ".conf"))
 	b.nodes[i].Dir = b.dir
 	require.NoError(b, b.nodes[i].Start())
 	awaitPort(b, "127.0.0.1:"+b.ports[i])

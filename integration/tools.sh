@@ -31,6 +31,13 @@ get_nats() {
 	if missing nats-server; then GOBIN="$tools/bin" go install github.com/nats-io/nats-server/v2@v2.15.3; fi
 }
 
+# This is the oldest release that docs/scaling.md claims. It builds faster without optimisation.
+get_oldest_nats() {
+	missing nats-server-2.11 || return 0
+	GOBIN="$tools/oldest-nats" go install -gcflags='github.com/nats-io/...=-N -l -dwarf=false' -ldflags=-w github.com/nats-io/nats-server/v2@v2.11.0
+	ln -sf ../oldest-nats/nats-server "$tools/bin/nats-server-2.11"
+}
+
 # SeaweedFS needs a replacement that `go install` does not apply, so it gets a module.
 # It is large, and builds much faster without optimisation.
 get_seaweedfs() {
