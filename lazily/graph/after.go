@@ -265,9 +265,13 @@ func (r *runner) makeCurrent() {
 		r.tell(c.err)
 		return
 	}
+	waitingBefore := r.queue.Len()
 	guard.Run("the function of Tracker.After", c.f, func(crash *guard.PanicError) {
 		r.add([]*call{{node: c.node, err: c.node.newError(newPanicError(crash))}})
 	})
+	if waiting := r.queue.Len(); waiting > waitingBefore {
+		r.feedback.noteFed(c, waiting, r.g.opts.MaxFeedback)
+	}
 }
 
 func (r *runner) finishCurrent() (inherited *call) {

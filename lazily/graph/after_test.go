@@ -176,3 +176,31 @@ func TestCrashedCallSkipsNoOther(t *testing.T) {
 	x.Set(g, 3)
 	require.Equal(t, []int{0, 1, 2, 3}, saved)
 }
+
+func TestManyEffectsThatAllFeedEachOtherEnd(t *testing.T) {
+	const effects = 50
+	var errs []error
+	g := New(&Options{OnError: func(err error) { errs = append(errs, err) }})
+	x := NewCell(g, 0, nil)
+	for range effects {
+		NewEffect(g, func(t *Tracker) error {
+			if x.Read(t) > 0 {
+				t.After(func() { x.Update(g, func(v int) int { return v + 1 }) })
+			}
+			return nil
+		})
+	}
+	saved := 0
+	NewEffect(g, func(t *Tracker) error {
+		v := x.Read(t)
+		t.After(func() { saved = v })
+		return nil
+	})
+
+	x.Set(g, 1)
+	require.Len(t, errs, effects)
+	require.ErrorIs(t, errs[0], ErrUnsettled)
+	last, err := x.Get(g)
+	require.NoError(t, err)
+	require.Equal(t, last, saved, "an effect that feeds no other goes on")
+}

@@ -1,6 +1,16 @@
 package graph
 
-import "fmt"
+import (
+	"fmt"
+	"math"
+)
+
+const (
+	// floodFactor times the limit on rounds is how many calls may wait while effects feed each other.
+	floodFactor = 2
+	// floodLookBack is how many causes of a call are searched for a loop, once too many calls wait.
+	floodLookBack = 64
+)
 
 // A feedback watches the calls of one runner for those that bring themselves about.
 type feedback struct {
@@ -9,6 +19,9 @@ type feedback struct {
 	counts map[*node]int // These are by suspect.
 	cut    map[*node]bool
 	heard  map[*node]bool // OnError has been told of these nodes.
+
+	// flooders is nil until a loop has made too many calls wait. It then has the suspects that have fed any since.
+	flooders map[*node]bool
 }
 
 // suspect returns whom a call is counted against. Nodes that are younger than the runner
@@ -36,19 +49,49 @@ func (f *feedback) admit(c *call, limit int) (admitted bool, err error) {
 		f.counts = make(map[*node]int)
 		f.cut = make(map[*node]bool)
 	}
+	if f.flooders[suspect] {
+		f.cut[suspect] = true
+		return false, fmt.Errorf("%w: its rounds multiply beyond Options.MaxFeedback", ErrUnsettled)
+	}
+
 	f.counts[suspect]++
 	if f.counts[suspect] <= limit {
 		return true, nil
 	}
 
-	for cause := c.cause; cause != nil; cause = cause.cause {
-		if f.suspect(cause) == suspect {
-			f.cut[suspect] = true
-			return false, fmt.Errorf("%w in %d rounds, which is Options.MaxFeedback", ErrUnsettled, limit)
-		}
+	if f.isOwnCause(c, math.MaxInt) {
+		f.cut[suspect] = true
+		return false, fmt.Errorf("%w in %d rounds, which is Options.MaxFeedback", ErrUnsettled, limit)
 	}
 	f.counts[suspect] = 0
 	return true, nil
+}
+
+// isOwnCause reports whether a call's suspect is that of one of its nearest causes, up to that many.
+func (f *feedback) isOwnCause(c *call, causes int) bool {
+	suspect := f.suspect(c)
+	for cause := c.cause; cause != nil && causes > 0; cause = cause.cause {
+		if f.suspect(cause) == suspect {
+			return true
+		}
+		causes--
+	}
+	return false
+}
+
+// noteFed is told of a call that has asked for others, and of how many then wait.
+//
+// Where each of many effects feeds all the rest, the calls multiply with each round, and
+// would fill the memory long before any one effect has had its limit of them.
+func (f *feedback) noteFed(c *call, waiting, limit int) {
+	if f.flooders == nil {
+		isFlood := waiting/floodFactor > max(limit, defaultMaxFeedback)
+		if !isFlood || !f.isOwnCause(c, floodLookBack) {
+			return
+		}
+		f.flooders = make(map[*node]bool)
+	}
+	f.flooders[f.suspect(c)] = true
 }
 
 // isEcho notes an error for OnError, and reports whether OnError itself has raised it, in

@@ -27,6 +27,7 @@ type Options struct {
 	OnError func(error)
 	// MaxFeedback is how often one batch may have an effect bring itself about through
 	// [Tracker.After], before that ends with [ErrUnsettled]. The default is 131,072.
+	// Feedback whose rounds multiply ends sooner, once twice that many functions wait, and at least 262,144.
 	MaxFeedback int
 }
 
