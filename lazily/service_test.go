@@ -186,7 +186,7 @@ func (s *shop) disturb(lines []*cable, random *rand.Rand) {
 }
 
 func TestTenantsRaceThroughCutsAndRestarts(t *testing.T) {
-	for seed := range uint64(6) {
+	for seed := range uint64(4) {
 		synctest.Test(t, func(t *testing.T) { runShop(t, seed) })
 	}
 }

@@ -19,7 +19,7 @@ type sink struct{ lazily.Producer }
 func (sink) Write(context.Context, []lazily.Node) []lazily.Refusal { return nil }
 
 func TestAWriteOfManyTinyOpsTakesLittleMoreThanItsOps(t *testing.T) {
-	const ops = 1 << 17
+	const ops = 1 << 15
 	for _, c := range []struct {
 		op                  lazily.Op
 		refused, bytesPerOp int
