@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/triwire/triwire/internal/guard"
+	"github.com/triwire/triwire/internal/wake"
 )
 
 // A SharedLog is records in one order, which the feeds of several processes append
@@ -28,16 +29,18 @@ type SharedLog interface {
 // sharing is a Feed's side of a SharedLog, of which the feed's own log is a copy.
 type sharing struct {
 	log   SharedLog
-	trims chan uint64 // the number of a record before which to trim
+	trims chan uint64  // the number of a record before which to trim
+	queue *sharedQueue // nil unless the log is a brokerLog
 
 	ctx     context.Context // ends when the log is given up
 	giveUp  context.CancelCauseFunc
-	running sync.WaitGroup // the goroutines that follow and trim
+	running sync.WaitGroup // the goroutines that use the log
 
 	// The Feed's mutex guards these.
 	applied    uint64     // the number of the last record that the feed has
 	catchingUp thresholds // of applied
 	started    bool       // a snapshot has come, from which on the feed's log is a copy
+	snapshot   uint64     // the number of the last snapshot's record, or 0 if frames have been passed over since
 }
 
 var errLogReplaced = errors.New("gs1: the shared log has been emptied or replaced")
@@ -60,12 +63,20 @@ func ShareFeed(ctx context.Context, log SharedLog, opts *Options) (*Feed, error)
 	// This record starts the log if that is empty. It is made before the
 	// following begins, which replaces the feed's run with the log's.
 	first := sharedRecord{version: plainVersion, kind: recordSnapshot, at: f.log.head()}
+	broker, isBroker := log.(brokerLog)
+	if isBroker {
+		f.shared.queue = &sharedQueue{log: broker, wake: wake.NewSignal()}
+		f.shared.running.Go(f.writeShared)
+	}
 	f.shared.running.Go(f.followShared)
 	f.shared.running.Go(f.trimShared)
 
 	if err := f.joinShared(ctx, first); err != nil {
 		_ = f.Close() // the feed has had no clients
 		return nil, err
+	}
+	if isBroker {
+		f.shared.running.Go(func() { f.loseShared(f.renewSnapshots(broker)) })
 	}
 	f.expire(ctx)
 	return f, nil
@@ -79,11 +90,14 @@ func (f *Feed) joinShared(ctx context.Context, first sharedRecord) error {
 	if err := f.catchUp(ctx); err != nil {
 		return err
 	}
+	if f.shared.queue != nil {
+		return f.awaitSnapshot(ctx)
+	}
 
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !f.shared.started {
-		return ErrInvalid.errorf("the shared log has lost its start, and has no snapshot")
+		return errNoSnapshot()
 	}
 	return nil
 }

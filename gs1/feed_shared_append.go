@@ -10,6 +10,9 @@ import (
 // again whenever another feed's record, or a snapshot, has gone in first.
 func (f *Feed) appendShared(ctx context.Context, stage stager) error {
 	s := f.shared
+	if s.queue != nil {
+		return f.enqueueShared(ctx, stage)
+	}
 	ctx, release := s.bind(ctx)
 	defer release()
 	if err := f.turn.Lock(ctx); err != nil {
@@ -57,28 +60,42 @@ func (f *Feed) appendShared(ctx context.Context, stage stager) error {
 func (f *Feed) nextRecord(stage stager) (record sharedRecord, after uint64, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	record, err = f.nextRecordLocked(stage)
+	return record, f.shared.applied, err
+}
+
+// nextRecordLocked is nextRecord for a caller that holds f.mu. A nil stage asks for a snapshot.
+func (f *Feed) nextRecordLocked(stage stager) (sharedRecord, error) {
 	if f.closing.Err() != nil {
-		return sharedRecord{}, 0, cmp.Or(context.Cause(f.shared.ctx), errFeedClosed)
+		return sharedRecord{}, cmp.Or(context.Cause(f.shared.ctx), errFeedClosed)
 	}
-	staged, err := stage()
-	if err != nil {
-		return sharedRecord{}, 0, err
+	if f.shared.snapshot == 0 {
+		// A record that rests on an old state would give the log a second history.
+		return sharedRecord{}, errNoSnapshot()
+	}
+	if stage == nil {
+		return f.snapshotRecordLocked(), nil
 	}
 
-	record.at = f.log.head()
-	if f.log.isFull() {
-		record.kind = recordSnapshot
-		record.frames = f.snapshotLocked()
-		record.version = versionFor(record.frames...)
-		// Only a writer trims, and only what its own log has dropped.
-		f.shared.requestTrim(f.log.oldest().number)
-	} else {
-		record.kind = recordFrame
-		record.frames = []Frame{staged.frame}
-		record.version = staged.version()
-		record.staged = &staged
+	staged, err := stage()
+	if err != nil {
+		return sharedRecord{}, err
 	}
-	return record, f.shared.applied, nil
+	if f.log.isFull() {
+		return f.snapshotRecordLocked(), nil
+	}
+	return frameRecord(f.log.head(), staged), nil
+}
+
+func frameRecord(at cursor, staged stagedFrame) sharedRecord {
+	return sharedRecord{version: staged.version(), kind: recordFrame, at: at, frames: []Frame{staged.frame}, staged: &staged}
+}
+
+func (f *Feed) snapshotRecordLocked() sharedRecord {
+	// Only a writer trims, and only what its own log has dropped.
+	f.shared.requestTrim(f.log.oldest().number)
+	frames := f.snapshotLocked()
+	return sharedRecord{version: versionFor(frames...), kind: recordSnapshot, at: f.log.head(), frames: frames}
 }
 
 // decodeAndApply takes a record from [SharedLog.Follow].
@@ -97,6 +114,10 @@ func (f *Feed) decodeAndApply(number uint64, encoded []byte) error {
 func (f *Feed) apply(number uint64, record sharedRecord) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	return f.applyLocked(number, record)
+}
+
+func (f *Feed) applyLocked(number uint64, record sharedRecord) error {
 	s := f.shared
 	if number <= s.applied {
 		return nil
@@ -106,24 +127,36 @@ func (f *Feed) apply(number uint64, record sharedRecord) error {
 		return errLogReplaced
 	}
 
+	resumesEarlier := record.kind == recordSnapshot && number > s.applied+1 && record.at.position < head.position
+	if s.started && resumesEarlier {
+		return errLogReplaced // the log has gone back, grown again, and been trimmed past what would show that
+	}
+
 	// A record does not follow if those before it were trimmed before they came. Frames
 	// are then passed over until the next snapshot, and clients are told of the gap.
 	follows := s.started && record.at == head
 	switch {
 	case record.kind == recordSnapshot:
 		start := segmentStart{number: number, at: record.at, snapshot: record.frames}
-		if follows {
-			f.log.begin(start)
-		} else {
+		switch {
+		case !follows:
 			f.restartLocked(start)
+		case f.log.isFull():
+			f.log.begin(start)
+		default:
+			// A segment for each snapshot that only renews the last would take memory without bound.
+			f.log.index.noteEndings(start.snapshot)
 		}
 		f.followIndexLocked()
 		s.started = true
+		s.snapshot = number
 	case follows && record.staged != nil:
 		f.commitLocked(record.staged)
 	case follows:
 		f.sids.replay(&record.frames[0])
 		f.pushLocked(record.frames[0])
+	case record.at.position > head.position:
+		s.snapshot = 0
 	}
 
 	s.applied = number

@@ -114,9 +114,12 @@ func (l *replayLog) cursorAt(position uint64) cursor {
 
 // isFull reports whether the next frame has to go in a new segment. A segment is at
 // least as large as its snapshot, so snapshots at most double the work.
-func (l *replayLog) isFull() bool {
+func (l *replayLog) isFull() bool { return l.room() < 0 }
+
+// room returns the weight that the last segment can gain without being full.
+func (l *replayLog) room() int {
 	last := l.last()
-	return last.weight > max(l.keep/segmentsPerLog, last.snapshotWeight)
+	return max(l.keep/segmentsPerLog, last.snapshotWeight) - last.weight
 }
 
 // nextStart returns the start of a segment that would follow the last, with at least the given version.

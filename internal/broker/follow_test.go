@@ -11,43 +11,48 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-var errOutage = errors.New("outage")
-
 type fakeJetStream struct{ jetstream.JetStream }
 
 func (fakeJetStream) Conn() *nats.Conn { return new(nats.Conn) }
 
-// An endlessStream has a record of every number. Each of its consumers fails after two.
+func (fakeJetStream) Stream(context.Context, string) (jetstream.Stream, error) {
+	return endlessStream{}, nil
+}
+
+// An endlessStream has a record of every number. Each of its consumers loses the third.
 type endlessStream struct{ jetstream.Stream }
 
 func (endlessStream) CreateConsumer(ctx context.Context, config jetstream.ConsumerConfig) (jetstream.Consumer, error) {
 	return fakeConsumer{first: config.OptStartSeq}, ctx.Err()
 }
 
+func (endlessStream) DeleteConsumer(context.Context, string) error { return nil }
+
+func (endlessStream) CachedInfo() *jetstream.StreamInfo {
+	return &jetstream.StreamInfo{State: jetstream.StreamState{LastSeq: 1 << 62}}
+}
+
+func (endlessStream) GetMsg(context.Context, uint64, ...jetstream.GetMsgOpt) (*jetstream.RawStreamMsg, error) {
+	return new(jetstream.RawStreamMsg), nil
+}
+
+func (fakeConsumer) CachedInfo() *jetstream.ConsumerInfo { return new(jetstream.ConsumerInfo) }
+
 type fakeConsumer struct {
 	jetstream.Consumer
 	first uint64
 }
 
-func (c fakeConsumer) Messages(...jetstream.PullMessagesOpt) (jetstream.MessagesContext, error) {
-	return &fakeMessages{last: jetstream.SequencePair{Stream: c.first - 1}}, nil
+func (c fakeConsumer) Consume(handle jetstream.MessageHandler, _ ...jetstream.PullConsumeOpt) (jetstream.ConsumeContext, error) {
+	handle(fakeMsg{sequence: jetstream.SequencePair{Consumer: 1, Stream: c.first}})
+	handle(fakeMsg{sequence: jetstream.SequencePair{Consumer: 2, Stream: c.first + 1}})
+	handle(fakeMsg{sequence: jetstream.SequencePair{Consumer: 4, Stream: c.first + 3}})
+	return fakeConsuming{}, nil
 }
 
-type fakeMessages struct {
-	jetstream.MessagesContext
-	last jetstream.SequencePair
-}
+type fakeConsuming struct{ jetstream.ConsumeContext }
 
-func (m *fakeMessages) Next(...jetstream.NextOpt) (jetstream.Msg, error) {
-	if m.last.Consumer == 2 {
-		return nil, errOutage
-	}
-	m.last.Consumer++
-	m.last.Stream++
-	return fakeMsg{sequence: m.last}, nil
-}
-
-func (*fakeMessages) Stop() {}
+func (fakeConsuming) Stop() {}
 
 type fakeMsg struct {
 	jetstream.Msg

@@ -23,13 +23,20 @@ const headerWriteID = "Triwire-Write"
 // with ErrConflict. If an answer is lost, Swap finds out whether its write happened.
 func (b *Broker) Swap(ctx context.Context, stream jetstream.Stream, msg *nats.Msg, after uint64, opts ...jetstream.PublishOpt) (uint64, error) {
 	msg.Header.Set(headerWriteID, rand.Text())
-	opts = append(opts, jetstream.WithExpectLastSequencePerSubject(after), jetstream.WithRetryAttempts(0))
+	opts = append(opts, jetstream.WithExpectLastSequencePerSubject(after))
+	return b.swap(ctx, stream, msg, after, false, opts...)
+}
+
+// swap is Swap for a message that has its ID, with options that say what it expects.
+// wasSent says that the message may be stored already.
+func (b *Broker) swap(ctx context.Context, stream jetstream.Stream, msg *nats.Msg, after uint64, wasSent bool, opts ...jetstream.PublishOpt) (uint64, error) {
+	opts = append(opts, jetstream.WithRetryAttempts(0))
 
 	var seq uint64
-	attempts := 0
 	err := b.Retry(ctx, func(ctx context.Context) error {
-		attempts++
-		ack, err := b.JS.PublishMsg(ctx, msg, opts...)
+		isRepeat := wasSent
+		wasSent = true
+		ack, err := b.Publish(ctx, stream, msg, opts...)
 		if err == nil {
 			seq = ack.Sequence
 			return nil
@@ -37,7 +44,7 @@ func (b *Broker) Swap(ctx context.Context, stream jetstream.Stream, msg *nats.Ms
 		if !isAPIError(err, jetstream.JSErrCodeStreamWrongLastSequence) {
 			return err
 		}
-		if attempts == 1 {
+		if !isRepeat {
 			return ErrConflict
 		}
 

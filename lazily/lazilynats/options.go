@@ -22,6 +22,8 @@ type Options struct {
 	Prefix string
 	// Replicas is how many servers keep a stream or bucket that has to be created. The default is 1.
 	Replicas int
+	// MustExist has Own and OpenRelay create no graph. For one that is missing, their error matches jetstream.ErrStreamNotFound.
+	MustExist bool
 	// BacklogBytes is how much of Deltas an Owner holds while the broker is slow or away,
 	// before one Snapshot takes their place. The default is 8 MiB.
 	BacklogBytes int

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -25,15 +26,18 @@ type Owner struct {
 	run      uint64        // This is the Run of the Owner's positions.
 	backlog  *backlog
 
+	predecessor uint64 // This is the run of the owner that this one has replaced, or 0.
+
 	ctx      context.Context // This ends with the Owner, and has the reason as its cause.
 	end      context.CancelCauseFunc
 	shutDown context.CancelFunc // This asks the Owner to store its backlog, and then to end.
 	done     chan struct{}      // This is closed once the Owner has ended and cleaned up.
 
+	lastSnapshot atomic.Uint64 // This is the number of the last Snapshot's record.
+
 	// Only the goroutine that publishes uses these.
 	lastRecord    uint64 // This is the number of the last record in the log.
-	lastSnapshot  uint64 // This is the number of the last Snapshot's record.
-	snapshotBytes int    // This is the size of that record.
+	snapshotBytes int    // This is the size of the last Snapshot's record.
 	deltaBytes    int    // This is the size of all the records after it.
 }
 
@@ -53,6 +57,8 @@ func Own(ctx context.Context, js jetstream.JetStream, name string, producer lazi
 		done:     make(chan struct{}),
 	}
 
+	_, o.predecessor, _ = o.lastWriter(ctx) // Without it, fewer losses can be mended.
+
 	unsubscribe := producer.Subscribe(o.backlog.add)
 	err = retryTakeOver(ctx, func() error { return o.takeOver(ctx) })
 	if err != nil {
@@ -61,7 +67,7 @@ func Own(ctx context.Context, js jetstream.JetStream, name string, producer lazi
 	}
 
 	o.ctx, o.end = context.WithCancelCause(context.Background())
-	writes, err := serveWrites(o)
+	writes, err := serveWrites(ctx, o)
 	if err != nil {
 		unsubscribe()
 		o.end(err)
@@ -110,25 +116,37 @@ func (o *Owner) takeOver(ctx context.Context) error {
 		return err
 	}
 	o.lastRecord = end
-	o.lastSnapshot = end // This has the earlier owner's records trimmed.
+	o.lastSnapshot.Store(end) // This has the earlier owner's records trimmed.
 	return o.publishSnapshot(ctx, false)
 }
 
 // publish stores the backlog as it fills, and returns the reason why the Owner ends.
 func (o *Owner) publish(shuttingDown context.Context) error {
+	watch := o.watchLog()
+	defer func() { watch.stop() }()
+
 	for {
 		// This is read first, so that the last round has all that came before Shutdown.
 		isLastRound := shuttingDown.Err() != nil
-		if err := o.publishBacklog(o.ctx); err != nil {
+		err := o.publishBacklog(o.ctx)
+		if err == nil && !isLastRound {
+			select {
+			case <-o.backlog.wake:
+			case <-shuttingDown.Done():
+			case err = <-watch.found:
+			}
+		}
+
+		if mayBeMended(err) {
+			watch.stop()
+			err = o.mend(o.ctx, err)
+			watch = o.watchLog()
+		}
+		if err != nil {
 			return err
 		}
 		if isLastRound {
 			return lazily.ErrClosed
-		}
-
-		select {
-		case <-o.backlog.wake:
-		case <-shuttingDown.Done():
 		}
 	}
 }
@@ -190,10 +208,9 @@ func (o *Owner) publishSnapshot(ctx context.Context, inStep bool) error {
 		return err
 	}
 
-	if o.lastSnapshot != 0 {
-		o.channel.Trim(ctx, o.lastSnapshot)
+	if previous := o.lastSnapshot.Swap(o.lastRecord); previous != 0 {
+		o.channel.Trim(ctx, previous)
 	}
-	o.lastSnapshot = o.lastRecord
 	o.snapshotBytes = size
 	o.deltaBytes = 0
 	return o.publishDeltas(ctx, later)
@@ -234,8 +251,8 @@ func (o *Owner) store(ctx context.Context, count uint64, m lazily.Message) (int,
 }
 
 // Wait returns why the Owner has ended, once it has: [lazily.ErrClosed], [ErrReplaced],
-// a lasting fault of the broker, or a panic in the producer's Snapshot. The Owner learns
-// of all but the first only when it next has something to store.
+// a lasting fault of the broker, or a panic in the producer's Snapshot. The Owner may
+// learn that it is replaced only when it next has something to store.
 func (o *Owner) Wait(ctx context.Context) error {
 	select {
 	case <-o.done:

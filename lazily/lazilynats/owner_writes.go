@@ -32,9 +32,9 @@ type writeServer struct {
 }
 
 // serveWrites subscribes to the writes for o.
-func serveWrites(o *Owner) (*writeServer, error) {
+func serveWrites(ctx context.Context, o *Owner) (*writeServer, error) {
 	s := &writeServer{owner: o, replies: make(map[string]writeReply), running: make(map[string]*runningCall)}
-	sub, err := o.channel.JS.Conn().Subscribe(o.channel.writeSubject(o.run), s.handle)
+	sub, err := o.channel.Subscribe(ctx, o.channel.writeSubject(o.run), s.handle)
 	if err != nil {
 		return nil, err
 	}

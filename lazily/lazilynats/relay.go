@@ -6,12 +6,19 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/triwire/triwire/internal/broker"
 	"github.com/triwire/triwire/internal/guard"
 	"github.com/triwire/triwire/lazily"
 )
+
+// snapshotWait is how long a Relay that has found no Snapshot gives the owner to store one.
+const snapshotWait = 10 * time.Second
+
+var errNoSnapshot = errors.New("lazilynats: the stream has lost the graph's Snapshot, and no owner stores another")
 
 // A Relay is a [lazily.Producer] of a graph that is owned elsewhere. It reads only from the
 // broker, so starting late or falling behind costs the owner nothing.
@@ -68,19 +75,39 @@ func (r *Relay) catchUp(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return r.await(ctx, func(p progress) bool { return p.record >= end })
+	err = r.await(ctx, func(p progress) bool { return p.record >= end })
+	if end == 0 || err != nil {
+		return err
+	}
+
+	// If the stream's limits have left only Deltas, an owner soon stores a Snapshot.
+	ctx, cancel := context.WithTimeoutCause(ctx, snapshotWait, errNoSnapshot)
+	defer cancel()
+	return r.await(ctx, func(p progress) bool { return p.at != position{} })
 }
 
 // follow applies the records of the log until the Relay ends.
 func (r *Relay) follow() {
 	defer close(r.done)
 	guard.Run("a subscriber of the Relay", func() {
-		err := r.channel.Follow(r.ctx, r.apply)
-		r.endWith(err)
+		r.endWith(r.followAcrossRollbacks())
 	}, func(crash *guard.PanicError) {
 		// Other subscribers may have missed the Delta, so the Relay cannot go on.
 		r.endWith(fmt.Errorf("lazilynats: %w", crash))
 	})
+}
+
+// followAcrossRollbacks reads the log from its start again whenever that has gone back
+// in time. The first Snapshot then replaces the graph.
+func (r *Relay) followAcrossRollbacks() error {
+	for {
+		err := r.channel.Follow(r.ctx, r.apply)
+		if !errors.Is(err, broker.ErrRolledBack) {
+			return err
+		}
+		r.channel.opts.Logger.Warn("lazilynats: the relay reads the graph again", "error", err)
+		r.channel.Rewind()
+	}
 }
 
 // endWith ends the Relay, and logs the reason unless the Relay was closed.

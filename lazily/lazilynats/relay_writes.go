@@ -154,7 +154,7 @@ func (r *Relay) retry(ctx context.Context, attempt func(context.Context, uint64)
 // request sends a request once, to the Owner of a run.
 func (r *Relay) request(ctx context.Context, run uint64, request *nats.Msg) (writeReply, error) {
 	request.Subject = r.channel.writeSubject(run)
-	answer, err := r.channel.JS.Conn().RequestMsgWithContext(ctx, request)
+	answer, err := r.channel.Request(ctx, request)
 	if err != nil {
 		return writeReply{}, err
 	}
