@@ -57,6 +57,13 @@ func TestRegionFollowsTheEndpoint(t *testing.T) {
 	}
 }
 
+func TestAnUnknownRegionOfAmazonIsRefused(t *testing.T) {
+	server := new(cannedTransport)
+	_, err := s3.New(s3.Config{Endpoint: "https://s3.xx-west-9.amazonaws.com", Bucket: "bucket", AccessKey: "a", SecretKey: "b", Transport: server})
+	require.ErrorContains(t, err, `"xx-west-9" would go to us-east-1`)
+	require.Empty(t, server.requests)
+}
+
 func TestAWrongRegionIsNamed(t *testing.T) {
 	server := &cannedTransport{status: 400, body: "<Error><Code>AuthorizationHeaderMalformed</Code><Message>No.</Message><Region>garage</Region></Error>"}
 	_, err := server.store(t, "https://store.example", "").Open(t.Context(), "key")

@@ -1,10 +1,14 @@
 package s3
 
 import (
+	"context"
+	"fmt"
 	"net/url"
 	"regexp"
 	"strings"
+	"time"
 
+	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 )
 
@@ -25,4 +29,21 @@ func regionOf(endpoint *url.URL) string {
 		return ""
 	}
 	return s3utils.GetRegionFromURL(url.URL{Host: host})
+}
+
+// checkRegion fails for a region of Amazon that the client has no host for. The client would send
+// each request for it, with its payload, to us-east-1.
+func checkRegion(client *minio.Client, region string) error {
+	if region == defaultRegion || !s3utils.IsAmazonEndpoint(*client.EndpointURL()) {
+		return nil
+	}
+	// Signing a URL shows which host the client picks, and makes no request.
+	signed, err := client.PresignedGetObject(context.Background(), "bucket", "key", time.Minute, nil)
+	if err != nil {
+		return fmt.Errorf("s3: %w", err)
+	}
+	if strings.HasSuffix(signed.Hostname(), "."+defaultRegion+".amazonaws.com") {
+		return fmt.Errorf("s3: requests for the region %q would go to %s: check Config.Region and Endpoint, or require a later minio-go", region, defaultRegion)
+	}
+	return nil
 }

@@ -87,6 +87,9 @@ func New(c Config) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("s3: %w", err)
 	}
+	if err := checkRegion(client, region); err != nil {
+		return nil, err
+	}
 	return &Store{
 		client:    client,
 		region:    region,
