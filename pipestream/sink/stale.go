@@ -2,8 +2,11 @@ package sink
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 )
 
 const (
@@ -76,36 +79,80 @@ func (x *indexer) searchStale(ctx context.Context, v *version) ([]staleEntry, er
 	if v.lacksParts || !isNamed || !isWorthwhile {
 		return nil, nil
 	}
-	if v.mayHaveEarlier() && mayHaveMoved {
+
+	// A refresh is too dear for each new document, so one that seems new is searched for without it first.
+	if !v.mayHaveEarlier() {
+		found, err := x.survey(ctx, v)
+		if err != nil || len(found.suspects) == 0 {
+			return nil, err
+		}
+	}
+	if mayHaveMoved {
 		x.engine.makeSearchable(ctx)
+	}
+	found, err := x.survey(ctx, v)
+	if err != nil {
+		return nil, err
 	}
 
 	// An ID that follows from a place cannot be worked out from the entry, so the fields have to be believed.
 	believesFields := x.opts.ByPlace && v.depth == 0
 	var stale []staleEntry
-	claimed := map[series]map[string]bool{}
-	err := x.engine.find(ctx, v.query(), func(h hit) {
-		s, ok := v.seriesOf(h)
-		if !ok || v.ids[h.ID] {
-			return
+	for s, suspects := range found.suspects {
+		unproven := map[string]bool{}
+		for _, entry := range suspects {
+			if believesFields && found.looksLikeOurs(entry) {
+				stale = append(stale, staleEntry{partName: s.name, id: entry.id})
+			} else {
+				unproven[entry.id] = true
+			}
 		}
-		if believesFields && h.looksLikeOurs() {
-			stale = append(stale, staleEntry{partName: s.name, id: h.ID})
-			return
-		}
-		if claimed[s] == nil {
-			claimed[s] = map[string]bool{}
-		}
-		claimed[s][h.ID] = true
-	})
-	if err != nil {
-		return nil, err
-	}
-
-	for s, ids := range claimed {
-		stale = append(stale, provenEntries(s, ids, v.tails[s].next)...)
+		stale = append(stale, provenEntries(s, unproven, v.tails[s].next)...)
 	}
 	return stale, nil
+}
+
+// A survey is what a search shows of a document.
+type survey struct {
+	suspects map[series][]suspect
+	// ownFields are those that [Sources] writes, and any that the new entries have, as from an ingest pipeline.
+	ownFields map[string]bool
+}
+
+// A suspect is an entry whose fields name the document, and which the new version has not written.
+type suspect struct {
+	id     string
+	fields []string
+}
+
+func (x *indexer) survey(ctx context.Context, v *version) (*survey, error) {
+	found := &survey{
+		suspects:  map[series][]suspect{},
+		ownFields: map[string]bool{"doc_id": true, "path": true, "owner_id": true, "chunk": true, "chunk_id": true},
+	}
+	err := x.engine.find(ctx, v.query(), func(h hit) {
+		if v.ids[h.ID] {
+			for name := range h.Source {
+				found.ownFields[name] = true
+			}
+			return
+		}
+		if s, ok := v.seriesOf(h); ok {
+			found.suspects[s] = append(found.suspects[s], suspect{id: h.ID, fields: slices.Collect(maps.Keys(h.Source))})
+		}
+	})
+	return found, err
+}
+
+// looksLikeOurs reports whether an entry has the kind of ID that [Index] gives, and no field that the document's own lack.
+func (s *survey) looksLikeOurs(entry suspect) bool {
+	for _, name := range entry.fields {
+		if !s.ownFields[name] {
+			return false
+		}
+	}
+	id, err := hex.DecodeString(entry.id)
+	return err == nil && len(id) == entryIDLen
 }
 
 // provenEntries returns the entries among ids that are of a series, which has at least known entries.

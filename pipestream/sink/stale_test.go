@@ -146,6 +146,19 @@ func TestEntriesOfAFileThatIsGoneAreDeletedAndNoOthers(t *testing.T) {
 	})
 }
 
+func TestEntriesWithFurtherFieldsAreDeletedToo(t *testing.T) {
+	for _, byPlace := range []bool{false, true} {
+		server := newSearchEngine()
+		index := server.sink(sink.IndexOptions{ByPlace: byPlace, Sources: func(part *pipestream.Entity) ([]json.RawMessage, error) {
+			sources, err := sink.Sources(part)
+			return []json.RawMessage{append([]byte(`{"embedding":[1],`), sources[0][1:]...)}, err
+		}})
+		Must(commit(t, index, "doc", file("a", "1"), file("b", "2"), file("c", "3")))
+		Must(commit(t, index, "doc", file("c", "4")))
+		require.Equal(t, []string{"4"}, server.texts())
+	}
+}
+
 func TestEntriesOfPartsThatFailedAreKept(t *testing.T) {
 	withBothKindsOfID(t, func(t *testing.T, server *searchEngine, index stage.Reducer) {
 		require.NoError(t, commitLines(t, failing("bad", false), index, "1\n2\n3\n4\n"))

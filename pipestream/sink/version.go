@@ -1,7 +1,6 @@
 package sink
 
 import (
-	"encoding/hex"
 	"encoding/json"
 	"net/http"
 	"slices"
@@ -152,15 +151,4 @@ func (h hit) field(name string) string {
 	var value string
 	_ = json.Unmarshal(h.Source[name], &value)
 	return value
-}
-
-// looksLikeOurs reports whether a hit has the kind of ID that [Index] gives, and only fields that [Sources] writes.
-func (h hit) looksLikeOurs() bool {
-	for name := range h.Source {
-		if !slices.Contains([]string{"doc_id", "path", "owner_id", "chunk", "chunk_id"}, name) {
-			return false
-		}
-	}
-	id, err := hex.DecodeString(h.ID)
-	return err == nil && len(id) == entryIDLen
 }
