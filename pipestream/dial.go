@@ -56,7 +56,14 @@ func dialHost(ctx context.Context, u URI, tlsConf *tls.Config, opts Options) (*C
 	if err != nil {
 		return nil, err
 	}
-	return dialAddrs(ctx, u, addrs, tlsConf, opts)
+
+	// In a burst of connections, a server may refuse one after QUIC's handshake has ended.
+	var conn *Conn
+	err = whileBusy(ctx, opts.Timeout, func() (err error) {
+		conn, err = dialAddrs(ctx, u, addrs, tlsConf, opts)
+		return err
+	})
+	return conn, err
 }
 
 // listenFor returns a socket from which to reach a server.
@@ -77,7 +84,11 @@ func listenFor(server netip.Addr) (*net.UDPConn, error) {
 // connectQUIC makes a QUIC connection from socket, which it takes over.
 func connectQUIC(ctx context.Context, socket net.PacketConn, addr net.Addr, tlsConf *tls.Config, opts Options) (*route, error) {
 	local := newEndpoint(socket)
-	qc, err := dialUntilAccepted(ctx, local.transport, addr, tlsConf, opts)
+	var qc *quic.Conn
+	err := whileBusy(ctx, opts.Timeout, func() (err error) {
+		qc, err = local.transport.Dial(ctx, addr, tlsConf, opts.quicConfig())
+		return err
+	})
 	if err != nil {
 		local.close()
 		return nil, handshakeError(ctx, err)
@@ -96,19 +107,16 @@ func negotiate(ctx context.Context, r *route, session string, opts Options) (*Co
 	return conn, nil
 }
 
-// dialUntilAccepted tries again while the server is too busy. Any other failure is final.
-func dialUntilAccepted(ctx context.Context, t *quic.Transport, addr net.Addr, tlsConf *tls.Config, opts Options) (*quic.Conn, error) {
-	loop := redial.Loop{MinWait: 50 * time.Millisecond, MaxWait: 2 * time.Second, RetryFor: opts.Timeout}
-	var qc *quic.Conn
-	err := loop.Run(ctx, func() (redial.Outcome, error) {
-		var err error
-		qc, err = t.Dial(ctx, addr, tlsConf, opts.quicConfig())
+// whileBusy calls dial again for as long as the server is too busy, up to timeout. Any other failure is final.
+func whileBusy(ctx context.Context, timeout time.Duration, dial func() error) error {
+	loop := redial.Loop{MinWait: 50 * time.Millisecond, MaxWait: 2 * time.Second, RetryFor: timeout}
+	return loop.Run(ctx, func() (redial.Outcome, error) {
+		err := dial()
 		if isBusy(err) {
 			return redial.Failed, err
 		}
 		return redial.Refused, err
 	})
-	return qc, err
 }
 
 // isBusy reports whether err is the refusal of a server that has too many connections.

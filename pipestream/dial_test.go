@@ -2,6 +2,7 @@ package pipestream
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -10,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quic-go/quic-go"
 	"github.com/stretchr/testify/require"
 )
 
@@ -81,4 +83,44 @@ func TestDialReportsARefusalBeforeASilence(t *testing.T) {
 	_, err := dialAddrs(t.Context(), u, addrs("127.0.0.1", "127.0.0.2"), secure(client), new(Options).withDefaults())
 	require.ErrorIs(t, err, CodeUnauthorized)
 	require.EqualValues(t, 1, asked.Load())
+}
+
+func TestDialTriesAgainWhenTheServersQueueIsFull(t *testing.T) {
+	t.Parallel()
+	ctx := bounded(t)
+	serverTLS, clientTLS := tlsPair(t)
+	var handshakes atomic.Int32
+	serverTLS = secure(serverTLS)
+	serverTLS.VerifyConnection = func(tls.ConnectionState) error {
+		handshakes.Add(1)
+		return nil
+	}
+	listener := must(quic.ListenAddr("127.0.0.1:0", serverTLS, nil))
+	defer listener.Close()
+
+	// Nothing accepts, and QUIC refuses what its queue has no room for only after the handshake.
+	const queueLength = 32
+	var isFull atomic.Bool
+	for range queueLength + 1 {
+		qc, err := quic.DialAddr(ctx, listener.Addr().String(), secure(clientTLS), nil)
+		if isBusy(err) {
+			isFull.Store(true)
+			continue
+		}
+		require.NoError(t, err)
+		defer closeQUIC(qc, errClosed)
+		context.AfterFunc(qc.Context(), func() { isFull.Store(true) })
+	}
+	eventually(t, isFull.Load)
+	before := handshakes.Load()
+
+	dialCtx, stop := context.WithCancel(ctx)
+	ended := make(chan error, 1)
+	go func() {
+		_, err := Dial(dialCtx, "pipestream://"+listener.Addr().String()+"/s", clientTLS, nil)
+		ended <- err
+	}()
+	eventually(t, func() bool { return len(ended) > 0 || handshakes.Load() >= before+3 })
+	stop()
+	require.ErrorIs(t, <-ended, context.Canceled)
 }
