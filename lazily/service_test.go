@@ -74,7 +74,7 @@ func (s *shop) restart(random *rand.Rand) {
 			return nil
 		}
 		s.counters[i] = graph.NewCell(g, counts[i], &graph.NodeOptions[int]{Key: tenant + "/counter", Check: check})
-		orders[tenant] = must(graph.NewCollection[int](g, tenant+"/orders", nil))
+		orders[tenant] = must(graph.NewCollection[int](g, []string{tenant, "orders"}, nil))
 		graph.NewSum(g, orders[tenant], func(v int) int { return v }, &graph.NodeOptions[int]{Key: tenant + "/total"})
 	}
 	for key := range s.placed.Range {

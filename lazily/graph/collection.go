@@ -47,9 +47,14 @@ type entry[T any] struct {
 	index      int // This is its place in collection.entries.
 }
 
-// NewCollection adds an empty collection under prefix, which has to be a valid key.
-// opts apply to each entry, and so may have neither an ID nor a Key.
-func NewCollection[T any](s Scope, prefix string, opts *NodeOptions[T]) (c *Collection[T], err error) {
+// NewCollection adds an empty collection under the prefix that has these segments. As in
+// [lazily.NodeSet.WithPrefix], one that is empty or has a slash is an error, so a user's name
+// cannot put entries in another's share. opts apply to each entry, and so may have neither an ID nor a Key.
+func NewCollection[T any](s Scope, segments []string, opts *NodeOptions[T]) (c *Collection[T], err error) {
+	prefix := strings.Join(segments, "/")
+	if _, err := lazily.Nodes().WithPrefix(segments...); err != nil {
+		return nil, &Error{Key: prefix, Err: err}
+	}
 	o := withDefaults(opts)
 	if o.ID != 0 || o.Key != "" {
 		return nil, &Error{Key: prefix, Err: errors.New("the options of a collection may have neither an ID nor a Key")}

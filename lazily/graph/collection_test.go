@@ -21,7 +21,7 @@ func TestCollectionAgreesWithAMap(t *testing.T) {
 	for seed := range uint64(20) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		g := New(&Options{OnError: func(err error) { t.Error(err) }})
-		c := must(NewCollection[int](g, "a/orders", nil))
+		c := must(NewCollection[int](g, []string{"a", "orders"}, nil))
 		total := NewSum(g, c, itself, keyed("a/total"))
 		highest := NewFold(g, c, itself, func(a, b int) int { return max(a, b) }, nil)
 		var all map[string]int
@@ -99,14 +99,14 @@ func TestCollectionAgreesWithAMap(t *testing.T) {
 
 func TestCollectionRefusesWhatIsNotOneSegment(t *testing.T) {
 	g := New(nil)
-	for _, prefix := range []string{"", "a/", "a//b", strings.Repeat("a/", 31) + "a"} {
+	for _, prefix := range [][]string{nil, {"orders", "ann/x"}, {"orders", ""}, {""}, {"a/"}, {"a//b"}, strings.Split(strings.Repeat("a/", 31)+"a", "/")} {
 		_, err := NewCollection[int](g, prefix, nil)
 		require.Error(t, err, prefix)
 	}
-	_, err := NewCollection(g, "a", keyed("b"))
+	_, err := NewCollection(g, []string{"a"}, keyed("b"))
 	require.Error(t, err)
 
-	c := must(NewCollection[int](g, "a", nil))
+	c := must(NewCollection[int](g, []string{"a"}, nil))
 	NewCell(g, 0, keyed("a/taken"))
 	deltas := record(t, g)
 	for _, name := range []string{"", "/", "x/y", "../b/1", "\xff", strings.Repeat("x", 1023), "taken"} {
@@ -126,7 +126,7 @@ func TestCollectionRefusesWhatIsNotOneSegment(t *testing.T) {
 func TestFoldCostsWhatChanged(t *testing.T) {
 	const size, levels = 1 << 13, 14
 	g := New(nil)
-	c := must(NewCollection[int](g, "orders", nil))
+	c := must(NewCollection[int](g, []string{"orders"}, nil))
 	calls := 0
 	total := NewFold(g, c, func(v int) int { calls++; return v }, func(a, b int) int { calls++; return a + b }, nil)
 	g.Batch(func(b *Batch) {
@@ -147,7 +147,7 @@ func TestFoldCostsWhatChanged(t *testing.T) {
 
 func TestSumKeepsNoTraceOfWhatHasGone(t *testing.T) {
 	g := New(nil)
-	c := must(NewCollection[float64](g, "prices", nil))
+	c := must(NewCollection[float64](g, []string{"prices"}, nil))
 	total := NewSum(g, c, func(v float64) float64 {
 		if v < 0 {
 			panic("negative")
@@ -172,7 +172,7 @@ func BenchmarkOrders(b *testing.B) {
 			defer g.Subscribe(func(*lazily.Delta) {})()
 			tenants := make([]*Collection[int], size.tenants)
 			for i := range tenants {
-				tenants[i] = must(NewCollection[int](g, fmt.Sprint(i, "/orders"), nil))
+				tenants[i] = must(NewCollection[int](g, []string{fmt.Sprint(i), "orders"}, nil))
 				NewSum(g, tenants[i], itself, keyed(fmt.Sprint(i, "/total")))
 			}
 			for i := range size.orders {

@@ -55,7 +55,7 @@ func TestEditSetsAllOrNone(t *testing.T) {
 func TestRacingUpdatesOfAnEntryLoseNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := New(nil)
-		orders := must(NewCollection(g, "a/orders", &NodeOptions[int]{Check: func(_ context.Context, _, proposed int) error {
+		orders := must(NewCollection(g, []string{"a", "orders"}, &NodeOptions[int]{Check: func(_ context.Context, _, proposed int) error {
 			if proposed < 0 {
 				return errors.New("it is negative")
 			}

@@ -18,7 +18,7 @@ func (o order) cost() int { return o.Qty * o.Price }
 
 func ExampleCollection() {
 	g := graph.New(nil)
-	orders, err := graph.NewCollection(g, "acme/orders", &graph.NodeOptions[order]{
+	orders, err := graph.NewCollection(g, []string{"acme", "orders"}, &graph.NodeOptions[order]{
 		Type: lazily.JSONType[order](),
 		Check: func(_ context.Context, current, proposed order) error {
 			if proposed.Price != current.Price {

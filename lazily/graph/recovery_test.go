@@ -110,7 +110,7 @@ func TestPanickedBatchLeavesNoTrace(t *testing.T) {
 func TestPanicInANestedBatchUndoesOnlyThat(t *testing.T) {
 	g := New(nil)
 	a, b := NewCell(g, 1, nil), NewCell(g, 2, nil)
-	c := must(NewCollection[int](g, "c", nil))
+	c := must(NewCollection[int](g, []string{"c"}, nil))
 	total := NewSum(g, c, itself, nil)
 	require.NoError(t, c.Set(g, "x", 5))
 	deltas := record(t, g)

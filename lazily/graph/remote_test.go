@@ -44,7 +44,7 @@ func (u *upstream) serve(t *testing.T, g *Graph) {
 func TestMirrorsFollowDeltasAndARestart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		far := New(nil)
-		orders := must(NewCollection[int](far, "a/orders", nil))
+		orders := must(NewCollection[int](far, []string{"a", "orders"}, nil))
 		NewSum(far, orders, itself, keyed("a/total"))
 		NewCell(far, 1000, keyed("a/orders2/x"))
 		require.NoError(t, orders.Set(far, "x", 1))
@@ -81,7 +81,7 @@ func TestMirrorsFollowDeltasAndARestart(t *testing.T) {
 
 		// Each ID now has another key.
 		far = New(nil)
-		orders = must(NewCollection[int](far, "a/orders", nil))
+		orders = must(NewCollection[int](far, []string{"a", "orders"}, nil))
 		require.NoError(t, orders.Set(far, "z", 3))
 		require.NoError(t, orders.Set(far, "w", 4))
 		NewSum(far, orders, itself, keyed("a/total"))

@@ -60,7 +60,7 @@ func openOrders(b *graph.Batch, dir, tenant string) (*graph.Collection[order], e
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 
-	orders, err := graph.NewCollection(b, "orders/"+tenant,
+	orders, err := graph.NewCollection(b, []string{"orders", tenant},
 		&graph.NodeOptions[order]{Type: lazily.JSONType[order](), Check: checkEdit})
 	if err != nil {
 		return nil, err
