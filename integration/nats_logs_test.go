@@ -17,6 +17,7 @@ import (
 
 	"github.com/triwire/triwire/gs1"
 	"github.com/triwire/triwire/gs1/gs1nats"
+	"github.com/triwire/triwire/internal/slowlink"
 	"github.com/triwire/triwire/lazily"
 	"github.com/triwire/triwire/lazily/lazilynats"
 )
@@ -139,6 +140,39 @@ func TestLogsOutliveTheirStreamsMaxAge(t *testing.T) {
 	require.NoError(t, feed.Stream(2).Row(ctx, 2))
 	require.EqualValues(t, 3, feed.Stats().Frames)
 	awaitCell(t, relayCell(t, js), "kept")
+}
+
+func TestLogsKeepToLimitsOnMessages(t *testing.T) {
+	t.Parallel()
+	js, ctx := startBroker(t, 1, "").connect(), within(t, time.Minute)
+	require.NoError(t, openNews(t, js, nil).Close())
+	config := must(js.Stream(ctx, "triwire_feed_news")).CachedInfo().Config
+	config.MaxMsgSize = 2048
+	config.MaxMsgs = 5
+	must(js.UpdateStream(ctx, config))
+
+	feed, large := openNews(t, js, nil), strings.Repeat("x", 4096)
+	for range 4 {
+		require.NoError(t, feed.Stream(1).Row(ctx, large))
+	}
+	require.ErrorContains(t, feed.Stream(1).Row(ctx, 1), "maximum messages exceeded")
+
+	config.Discard = jetstream.DiscardOld
+	must(js.UpdateStream(ctx, config))
+	require.NoError(t, feed.Stream(2).Set(ctx, "kept"))
+	state, _ := openNews(t, js, nil).Stream(2).State()
+	require.Equal(t, "kept", state.String())
+}
+
+func TestLogsBringARecordThatTakesLongerThanTwoHeartbeats(t *testing.T) {
+	t.Parallel()
+	b := startBroker(t, 1, "")
+	require.NoError(t, openNews(t, b.connect(), nil).Stream(1).Row(t.Context(), strings.Repeat("x", 250<<10)))
+	link := must(slowlink.New(slowlink.Config{Rate: 100 << 10}).Relay("tcp", "127.0.0.1:"+b.ports[0]))
+	t.Cleanup(func() { link.Close() })
+	js := connectNATS(link.Addr())
+	t.Cleanup(js.Conn().Close)
+	require.EqualValues(t, 1, openNews(t, js, nil).Stats().Frames)
 }
 
 func TestLogsKeepToLimitsOnConsumers(t *testing.T) {
