@@ -14,8 +14,11 @@ import (
 )
 
 const (
-	// attemptTimeout is how long one request may take.
-	attemptTimeout = 5 * time.Second
+	// attemptTimeout is how long one request may take at first. On a slow link that grows, up to maxAttemptTimeout.
+	attemptTimeout    = 5 * time.Second
+	maxAttemptTimeout = 2 * time.Minute
+	// slowPing is the round trip from which a link counts as slow.
+	slowPing = 100 * time.Millisecond
 	// taskTimeout bounds all attempts at a task that is not worth waiting for ever.
 	taskTimeout = 30 * time.Second
 
@@ -27,8 +30,9 @@ const (
 // Retry makes a call until it succeeds, ctx ends, or it fails in a way that waiting cannot mend.
 func (b *Broker) Retry(ctx context.Context, call func(context.Context) error) error {
 	waits := backoff.Backoff{Min: 10 * time.Millisecond, Max: time.Second}
+	timeout := attemptTimeout
 	for attempt := 1; ; attempt++ {
-		attemptCtx, cancel := context.WithTimeout(ctx, attemptTimeout)
+		attemptCtx, cancel := context.WithTimeout(ctx, timeout)
 		err := call(attemptCtx)
 		cancel()
 		if err == nil {
@@ -40,6 +44,9 @@ func (b *Broker) Retry(ctx context.Context, call func(context.Context) error) er
 		if attempt%warnEvery == firstWarning {
 			b.Log.Warn("jetstream: waiting for the broker", "error", err)
 		}
+		if errors.Is(err, context.DeadlineExceeded) {
+			timeout = b.nextTimeout(ctx, timeout)
+		}
 
 		if cause := waits.Wait(ctx); cause != nil {
 			if errors.Is(err, ctx.Err()) {
@@ -49,6 +56,26 @@ func (b *Broker) Retry(ctx context.Context, call func(context.Context) error) er
 			return fmt.Errorf("%w, after: %v", cause, err)
 		}
 	}
+}
+
+// nextTimeout returns how long an attempt may take, after one that has used up last. It first waits
+// for a ping, which travels behind all that is still on the link, so that a retry does not add to a jam.
+// If the ping is quick, the request was lost and not slow, and a longer wait would not help.
+func (b *Broker) nextTimeout(ctx context.Context, last time.Duration) time.Duration {
+	conn := b.JS.Conn()
+	if ctx.Err() != nil || !conn.IsConnected() {
+		return attemptTimeout
+	}
+
+	ctx, cancel := context.WithTimeout(ctx, maxAttemptTimeout)
+	defer cancel()
+	start := time.Now()
+	err := conn.FlushWithContext(ctx)
+	ping := time.Since(start)
+	if err != nil || ping < slowPing {
+		return attemptTimeout
+	}
+	return min(2*(last+ping), maxAttemptTimeout)
 }
 
 // Explain adds to err why the server has closed the connection, if it has.
