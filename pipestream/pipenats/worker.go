@@ -79,6 +79,7 @@ type worker struct {
 	// Only the fetching goroutine uses these.
 	limits   jetstream.ConsumerConfig // as the broker last gave it
 	refusals broker.Refusals          // since the latest fetch
+	failing  bool                     // the latest fetch has failed
 
 	// slots has a token for each delivery under way. Only the fetching goroutine
 	// puts one in, so a slot that it finds free stays free.
@@ -94,9 +95,13 @@ func (w *worker) fetchLoop(ctx context.Context) (redial.Outcome, error) {
 			if permanent := w.permanentError(ctx, err); permanent != nil {
 				return redial.Refused, permanent
 			}
-			w.queue.blobs.Log.Info("pipenats: waiting to fetch parts", "error", err)
+			if !w.failing {
+				w.queue.blobs.Log.Info("pipenats: waiting to fetch parts", "error", err)
+			}
+			w.failing = true
 			return progress, err
 		}
+		w.failing = false
 		progress = redial.Progressed
 	}
 	return progress, nil
