@@ -90,7 +90,7 @@ func TestACommandThroughARelayRunsOnce(t *testing.T) {
 
 	var runs atomic.Int64
 	begun, proceed := make(chan struct{}, 1), make(chan struct{})
-	opts := &lazilynats.Options{OnCommand: func(ctx context.Context, c lazily.Command) error {
+	opts := &lazilynats.Options{OnCommand: lazilynats.CommandFunc(func(ctx context.Context, c lazily.Command) error {
 		runs.Add(1)
 		if c.Name == "panic" {
 			panic("secret")
@@ -105,7 +105,7 @@ func TestACommandThroughARelayRunsOnce(t *testing.T) {
 		}
 		sender.Set(g, c.Name+" by "+lazily.Identity(ctx))
 		return nil
-	}}
+	})}
 	owner := must(lazilynats.Own(ctx, b.connect(), "shop", g, opts))
 	defer owner.Close()
 	ann := replicaOfRelay(ctx, t, b, "ann", nil)

@@ -35,12 +35,23 @@ type Options struct {
 	// OnCommand has an Owner run the commands that relays pass on with [Relay.Command], each at most once.
 	// Those of different peers run at the same time. [lazily.Identity] of ctx says who sent one, and the
 	// sender is shown the error. ctx ends with the Owner. By default, every command is denied.
-	OnCommand func(ctx context.Context, c lazily.Command) error
+	OnCommand Commander
 	// MaxCalls is how many commands and edits an Owner runs at a time. Others wait. The default is 1,024.
 	MaxCalls int
 	// Logger is told of outages. By default nothing is logged.
 	Logger *slog.Logger
 }
+
+// A Commander runs commands for an [Owner]. A [Relay] is one, and [CommandFunc] makes one of a function.
+type Commander interface {
+	Command(ctx context.Context, c lazily.Command) error
+}
+
+// A CommandFunc is a function that serves as a [Commander].
+type CommandFunc func(ctx context.Context, c lazily.Command) error
+
+// Command calls f.
+func (f CommandFunc) Command(ctx context.Context, c lazily.Command) error { return f(ctx, c) }
 
 // withDefaults leaves Prefix and Replicas to package broker, which shares their defaults.
 func (o *Options) withDefaults() Options {

@@ -116,7 +116,7 @@ func (o *Owner) applyCall(msg *nats.Msg) error {
 	case body.Command != nil && onCommand == nil:
 		return errNoCommands
 	case body.Command != nil:
-		return onCommand(ctx, *body.Command)
+		return onCommand.Command(ctx, *body.Command)
 	case o.editor == nil:
 		return errNoEditor
 	}
