@@ -169,8 +169,9 @@ func exerciseFeed(t *testing.T, js jetstream.JetStream) {
 	web := httptest.NewServer(gs1http.SSE(reader, nil))
 	defer web.Close()
 	defer reader.Close()
-	for update := range follow(t, web.URL, nil).All(ctx) {
-		if strings.Contains(fmt.Sprint(update.State), text) {
+	for update, err := range follow(t, web.URL, nil).All(ctx) {
+		// The frames that were trimmed are reported as a gap.
+		if err == nil && strings.Contains(fmt.Sprint(update.State), text) {
 			return
 		}
 	}
