@@ -103,6 +103,7 @@ func negotiate(ctx context.Context, r *route, session string, opts Options) (*Co
 		r.close()
 		return nil, handshakeError(ctx, err)
 	}
+	r.openSpare()
 	go conn.run(r)
 	return conn, nil
 }

@@ -129,12 +129,14 @@ func (r *addrRace) startNext(ctx context.Context) {
 	addr := netip.AddrPortFrom(r.untried[0], r.uri.Port)
 	r.untried = r.untried[1:]
 	r.pending++
+
+	// A socket belongs to the network namespace of the thread that makes it, which has to be the caller's.
+	socket, err := listenFor(addr.Addr())
+	if err != nil {
+		r.outcomes <- dialOutcome{err: err}
+		return
+	}
 	r.attempts.Go(func() {
-		socket, err := listenFor(addr.Addr())
-		if err != nil {
-			r.outcomes <- dialOutcome{err: err}
-			return
-		}
 		route, err := connectQUIC(ctx, socket, net.UDPAddrFromAddrPort(addr), r.tlsConf, r.opts)
 		r.outcomes <- dialOutcome{route: route, err: err}
 	})

@@ -13,7 +13,7 @@ import (
 type route struct {
 	quic   *quic.Conn
 	active *endpoint
-	spare  *endpoint // is nil until it is first needed
+	spare  *endpoint // is nil if there can be none
 
 	prepared  bool // prepare has tried the spare
 	confirmed bool // the connection can switch to the spare
@@ -23,7 +23,7 @@ type route struct {
 type endpoint struct {
 	socket    net.PacketConn
 	transport *quic.Transport
-	path      *quic.Path // is nil until it is first probed
+	path      *quic.Path // is nil for the first, until that is probed as a spare
 }
 
 // newEndpoint takes over socket.
@@ -69,9 +69,6 @@ func (r *route) prepare(ctx context.Context) {
 }
 
 func (r *route) confirmSpare(ctx context.Context) {
-	if r.spare == nil {
-		r.spare = r.openSpare()
-	}
 	if r.spare != nil {
 		err := r.spare.probe(ctx, r.quic)
 		r.confirmed = err == nil
@@ -96,15 +93,23 @@ func (r *route) resetPacketSize(ctx context.Context) {
 	r.prepared = false
 }
 
-// openSpare returns an endpoint on another port, or nil if there can be none.
-// Only over a real socket does QUIC raise the packet size, so no other needs a spare.
-func (r *route) openSpare() *endpoint {
+// openSpare opens an endpoint on another port, if there can be one. The goroutine that
+// dials calls it, so that both sockets are in the same network namespace.
+func (r *route) openSpare() {
+	// Only over a real socket does QUIC raise the packet size, so no other needs a spare.
 	if _, isUDP := r.active.socket.(*net.UDPConn); !isUDP {
-		return nil
+		return
 	}
 	socket, err := listenFor(r.quic.RemoteAddr().(*net.UDPAddr).AddrPort().Addr())
 	if err != nil {
-		return nil
+		return
 	}
-	return newEndpoint(socket)
+
+	spare := newEndpoint(socket)
+	spare.path, err = r.quic.AddPath(spare.transport)
+	if err != nil {
+		spare.close() // the server forbids a change of path
+		return
+	}
+	r.spare = spare
 }
